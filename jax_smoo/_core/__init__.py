@@ -1,0 +1,1 @@
+"""Problems, blocks, orders and minibatches: pure JAX that knows nothing of the solvers."""

@@ -1,0 +1,77 @@
+"""Random permutations that are read one element at a time.
+
+`jax.random.permutation` sorts, which is slow to compile and to run on a CPU, needs its length
+while compiling, and has to be stored. The swap-or-not shuffle (Hoang, Morris and Rogaway, 2012)
+gives element i of a permutation of any length from a seed, in a few integer operations.
+
+Checkpoints and saved optimiser states hold seeds and positions, not permutations: a change to
+what these functions return changes how every stored run goes on.
+"""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+# Two elements go through all rounds together, and so stay related, with probability 2**-ROUNDS.
+ROUNDS = 16
+
+
+class Stream(enum.IntEnum):
+    """The independent uses of a run's key."""
+
+    ROWS = 1
+    BLOCKS = 2
+    OBJECTIVES = 3
+    OUTPUT = 4
+    NOISE = 5
+
+
+def _mix(x: jax.Array) -> jax.Array:
+    """MurmurHash3's finaliser: every input bit reaches every output bit."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+@jax.jit
+def _fold(seed: jax.Array, number: ArrayLike) -> jax.Array:
+    return _mix(seed + (jnp.asarray(number).astype(np.uint32) + 1) * np.uint32(0x9E3779B9))
+
+
+def derive(seed: jax.Array, *numbers: ArrayLike) -> jax.Array:
+    """A seed of its own for each list of numbers."""
+    for number in numbers:
+        seed = _fold(seed, np.int32(number) if isinstance(number, int) else number)
+    return seed
+
+
+def seed_of(key: jax.Array) -> jax.Array:
+    return derive(jnp.uint32(0), *jax.random.key_data(key))
+
+
+@jax.jit
+def permute(
+    index: jax.Array, size: ArrayLike, seeds: jax.Array, second: jax.Array | None = None
+) -> jax.Array:
+    """Elements `index` of the permutation of `range(size)` that a seed stands for.
+
+    With a mask `second`, there are two seeds, and the marked elements use the second.
+    """
+    size = jnp.asarray(size).astype(np.uint32)
+    rounds = jnp.arange(3 * ROUNDS).reshape(ROUNDS, 3, 1)
+    words = _fold(seeds.reshape(1, 1, -1), rounds)
+    words = jnp.where(rounds % 3 == 0, words % size, words)
+
+    def swap_or_not(x: jax.Array, word: jax.Array) -> tuple[jax.Array, None]:
+        pivot, factor, shift = (
+            w[0] if second is None else jnp.where(second, w[1], w[0]) for w in word
+        )
+        partner = jnp.where(pivot >= x, pivot - x, pivot + size - x)
+        coin = (jnp.maximum(x, partner) * factor + shift) >> 31
+        return jnp.where(coin == 1, partner, x), None
+
+    return lax.scan(swap_or_not, index.astype(np.uint32), words)[0].astype(np.int32)
