@@ -1,0 +1,1 @@
+"""The solvers, their one loop, and the Optax transformation."""

@@ -1,0 +1,187 @@
+"""What happens to one lane at each point of the loop."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from jax_smoo._core import blocks
+from jax_smoo._core.blocks import Block, Group, Partition
+from jax_smoo._core.objectives import Sample, times, widened
+from jax_smoo._core.orders import Position, objective_at
+from jax_smoo._core.problem import Task
+from jax_smoo._core.shuffling import Stream, derive
+from jax_smoo._core.tracing import PyTree
+from jax_smoo._solvers import min_norm, steering
+from jax_smoo._solvers.solvers import Solver
+from jax_smoo._solvers.state import Lane, Shared
+from jax_smoo._solvers.update import cast_like
+
+
+def first_lane(task: Task, solver: Solver, params: PyTree, frequencies: jax.Array) -> Lane:
+    method = solver.method
+    partition = blocks.partition(method.labels, params)
+    is_whole = jnp.issubdtype(frequencies.dtype, jnp.integer) and method.steered_steps is None
+    aim = kept = None
+    if method.steered_steps is not None:
+        is_constrained = method.projection is not None or task.bounds is not None
+        start = partition.trainable.take(params, 0) if is_constrained else None
+        aim = steering.aim_at(frequencies, start)
+    if method.output == "random":
+        kept = params
+    elif method.output == "average":
+        part = partition.trainable.take(params, 0)
+        part = jax.tree.map(lambda x: x.astype(widened(x.dtype)), part)
+        kept = partition.trainable.put(params, 0, part)
+    return Lane(
+        params=params,
+        optimizer_states=tuple(solver.optimizer.init(g, params) for g in partition.groups),
+        frequencies=frequencies,
+        counts=frequencies.astype(np.int32),
+        owed=None if is_whole else jnp.zeros(frequencies.shape, np.float32),
+        aim=aim,
+        kept=kept,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class LaneRules:
+    task: Task
+    solver: Solver
+    partition: Partition
+    # How many lanes these rules are mapped over; the best way to a gradient depends on it.
+    width: int
+
+    def begin_iteration(self, shared: Shared, sample: Sample | None, lane: Lane) -> Lane:
+        lane = lane._replace(kept=self._keep(shared, lane))
+        if lane.owed is None:
+            return lane
+        weights = _weights(lane, np.float32)
+        if lane.aim is not None:
+            weights, aim = steering.steer(lane.aim, self._normalised(shared, sample, lane.params))
+            lane = lane._replace(aim=aim)
+            if aim.start is not None:
+                whole = Block(self.partition.trainable, 0, lane.params)
+                strength = steering.annealing(shared.iteration, shared.horizon)
+                part = steering.pulled(whole.take(lane.params), aim.start, strength)
+                lane = lane._replace(params=whole.put(part))
+        counts, owed = steering.apportion(weights, shared.period, lane.owed)
+        return lane._replace(counts=counts, owed=owed)
+
+    def step(
+        self, shared: Shared, sample: Sample, group: Group, number: Any, at: Position, lane: Lane
+    ) -> Lane:
+        method, optimizer = self.solver.method, self.solver.optimizer
+        block, index = Block(group, number, lane.params), self.partition.groups.index(group)
+        gradient, extra = self._direction(shared, sample, block, at, lane)
+        states = list(lane.optimizer_states)
+        change, states[index] = optimizer.update(
+            block, gradient, states[index], at.iteration, **extra
+        )
+        if method.anneal:
+            change = times(steering.annealing(at.iteration, shared.horizon), change)
+        params = block.put(optax.apply_updates(block.take(lane.params), change))
+        if method.proximal is not None:
+            size = optimizer.step_size(at.iteration)
+            shrunk = _like(method.proximal.value(params, size), params, "proximal")
+            params = block.put(block.take(shrunk))
+        return lane._replace(params=self.constrain(params), optimizer_states=tuple(states))
+
+    def merge(self, group: Group, number: Any, moved: Lane, params: PyTree) -> Lane:
+        """Jacobi: of all that a cycle did, only its own block counts."""
+        return moved._replace(params=group.put(params, number, group.take(moved.params, number)))
+
+    def reconcile(self, lane: Lane) -> Lane:
+        """Jacobi: blocks that are feasible one at a time need not be so together."""
+        return lane._replace(params=self.constrain(lane.params))
+
+    def constrain(self, params: PyTree) -> PyTree:
+        projection, inside = self.solver.method.projection, params
+        if projection is not None:
+            inside = _like(projection.value(params), params, "projection")
+        trainable = self.partition.trainable
+        return trainable.put(params, 0, trainable.take(self.task.clip(inside), 0))
+
+    def _direction(
+        self, shared: Shared, sample: Sample, block: Block, at: Position, lane: Lane
+    ) -> tuple[PyTree, dict[str, Any]]:
+        """The step's gradient, and the extra arguments that Optax's line searches ask for."""
+        objectives, method = self.task.objectives, self.solver.method
+        wide = widened(jax.tree.leaves(block.take(lane.params))[0].dtype)
+        factors = jnp.ones(objectives.count) if shared.factors is None else shared.factors
+        factors = factors.astype(wide)
+        if method.direction == "min norm":
+            jacobian = objectives.jacobian(block, sample)
+            return min_norm.combination(jacobian, lane.frequencies > 0, factors), {}
+        if method.direction == "weighted sum":
+            weights = _weights(lane, wide) * factors
+            gradient = objectives.weighted_gradient(block, sample, weights, self.width)
+
+            def value(params: PyTree) -> jax.Array:
+                values = objectives.values(params, sample).astype(wide)
+                return jnp.where(weights > 0, weights * values, 0).sum()
+        else:
+            # With the objectives outside, one order serves all blocks.
+            at = at._replace(turn=at.turn * (method.outer_loop == "blocks"))
+            k = objective_at(method.objective_order, lane.counts, shared.period, shared.seed, at)
+            gradient = objectives.gradient(block, sample, k, self.width)
+            if shared.factors is not None:
+                gradient = times(factors[k], gradient)
+
+            def value(params: PyTree) -> jax.Array:
+                return factors[k] * objectives.chosen_value(params, sample, k).astype(wide)
+
+        if self.solver.optimizer.transformation is None:
+            return gradient, {}
+        # The compiler drops the value for the many optimisers that do not read it.
+        return gradient, {
+            "value": value(lane.params),
+            "grad": gradient,
+            "value_fn": lambda part: value(block.put(part)),
+        }
+
+    def _keep(self, shared: Shared, lane: Lane) -> PyTree:
+        """Takes this outer iterate into the output, without knowing how many will follow."""
+        if lane.kept is None:
+            return None
+        seen, trainable = shared.iteration + 1, self.partition.trainable
+        if self.solver.method.output == "random":
+            coin = derive(shared.seed, Stream.OUTPUT, shared.iteration) % seen.astype(np.uint32)
+            return jax.tree.map(lambda x, y: jnp.where(coin == 0, x, y), lane.params, lane.kept)
+        mean = jax.tree.map(
+            lambda old, x: old + (x.astype(old.dtype) - old) / seen.astype(old.dtype),
+            trainable.take(lane.kept, 0),
+            trainable.take(lane.params, 0),
+        )
+        return trainable.put(lane.kept, 0, mean)
+
+    def _normalised(self, shared: Shared, sample: Any, params: PyTree) -> jax.Array:
+        objectives, reference = self.task.objectives, shared.reference
+        assert reference is not None
+        ideal = reference.ideal
+        if reference.anchors is not None:
+            # Most of a minibatch's noise is the same for any parameters, and cancels against
+            # the anchors' values on that minibatch.
+            ideal = jnp.diagonal(lax.map(lambda x: objectives.values(x, sample), reference.anchors))
+        values = objectives.values(params, sample).astype(reference.span.dtype)
+        z = (values - ideal.astype(values.dtype)) / reference.span
+        return lax.stop_gradient(z.astype(np.float32))
+
+
+def _weights(lane: Lane, dtype: Any) -> jax.Array:
+    frequencies = lane.frequencies.astype(dtype)
+    return frequencies / frequencies.sum()
+
+
+def _like(result: PyTree, params: PyTree, name: str) -> PyTree:
+    expected, found = (jax.tree.map(jnp.shape, tree) for tree in (params, result))
+    if jax.tree.flatten(expected) != jax.tree.flatten(found):
+        raise ValueError(
+            f"{name} must return parameters of the shapes it is given, {expected!r:.200}; "
+            f"it returned {found!r:.200}."
+        )
+    return cast_like(result, params)
