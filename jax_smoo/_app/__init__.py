@@ -1,0 +1,1 @@
+"""The command line, plots, tables and data sets. Imported on first use."""

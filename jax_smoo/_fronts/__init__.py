@@ -1,0 +1,1 @@
+"""Sweeps, fronts and what is done with them."""

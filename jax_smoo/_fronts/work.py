@@ -1,0 +1,65 @@
+"""The compiled parts of a sweep. Each takes and returns (what lanes share, a piece of lanes)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from jax_smoo._core.tracing import PyTree
+from jax_smoo._fronts.placement import padded
+from jax_smoo._solvers import loop, run
+from jax_smoo._solvers.lane import first_lane
+from jax_smoo._solvers.state import Lane, Shared
+
+
+def over_lanes(function: Callable[[PyTree], PyTree], lanes: PyTree, at_once: int) -> PyTree:
+    """`vmap` in groups of at most `at_once` lanes. Groups of one are not mapped at all."""
+    count = len(jax.tree.leaves(lanes)[0])
+    if min(at_once, count) == 1:
+        return lax.map(function, lanes)
+    if at_once >= count:
+        return jax.vmap(function)(lanes)
+    groups = -(-count // at_once)
+    width = -(-count // groups)
+    lanes = jax.tree.map(
+        lambda x: x.reshape(groups, width, *x.shape[1:]), padded(lanes, groups * width)
+    )
+    results = lax.map(jax.vmap(function), lanes)
+    return jax.tree.map(lambda x: x.reshape(groups * width, *x.shape[2:])[:count], results)
+
+
+def start(common: Any, rows: PyTree) -> tuple[None, Lane]:
+    task, solver, key = common
+
+    def start_lane(row: Any) -> Lane:
+        number, frequencies, params = row
+        params = task.start(key, number) if params is None else params
+        return first_lane(task, solver, params, frequencies)
+
+    return None, over_lanes(start_lane, rows, len(rows[0]))
+
+
+def advance(common: Any, lanes: Lane) -> tuple[Shared, Lane]:
+    task, solver, shared, iterations = common
+    if len(lanes.counts) > 1:
+        lanes, shared = loop.advance(task, solver, lanes, shared, iterations)
+        return shared, lanes
+    lane = jax.tree.map(lambda x: x[0], lanes)
+    lane, shared = loop.advance(task, solver, lane, shared, iterations)
+    return shared, jax.tree.map(lambda x: x[None], lane)
+
+
+def record(common: Any, lanes: Lane) -> tuple[None, jax.Array]:
+    task, at_once = common
+    return None, over_lanes(lambda lane: task.values(lane.output()), lanes, at_once.value)
+
+
+def finish(common: Any, lanes: Lane) -> tuple[None, PyTree]:
+    task, solver, at_once = common
+    return None, over_lanes(lambda lane: run.finish(task, solver, lane), lanes, at_once.value)
+
+
+def evaluate(common: Any, params: PyTree) -> tuple[None, jax.Array]:
+    task, at_once = common
+    return None, over_lanes(task.values, params, at_once.value)
