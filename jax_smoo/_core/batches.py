@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import keystr
 
 from jax_smoo._core.shuffling import derive, permute
 from jax_smoo._core.tracing import PyTree
+
+NARROW = 16
 
 
 @jax.tree_util.register_dataclass
@@ -127,7 +130,9 @@ class Cursor(NamedTuple):
     offset: jax.Array
 
 
-def draw(dataset: PyTree, size: int, seed: jax.Array, cursor: Cursor) -> tuple[PyTree, Cursor]:
+def draw(
+    dataset: PyTree, size: int, seed: jax.Array, cursor: Cursor, for_lanes: bool
+) -> tuple[PyTree, Cursor]:
     """The next `size` rows of the stream."""
     rows = rows_of(dataset)
     if size == rows:
@@ -140,10 +145,27 @@ def draw(dataset: PyTree, size: int, seed: jax.Array, cursor: Cursor) -> tuple[P
         seeds = derive(seed, cursor.epoch + jnp.arange(2, dtype=np.int32))
         chosen = permute(jnp.where(late, places - rows, places), rows, seeds, late)
     batch = jax.tree.map(
-        lambda a: (
-            jnp.asarray(a).at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        ),
-        dataset,
+        lambda array: (_for_lanes if for_lanes else _gather)(array, chosen), dataset
     )
     end = cursor.offset + size
     return batch, Cursor(cursor.epoch + end // rows, end % rows)
+
+
+def _gather(array: jax.Array, rows: jax.Array) -> jax.Array:
+    return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _for_lanes(array: jax.Array, rows: jax.Array) -> jax.Array:
+    """`_gather`, with a narrow array such as the targets stored column by column.
+
+    Left alone, XLA on a CPU fuses the gathering into the work of the lanes, and so repeats it
+    for each. It ignores `optimization_barrier` there, but it does not fuse across a branch.
+    """
+    if array.ndim > 2 or array.size > NARROW * len(array):
+        return _gather(array, rows)
+
+    def stored() -> jax.Array:
+        empty = jnp.zeros((*array.shape[1:], len(rows)), array.dtype)
+        return lax.cond(rows[0] < len(array), lambda: _gather(array, rows).T, lambda: empty).T
+
+    return lax.platform_dependent(cpu=stored, default=lambda: _gather(array, rows))

@@ -21,6 +21,8 @@ class Sample(NamedTuple):
 
     batch: PyTree
     key: jax.Array | None
+    # `Objectives.summary` of the batch, if it was made ahead of time.
+    summary: PyTree = None
 
     def extra(self) -> tuple[jax.Array, ...]:
         return () if self.key is None else (self.key,)
@@ -44,6 +46,10 @@ class Objectives:
 
     def values(self, params: PyTree, sample: Sample) -> jax.Array:
         return lax.map(lambda k: self.value(params, sample, k), self._numbers())
+
+    def summary(self, batch: PyTree, lanes: int) -> PyTree:
+        """All that the gradients of this many lanes need of a batch, if that is less than it."""
+        return None
 
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> PyTree:
         """The block's gradient of objective k, in a call that is mapped over `lanes` lanes."""

@@ -3,6 +3,7 @@
 Both are read by position, so the length of a cycle need not be known while compiling.
 """
 
+import itertools
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -76,11 +77,8 @@ def objective_at(
 
 
 def _contiguous(counts: jax.Array, step: jax.Array) -> jax.Array:
-    objective = end = jnp.int32(0)
-    for count in counts[:-1]:
-        end += count
-        objective += (step >= end).astype(np.int32)
-    return objective
+    ends = jnp.stack(list(itertools.accumulate(counts)))
+    return jnp.sum(step >= ends, dtype=np.int32)
 
 
 def _interleaved(counts: jax.Array, period: Any, step: jax.Array) -> jax.Array:

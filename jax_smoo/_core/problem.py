@@ -14,7 +14,7 @@ from jax.tree_util import keystr
 from jax_smoo._core import batches, checks
 from jax_smoo._core.batches import Cursor, PerObjective
 from jax_smoo._core.objectives import Objectives, Sample, check_objectives, widened
-from jax_smoo._core.shuffling import Stream, derive
+from jax_smoo._core.shuffling import Stream, derive, key_for
 from jax_smoo._core.tracing import PyTree, Static, is_function, is_traced
 
 # A sampler has no "all of the data", so its values are the mean over this many batches.
@@ -41,7 +41,7 @@ class Task:
     def start(self, key: jax.Array, lane: Any) -> PyTree:
         params = self.init
         if isinstance(params, Static):
-            params = params.value(jax.random.fold_in(key, _START_KEYS + lane))
+            params = params.value(key_for(key, Stream.START, lane))
         # Weak dtypes would change with the first step, which a loop does not allow.
         return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, _dtype(leaf)), params)
 
@@ -56,11 +56,15 @@ class Task:
         return self.needs_key or self.sampler is not None
 
     def draw(
-        self, seed: jax.Array, key: jax.Array | None, cursors: tuple[Cursor, ...]
+        self,
+        seed: jax.Array,
+        key: jax.Array | None,
+        cursors: tuple[Cursor, ...],
+        for_lanes: bool = False,
     ) -> tuple[Sample, jax.Array | None, tuple[Cursor, ...]]:
         """The next sample, and the key and cursors for the one after it."""
         drawn = [
-            batches.draw(part, size, derive(seed, Stream.ROWS, k), cursor)
+            batches.draw(part, size, derive(seed, Stream.ROWS, k), cursor, for_lanes)
             for k, (part, size, cursor) in enumerate(
                 zip(batches.parts_of(self.data), self.sizes, cursors, strict=True)
             )
@@ -108,10 +112,6 @@ class Task:
     def batches_per_epoch(self) -> float:
         parts = batches.parts_of(self.data)
         return sum(batches.rows_of(p) / n for p, n in zip(parts, self.sizes, strict=True) if n)
-
-
-# Lanes fold their number into the run's key from here on; the streams lie below.
-_START_KEYS = 64
 
 
 def _dtype(leaf: Any) -> Any:

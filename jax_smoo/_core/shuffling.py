@@ -28,6 +28,7 @@ class Stream(enum.IntEnum):
     OBJECTIVES = 3
     OUTPUT = 4
     NOISE = 5
+    START = 6
 
 
 def _mix(x: jax.Array) -> jax.Array:
@@ -51,6 +52,20 @@ def derive(seed: jax.Array, *numbers: ArrayLike) -> jax.Array:
 
 def seed_of(key: jax.Array) -> jax.Array:
     return derive(jnp.uint32(0), *jax.random.key_data(key))
+
+
+def key_for(key: jax.Array, *numbers: ArrayLike) -> jax.Array:
+    """As `jax.random.fold_in`, which takes a third of a second to compile on a CPU."""
+    words = jax.random.key_data(key)
+    salt = derive(seed_of(key), *numbers, jnp.arange(len(words)))
+    return jax.random.wrap_key_data(words ^ salt, impl=jax.random.key_impl(key))
+
+
+def normal(key: jax.Array, count: int) -> jax.Array:
+    """Standard normal numbers by Box and Muller's transform; also far quicker to compile."""
+    bits = derive(seed_of(key), jnp.arange(2 * count).reshape(2, count))
+    radius, turn = ((bits >> 9).astype(np.float32) + 0.5) / 2**23
+    return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * np.pi * turn)
 
 
 @jax.jit

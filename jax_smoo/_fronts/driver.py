@@ -13,6 +13,7 @@ from jax_smoo._core.problem import Task
 from jax_smoo._core.tracing import PyTree, Static
 from jax_smoo._fronts import memory, work
 from jax_smoo._fronts.placement import Placement, Sharded, with_keys
+from jax_smoo._fronts.stock import Stock
 from jax_smoo._solvers import pacing, run
 from jax_smoo._solvers.run import History
 from jax_smoo._solvers.solvers import Solver
@@ -113,6 +114,9 @@ class _ChunkRunner:
         self.first_shared, self.budget = shared, budget
         self.task, self.solver, self.key = placement.share((job.task, job.solver, job.key))
         self.recorded = self.task if job.recorded is job.task else placement.share(job.recorded)
+        self.stock = Stock(
+            job.task, placement, run.draws_per_iteration(job.task, job.solver, job.total)
+        )
         self.params_like: PyTree = None
 
     def run(self, numbers: range) -> tuple[PyTree, ...]:
@@ -134,11 +138,12 @@ class _ChunkRunner:
 
         shared = placement.share(shared)
         saving = None if self.checkpoint is None else self.checkpoint.every
-        intervals = [n for n in (job.every, saving) if n]
+        intervals = [n for n in (job.every, saving, self.stock.iterations) if n]
         for stretch in pacing.stretches(
             done, job.iterations, intervals, not placement.is_distributed
         ):
-            common = (self.task, self.solver, shared, np.int32(len(stretch)))
+            stock = self.stock.fill(shared, len(stretch))
+            common = (self.task, self.solver, shared, np.int32(len(stretch)), stock)
             shared, lanes = placement.call(work.advance, common, lanes)
             is_last = stretch.stop == job.iterations
             if job.every and (is_last or stretch.stop % job.every == 0):

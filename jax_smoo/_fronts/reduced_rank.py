@@ -13,6 +13,7 @@ from jax_smoo._core.batches import check_array
 from jax_smoo._core.blocks import Block
 from jax_smoo._core.objectives import Indexed, Sample, widened
 from jax_smoo._core.problem import Problem
+from jax_smoo._core.shuffling import normal
 from jax_smoo._core.tracing import PyTree, Static
 from jax_smoo._fronts.front import Front
 
@@ -49,24 +50,30 @@ class _Regression(Indexed):
     cancels badly near zero loss, so values always come from residuals.
     """
 
+    def summary(self, batch: PyTree, lanes: int) -> PyTree:
+        x, y = batch
+        if lanes <= x.shape[1]:
+            return None
+        return _exactly(x.T, x), _exactly(y.T, x)
+
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> PyTree:
         (x, y), u, v = sample.batch, block.params["U"], block.params["V"]
         is_target = jnp.arange(self.count) == k
-        column = _choose(v.T, k)
+        column = jnp.where(is_target[None], v, 0).sum(axis=1)
         w = _product(u, column)
-        if lanes > x.shape[1]:
-            slope = _exactly(w, _exactly(x.T, x)) - _choose(_exactly(y.T, x), k)
+        if moments := sample.summary or self.summary(sample.batch, lanes):
+            slope = _exactly(w, moments[0]) - _choose(moments[1], k)
         else:
             slope = (x @ w - _choose(y.T, k)) @ x
         slope *= 2 / len(x)
-        for_v = jnp.where(is_target[None], (slope @ u)[:, None], 0)
+        for_v = jnp.where(is_target[None], (slope[:, None] * u).sum(axis=0)[:, None], 0)
         return block.take({"U": slope[:, None] * column[None], "V": for_v})
 
     def _slopes(self, params: PyTree, sample: Sample, lanes: int) -> jax.Array:
         """Row k is objective k's gradient with respect to its coefficients U v_k."""
         (x, y), w = sample.batch, _coefficients(params)
-        if lanes * self.count > x.shape[1]:
-            return (_exactly(w, _exactly(x.T, x)) - _exactly(y.T, x)) * (2 / len(x))
+        if moments := sample.summary or self.summary(sample.batch, lanes * self.count):
+            return (_exactly(w, moments[0]) - moments[1]) * (2 / len(x))
         return ((x @ w.T - y).T @ x) * (2 / len(x))
 
     def weighted_gradient(
@@ -123,9 +130,8 @@ class _Start:
     dtype: Any
 
     def __call__(self, key: jax.Array) -> PyTree:
-        # One draw for both factors halves the time that this takes to compile.
-        shape = (self.features + self.targets, self.rank)
-        both = START_DEVIATION * jax.random.normal(key, shape, self.dtype)
+        both = normal(checks.random_key(key), (self.features + self.targets) * self.rank)
+        both = (START_DEVIATION * both).reshape(-1, self.rank).astype(self.dtype)
         return {"U": both[: self.features], "V": both[self.features :].T}
 
 

@@ -1,5 +1,6 @@
 """The compiled parts of a sweep. Each takes and returns (what lanes share, a piece of lanes)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ from jax import lax
 
 from jax_smoo._core.tracing import PyTree
 from jax_smoo._fronts.placement import padded
+from jax_smoo._fronts.stock import summary_at
 from jax_smoo._solvers import loop, run
 from jax_smoo._solvers.lane import first_lane
 from jax_smoo._solvers.state import Lane, Shared
@@ -41,9 +43,10 @@ def start(common: Any, rows: PyTree) -> tuple[None, Lane]:
 
 
 def advance(common: Any, lanes: Lane) -> tuple[Shared, Lane]:
-    task, solver, shared, iterations = common
+    task, solver, shared, iterations, stock = common
     if len(lanes.counts) > 1:
-        lanes, shared = loop.advance(task, solver, lanes, shared, iterations)
+        summaries = stock and functools.partial(summary_at, stock)
+        lanes, shared = loop.advance(task, solver, lanes, shared, iterations, summaries)
         return shared, lanes
     lane = jax.tree.map(lambda x: x[0], lanes)
     lane, shared = loop.advance(task, solver, lane, shared, iterations)

@@ -17,6 +17,8 @@ from jax_smoo._solvers.solvers import Solver
 from jax_smoo._solvers.state import Lane, Shared
 
 Carry: TypeAlias = tuple[Lane, Shared]
+# The summary of a minibatch, by its number in the stretch.
+Summaries: TypeAlias = Callable[[jax.Array], Any]
 
 
 class Loop:
@@ -26,8 +28,10 @@ class Loop:
     to every lane.
     """
 
-    def __init__(self, task: Task, solver: Solver, lanes: Lane) -> None:
-        self.task, self.method = task, solver.method
+    def __init__(
+        self, task: Task, solver: Solver, lanes: Lane, summaries: Summaries | None
+    ) -> None:
+        self.task, self.method, self.summaries = task, solver.method, summaries
         self.is_mapped = lanes.counts.ndim == 2
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape[self.is_mapped :], x.dtype), lanes.params
@@ -88,8 +92,12 @@ class Loop:
         return jax.vmap(rule) if self.is_mapped else rule
 
     def _draw(self, shared: Shared) -> tuple[Any, Shared]:
-        sample, key, cursors = self.task.draw(shared.seed, shared.key, shared.cursors)
-        return sample, shared._replace(key=key, cursors=cursors)
+        sample, key, cursors = self.task.draw(
+            shared.seed, shared.key, shared.cursors, self.is_mapped
+        )
+        if self.summaries is not None:
+            sample = sample._replace(summary=self.summaries(shared.drawn))
+        return sample, shared._replace(key=key, cursors=cursors, drawn=shared.drawn + 1)
 
 
 def _repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
@@ -98,6 +106,14 @@ def _repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Ca
     return lax.fori_loop(0, count, body, carry)
 
 
-def advance(task: Task, solver: Solver, lanes: Lane, shared: Shared, iterations: Any) -> Carry:
-    """More outer iterations. `lanes` is one lane, or many along a leading axis."""
-    return Loop(task, solver, lanes).run((lanes, shared), iterations)
+def advance(
+    task: Task,
+    solver: Solver,
+    lanes: Lane,
+    shared: Shared,
+    iterations: Any,
+    summaries: Summaries | None = None,
+) -> Carry:
+    """A stretch of outer iterations. `lanes` is one lane, or many along a leading axis."""
+    carry = lanes, shared._replace(drawn=jnp.int32(0))
+    return Loop(task, solver, lanes, summaries).run(carry, iterations)

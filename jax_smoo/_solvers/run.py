@@ -11,7 +11,7 @@ import numpy as np
 
 from jax_smoo._core import blocks, checks
 from jax_smoo._core.problem import Task, task_on
-from jax_smoo._core.shuffling import Stream, seed_of
+from jax_smoo._core.shuffling import Stream, key_for, seed_of
 from jax_smoo._core.tracing import PyTree, Static
 from jax_smoo._solvers import calibration
 from jax_smoo._solvers.solvers import Solver
@@ -39,9 +39,19 @@ def cycle_length(solver: Solver, total: Any) -> Any:
     return total if solver.method.direction == "one objective" else Static(1)
 
 
+def draws_per_iteration(task: Task, solver: Solver, total: Any) -> Any:
+    """Minibatches: one for each step, and one to steer by."""
+    partition, period = (
+        blocks.partition(solver.method.labels, task.shapes()),
+        cycle_length(solver, total),
+    )
+    steps = partition.size * (period.value if isinstance(period, Static) else period)
+    return steps + (solver.method.steered_steps is not None)
+
+
 def count_iterations(task: Task, solver: Solver, total: Any, iterations: Any, epochs: Any) -> Any:
     """The length of a run in outer iterations; traced only for `epochs` with a traced `total`."""
-    partition = blocks.partition(solver.method.labels, task.shapes())
+    draws = draws_per_iteration(task, solver, total)
     if (iterations is None) == (epochs is None):
         raise ValueError(
             f"give exactly one of iterations and epochs; got iterations={iterations!r} and "
@@ -61,9 +71,7 @@ def count_iterations(task: Task, solver: Solver, total: Any, iterations: Any, ep
             raise ValueError(f"epochs must be finite and not negative, got {epochs!r}.")
         # Rounded first, or 0.1 * 30 would be a little over 3 and count as 4.
         batches = math.ceil(round(float(epochs) * task.batches_per_epoch, 9))
-        period = cycle_length(solver, total)
-        steps = partition.size * (period.value if isinstance(period, Static) else period)
-        count = -(-batches // (steps + (solver.method.steered_steps is not None)))
+        count = -(-batches // draws)
     if isinstance(count, int) and count > MAX_ITERATIONS:
         raise ValueError(f"the run has {count:,} iterations; the limit is {MAX_ITERATIONS:,}.")
     return count
@@ -94,8 +102,9 @@ def first_shared(
     """`factors` is `Static("auto")` to have pilot runs find them."""
     shared = Shared(
         seed=seed_of(key),
-        key=jax.random.fold_in(key, int(Stream.NOISE)) if task.uses_keys else None,
+        key=key_for(key, Stream.NOISE) if task.uses_keys else None,
         cursors=task.first_cursors(),
+        drawn=jnp.int32(0),
         iteration=jnp.int32(0),
         horizon=jnp.int32(iterations),
         cycle_length=period if isinstance(period, Static) else jnp.int32(period),

@@ -32,6 +32,8 @@ class Shared(NamedTuple):
     seed: jax.Array
     key: jax.Array | None
     cursors: tuple[Cursor, ...]
+    # Minibatches drawn in the current stretch.
+    drawn: jax.Array
     iteration: jax.Array
     horizon: jax.Array
     # Reverse-mode differentiation needs loop lengths while compiling. Without it the length of
