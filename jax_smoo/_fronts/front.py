@@ -102,7 +102,9 @@ class Front:
         params, values, ok, frequencies = jax.tree.map(lambda x: x[chosen], fields)
         history = self.history and History(self.history.iterations, self.history.values[chosen])
         if np.ndim(chosen) == 0:
-            return Solution(jax.tree.map(_on_device, params), values, ok, frequencies, history)
+            return Solution(
+                jax.tree.map(_on_device, params), values, ok, frequencies, history, self.names
+            )
         return dataclasses.replace(
             self, params=params, values=values, ok=ok, frequencies=frequencies, history=history
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jax_smoo._core import checks
 from jax_smoo._core.problem import Problem, task_of
-from jax_smoo._fronts import driver, selection
+from jax_smoo._fronts import driver
 from jax_smoo._fronts.front import Front
 from jax_smoo._fronts.placement import is_key, on_host
 from jax_smoo._fronts.sweep import check_scale, front_of, refuse_transformation, warn_of_failures
@@ -16,6 +16,8 @@ from jax_smoo._solvers import run
 from jax_smoo._solvers.solvers import Solver, check_solver
 
 NEIGHBOURS = 64
+# The weight that every objective has in the choice of a start, so that none is left untrained.
+SLACK = 0.05
 
 
 def refine(
@@ -84,8 +86,7 @@ def _holes(front: Front, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies for at most `most` new lanes, and the lane that each starts from."""
     from scipy.spatial import KDTree
 
-    rows, best = front.frequencies.astype(np.float64), front.nondominated
-    z = selection.normalised(front._costs(), best)
+    rows = front.frequencies.astype(np.float64)
     good = np.flatnonzero(front.ok)
     good = good[np.unique(rows[good], axis=0, return_index=True)[1]]
     tree = KDTree(rows[good])
@@ -96,30 +97,46 @@ def _holes(front: Front, most: int) -> tuple[np.ndarray, np.ndarray]:
     # Two lanes are neighbours if no other lies nearer to their middle than they do.
     is_free = tree.query(middles)[0] > 0.499 * np.linalg.norm(rows[a] - rows[b], axis=1)
     is_new = KDTree(rows).query(middles)[0] > 1e-6
-    size = _hole_sizes(z, best, a, b)
+    size = _hole_sizes(front, rows, a, b, is_free)
     order = np.lexsort((-size, ~is_free, ~is_new))
     first_of_each = np.sort(np.unique(middles[order], axis=0, return_index=True)[1])
     chosen = order[first_of_each[: min(most, max(1, int((is_free & is_new).sum())))]]
-    a, b, middles = a[chosen], b[chosen], middles[chosen]
-    # Not their mean: two models that are equally good need not be so halfway between.
+    middles = middles[chosen]
+    # The best of the lanes nearby, not their mean: two good models need not be good halfway.
+    nearby = good[tree.query(middles, k=min(2 * rows.shape[1] - 2, len(good)))[1]]
     costs = front._costs() / (1 if front.scale is None else front.scale)
-    parents = np.where(((costs[a] - costs[b]) * middles).sum(axis=1) <= 0, a, b)
-    return middles.astype(np.float32), parents
+    weights = middles / middles.sum(axis=1, keepdims=True) + SLACK
+    best = np.einsum("lnk,lk->ln", costs[nearby], weights).argmin(axis=1)
+    return middles.astype(np.float32), nearby[np.arange(len(nearby)), best]
 
 
-def _hole_sizes(z: np.ndarray, best: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The distance between two lanes, plus the widest stretch of an objective that no
-    non-dominated lane falls in between them."""
-    low, high = np.clip(np.minimum(z[a], z[b]), 0, 1), np.clip(np.maximum(z[a], z[b]), 0, 1)
-    widest = np.zeros(len(a))
-    for k, levels in enumerate(np.sort(z[best], axis=0).T):
-        for gap in np.argsort(-np.diff(levels))[:NEIGHBOURS]:
-            covered = np.minimum(high[:, k], levels[gap + 1]) - np.maximum(low[:, k], levels[gap])
-            widest = np.maximum(widest, covered)
-    return DIST * np.linalg.norm(high - low, axis=1) + widest
+def _hole_sizes(
+    front: Front, rows: np.ndarray, a: np.ndarray, b: np.ndarray, is_free: np.ndarray
+) -> np.ndarray:
+    """The distance between two lanes, plus the widest empty stretch of one objective between them.
 
-
-DIST = 0.2
+    An objective with no weight can end anywhere: its own parameters stay untrained. Lanes beside
+    such a one would never close the jump, so it counts as no more than a steep stretch.
+    """
+    costs, best = front._costs(), front.nondominated
+    distance, squares, widest = np.linalg.norm(rows[a] - rows[b], axis=1), 0.0, np.zeros(len(a))
+    for values, weights in zip(costs.T, rows.T, strict=True):
+        levels = np.sort(values[best & (weights > 0)])
+        if len(levels) < 2 or levels[0] == levels[-1]:
+            levels = np.sort(values[best])
+        span = np.ptp(levels) or 1.0
+        low, high = np.minimum(values[a], values[b]), np.maximum(values[a], values[b])
+        is_trained = (weights[a] > 0) & (weights[b] > 0)
+        if (is_known := is_trained & is_free).any():
+            steep = np.quantile(((high - low) / distance)[is_known], 0.9)
+            capped = np.where((weights[a] > 0) | (weights[b] > 0), low + steep * distance, low)
+            high = np.where(is_trained, high, np.minimum(high, capped))
+        squares += ((high - low) / span) ** 2
+        ends = np.append(levels, np.inf)
+        for gap in np.argsort(-np.diff(ends))[:NEIGHBOURS]:
+            empty = np.minimum(high, ends[gap + 1]) - np.maximum(low, ends[gap])
+            widest = np.maximum(widest, empty / span)
+    return np.where(best[a] | best[b], np.sqrt(squares) + widest, 0)
 
 
 def _joined(first: Front, second: Front) -> Front:

@@ -6,7 +6,7 @@ which makes the runs that follow independent of the objectives' units.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +23,24 @@ from jax_smoo._core.tracing import PyTree
 from jax_smoo._solvers.lane import LaneRules, first_lane
 from jax_smoo._solvers.loop import advance
 from jax_smoo._solvers.solvers import Solver
-from jax_smoo._solvers.state import Shared
+from jax_smoo._solvers.state import Lane, Shared
 from jax_smoo._solvers.steering import Reference
 
 # An objective that hardly conflicts with the others has a range of mere noise. Its range is
 # taken to be at least this share of its fall from the start.
 MIN_SPAN = 1e-3
+# How much the other objectives count at a corner.
+CORNER_SLACK = 0.05
 POWER_ITERATIONS = 8
+
+
+class _Found(NamedTuple):
+    """The best pilot so far for each corner, and the estimates that the next round steers by."""
+
+    params: PyTree
+    values: jax.Array
+    ideal: jax.Array
+    span: jax.Array
 
 
 def find_factors(task: Task, solver: Solver, shared: Shared, key: jax.Array, length: Any) -> Shared:
@@ -38,16 +49,22 @@ def find_factors(task: Task, solver: Solver, shared: Shared, key: jax.Array, len
     Their common size gives the steepest objective the curvature of x**2, so a step size that
     suits x**2 is stable.
     """
-    count = task.objectives.count
-    start = task.start(key, 0)
+    count, start = task.objectives.count, task.start(key, 0)
     at_start = _steepness(task, solver, shared, start)
-    shared = shared._replace(factors=1 / at_start)
-    pilot = functools.partial(_pilot, task, solver, shared, key, length)
-    anchors, values = lax.map(pilot, (jnp.arange(count), jnp.eye(count, dtype=np.int32)))
-    span = _locate(task, start, anchors, values, at_start).span
+
+    def pilot(k: jax.Array) -> tuple[PyTree, jax.Array]:
+        # With no weight at all, a parameter that only another objective uses would stay untrained.
+        weights = jnp.where(jnp.arange(count) == k, 1, CORNER_SLACK).astype(np.float32)
+        lane = first_lane(task, solver, task.start(key, k), weights)
+        return _run(task, solver, lane, shared._replace(factors=1 / at_start), length)
+
+    anchors, values = lax.map(pilot, jnp.arange(count, dtype=np.int32))
+    values = jnp.where(jnp.isfinite(values), values, np.nan).astype(at_start.dtype)
+    start_values = task.values(start).astype(at_start.dtype)
+    span = _span(start_values, jnp.nanmin(values, axis=0), jnp.nanmax(values, axis=0), at_start)
     at_anchors = lax.map(functools.partial(_steepness, task, solver, shared, fallback=0), anchors)
     steepest = jnp.max(jnp.maximum(at_start, at_anchors.max(axis=0)) / span)
-    return shared._replace(factors=lax.stop_gradient(1 / (span * steepest)))
+    return shared._replace(factors=1 / (span * steepest))
 
 
 def find_reference(
@@ -55,67 +72,81 @@ def find_reference(
 ) -> Shared:
     """The ideal point and the ranges that `adaptive_smoo` steers by.
 
-    Minimising one objective alone finds its least value, but leaves the others anywhere. A second
-    round therefore steers to the corners of the front, where no objective is needlessly high.
+    There is a pilot for each corner that a front can have: one objective is least, or all but one
+    are. Round 0 minimises just those objectives, which finds the ideal point but leaves the others
+    anywhere. Since a pilot can end in the wrong corner, round 1 is steered there and round 2
+    repeats round 0, both from new starts. Round 3 goes on from the best point for each corner, and
+    gives the other objectives a little weight, so that none stays needlessly high.
     """
-    count = task.objectives.count
-    start = task.start(key, 0)
+    count, start = task.objectives.count, task.start(key, 0)
     at_start = _steepness(task, solver, shared, start)
-    alone = np.eye(count, dtype=np.int32)
+    alone = np.eye(count, dtype=np.float32)
     corners = np.concatenate([alone, 1 - alone]) if count > 2 else alone
+    numbers = jnp.arange(len(corners), dtype=np.int32)
+    is_noisy = task.uses_keys or task.batches_per_epoch > sum(size > 0 for size in task.sizes)
 
-    def run_round(reference: Reference, rows: np.ndarray, steered: bool) -> tuple[PyTree, Any]:
-        using = shared._replace(reference=reference, factors=1 / reference.span)
-        pilot = functools.partial(_pilot, task, solver, using, key, length, steered=steered)
-        return lax.map(pilot, (jnp.arange(len(rows)), rows))
+    def reference_of(found: _Found) -> Reference:
+        anchors = jax.tree.map(lambda x: x[:count], found.params) if is_noisy else None
+        return Reference(found.ideal, found.span, anchors, jnp.diagonal(found.values))
 
-    anchors, values = run_round(Reference(jnp.zeros_like(at_start), at_start, None), alone, False)
-    rough = _locate(task, start, anchors, values, at_start)
-    ends, end_values = run_round(rough, corners, True)
-    both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), (anchors, values), (ends, end_values))
-    reference = lax.stop_gradient(_locate(task, start, *both, rough.span, nadir_from=count))
+    def run_round(i: jax.Array, found: _Found) -> _Found:
+        using = shared._replace(reference=reference_of(found), factors=1 / found.span)
+
+        def pilot(row: Any) -> tuple[PyTree, jax.Array]:
+            number, corner, best = row
+            lane = first_lane(task, solver, task.start(key, i * len(corners) + number), corner)
+            assert lane.aim is not None
+            aim = lane.aim._replace(
+                multipliers=lax.select_n(
+                    i, corner, lane.aim.multipliers, corner, corner + CORNER_SLACK
+                ),
+                penalty=jnp.where(i == 1, lane.aim.penalty, 0),
+            )
+            params = jax.tree.map(lambda a, b: jnp.where(i == 3, a, b), best, lane.params)
+            return _run(task, solver, lane._replace(aim=aim, params=params), using, length)
+
+        params, values = lax.map(pilot, (numbers, corners, found.params))
+        pool = jnp.concatenate([values.astype(at_start.dtype), found.values])
+        pool = jnp.where(jnp.isfinite(pool).all(axis=1, keepdims=True), pool, np.nan)
+        ideal = jnp.fmin(found.ideal, jnp.nanmin(pool, axis=0))
+        nearest, span = _nearest_to_corners(pool, corners, start_values, ideal, found.span)
+        # Too small a range would keep the steered round away from a part that was missed.
+        span = jnp.where(i == 0, jnp.fmax(span, start_values - ideal), span)
+        params = jax.tree.map(lambda a, b: jnp.concatenate([a, b])[nearest], params, found.params)
+        return _Found(params, pool[nearest], ideal, span)
+
+    start_values = task.values(start).astype(at_start.dtype)
+    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(corners), *x.shape)), start)
+    nothing = _Found(starts, jnp.broadcast_to(start_values, corners.shape), start_values, at_start)
+    found = lax.stop_gradient(
+        lax.scan(lambda f, i: (run_round(i, f), None), nothing, jnp.arange(4, dtype=np.int32))[0]
+    )
+    span = _span(start_values, found.ideal, found.values.max(axis=0), found.span)
+    reference = reference_of(found._replace(span=lax.stop_gradient(span)))
     return shared._replace(reference=reference, factors=1 / reference.span)
 
 
-def _pilot(
-    task: Task,
-    solver: Solver,
-    shared: Shared,
-    key: jax.Array,
-    length: Any,
-    row: tuple[jax.Array, jax.Array],
-    steered: bool = False,
-) -> tuple[PyTree, jax.Array]:
-    number, preference = row
-    lane = first_lane(task, solver, task.start(key, number), preference * shared.period)
-    if lane.aim is not None and not steered:
-        fixed = lane.aim._replace(multipliers=preference.astype(np.float32), penalty=jnp.float32(0))
-        lane = lane._replace(aim=fixed)
+def _nearest_to_corners(
+    pool: jax.Array, corners: np.ndarray, start: jax.Array, ideal: jax.Array, fallback: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """For each corner the best row of `pool`, and the ranges that they were judged by."""
+    z = (pool - ideal[None]) / _span(start, ideal, jnp.nanmax(pool, axis=0), fallback)[None]
+    # A pilot that another beats, or all but beats, says nothing of the front's range.
+    tilted = z + 1e-3 * z.sum(axis=1, keepdims=True)
+    is_beaten = (tilted[:, None] > tilted[None]).all(axis=2).any(axis=1, keepdims=True)
+    span = _span(start, ideal, jnp.nanmax(jnp.where(is_beaten, np.nan, pool), axis=0), fallback)
+    weights = (corners + CORNER_SLACK).astype(pool.dtype) / span[None]
+    return jnp.nanargmin(((pool - ideal[None])[None] * weights[:, None]).sum(axis=2), axis=1), span
+
+
+def _run(task: Task, solver: Solver, lane: Lane, shared: Shared, length: Any) -> tuple[PyTree, Any]:
     lane, _ = advance(task, solver, lane, shared._replace(horizon=jnp.int32(length)), length)
-    values = task.values(lane.params)
-    return lane.params, values.astype(widened(values.dtype))
+    return lane.params, task.values(lane.params)
 
 
-def _locate(
-    task: Task,
-    start: PyTree,
-    params: PyTree,
-    values: jax.Array,
-    fallback: jax.Array,
-    nadir_from: int = 0,
-) -> Reference:
-    finite = jnp.isfinite(values)
-    best = jnp.argmin(jnp.where(finite, values, jnp.inf), axis=0)
-    ideal = jnp.diagonal(values[best])
-    nadir = jnp.where(finite, values, -jnp.inf)[nadir_from:].max(axis=0)
-    fall = task.values(start).astype(values.dtype) - ideal
-    span = jnp.fmax(nadir - ideal, MIN_SPAN * fall).astype(fallback.dtype)
-    is_noisy = task.uses_keys or task.batches_per_epoch > sum(size > 0 for size in task.sizes)
-    return Reference(
-        ideal=ideal.astype(fallback.dtype),
-        span=jnp.where(span > 0, span, fallback),
-        anchors=jax.tree.map(lambda x: x[best], params) if is_noisy else None,
-    )
+def _span(start: jax.Array, ideal: jax.Array, nadir: jax.Array, fallback: jax.Array) -> jax.Array:
+    span = jnp.fmax(nadir - ideal, MIN_SPAN * (start - ideal))
+    return jnp.where((span > 0) & jnp.isfinite(span), span, fallback)
 
 
 def _steepness(

@@ -62,11 +62,13 @@ class LaneRules:
             return lane
         weights = _weights(lane, np.float32)
         if lane.aim is not None:
-            weights, aim = steering.steer(lane.aim, self._normalised(shared, sample, lane.params))
+            weights, aim = steering.steer(
+                lane.aim, self._normalised(shared, sample, lane.params), shared.done
+            )
             lane = lane._replace(aim=aim)
             if aim.start is not None:
                 whole = Block(self.partition.trainable, 0, lane.params)
-                strength = steering.annealing(shared.iteration, shared.horizon)
+                strength = steering.annealing(shared.done)
                 part = steering.pulled(whole.take(lane.params), aim.start, strength)
                 lane = lane._replace(params=whole.put(part))
         counts, owed = steering.apportion(weights, shared.period, lane.owed)
@@ -83,7 +85,7 @@ class LaneRules:
             block, gradient, states[index], at.iteration, **extra
         )
         if method.anneal:
-            change = times(steering.annealing(at.iteration, shared.horizon), change)
+            change = times(steering.annealing(shared.done), change)
         params = block.put(optax.apply_updates(block.take(lane.params), change))
         if method.proximal is not None:
             size = optimizer.step_size(at.iteration)
@@ -162,13 +164,13 @@ class LaneRules:
     def _normalised(self, shared: Shared, sample: Any, params: PyTree) -> jax.Array:
         objectives, reference = self.task.objectives, shared.reference
         assert reference is not None
-        ideal = reference.ideal
+        values = objectives.values(params, sample).astype(reference.span.dtype)
         if reference.anchors is not None:
             # Most of a minibatch's noise is the same for any parameters, and cancels against
             # the anchors' values on that minibatch.
-            ideal = jnp.diagonal(lax.map(lambda x: objectives.values(x, sample), reference.anchors))
-        values = objectives.values(params, sample).astype(reference.span.dtype)
-        z = (values - ideal.astype(values.dtype)) / reference.span
+            noisy = jnp.diagonal(lax.map(lambda x: objectives.values(x, sample), reference.anchors))
+            values = values - noisy.astype(values.dtype) + reference.anchor_values
+        z = (values - reference.ideal) / reference.span
         return lax.stop_gradient(z.astype(np.float32))
 
 

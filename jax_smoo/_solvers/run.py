@@ -112,7 +112,7 @@ def first_shared(
         reference=None,
     )
     if solver.method.steered_steps is not None:
-        return calibration.find_reference(task, solver, shared, key, (iterations + 1) // 2)
+        return calibration.find_reference(task, solver, shared, key, (iterations + 2) // 3)
     if isinstance(factors, Static):
         return calibration.find_factors(task, solver, shared, key, iterations)
     return shared

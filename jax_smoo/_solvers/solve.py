@@ -33,6 +33,7 @@ class Solution:
       ok: whether the parameters and the values are all finite.
       frequencies: the run's frequency vector.
       history: its `iterations` and `values`, if asked for.
+      names: the objectives' names.
     """
 
     params: PyTree
@@ -40,6 +41,7 @@ class Solution:
     ok: Any
     frequencies: Any
     history: History | None = None
+    names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
 
 def solve(
@@ -81,9 +83,10 @@ def solve(
     if under_transformation():
         if every is not None and is_traced(count):
             raise TypeError("history with traced frequencies needs iterations=, not epochs=.")
-        return _solve_traced(
+        solution = _solve_traced(
             task, recorded, solver, vector, key, _fixed(total), _fixed(count), every
         )
+        return dataclasses.replace(solution, names=problem.names)
 
     lane, shared = _begin(task, solver, vector, key, run.cycle_length(solver, total), count)
     records = [_record(recorded, lane)] if every else []
@@ -98,7 +101,7 @@ def solve(
         message = f"the run turned non-finite (values {np.asarray(values)}), so ok is False. "
         warnings.warn(message + run.advice(total), RuntimeWarning, stacklevel=2)
     past = History(run.record_points(count, every), np.stack(records)) if every else None
-    return Solution(params, values, ok, vector, past)
+    return Solution(params, values, ok, vector, past, problem.names)
 
 
 def init(

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jax_smoo._core.batches import Cursor
 from jax_smoo._core.tracing import PyTree, Static
@@ -42,6 +43,11 @@ class Shared(NamedTuple):
     # What each objective's gradient is multiplied by.
     factors: jax.Array | None
     reference: Reference | None
+
+    @property
+    def done(self) -> jax.Array:
+        """The share of the run that lies behind."""
+        return jnp.minimum(self.iteration / jnp.maximum(self.horizon, 1), 1).astype(jnp.float32)
 
     @property
     def period(self) -> Any:

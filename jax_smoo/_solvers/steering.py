@@ -19,16 +19,21 @@ from jax_smoo._core.tracing import PyTree
 PENALTY = 4.0
 # The share of the way that the multipliers move towards the weights in one outer iteration.
 MULTIPLIER_RATE = 0.1
+# At the very end of a convex front a multiplier would grow without bound.
+MAX_MULTIPLIER = 1e3
 # How far towards its start a constrained lane is drawn in one outer iteration, before annealing.
 PULL = 1e-3
+# How far the rays start towards the middle, and the share of the run in which they move out.
+INWARD, OUTWARD_UNTIL = 1.0, 0.4
 
 
 class Reference(NamedTuple):
-    """Where the front lies. `anchors[k]` are parameters at which objective k is `ideal[k]`."""
+    """Where the front lies. With noise, objective k is measured from `anchors[k]`, where it is low."""
 
     ideal: jax.Array
     span: jax.Array
     anchors: PyTree
+    anchor_values: jax.Array
 
 
 class Aim(NamedTuple):
@@ -53,6 +58,8 @@ def ray_of(preference: jax.Array) -> jax.Array:
     shares = (ranked[:-1] - ranked[1:]) * (top / (count - top))
     ranked_ray = ranked[-1] + jnp.concatenate([jnp.zeros(1, np.float32), jnp.cumsum(shares)])
     ray = jnp.zeros_like(preference).at[order].set(ranked_ray)
+    # A flat grid crowds the rays towards the axes. A factor of pi / 2 would give equal angles.
+    ray = jnp.sin(1.2 * ray / ray.sum())
     return ray / jnp.linalg.norm(ray)
 
 
@@ -61,20 +68,25 @@ def aim_at(preference: jax.Array, start: PyTree) -> Aim:
     return Aim(ray, jnp.ones_like(ray) / ray.sum(), jnp.float32(PENALTY), start)
 
 
-def steer(aim: Aim, z: jax.Array) -> tuple[jax.Array, Aim]:
+def steer(aim: Aim, z: jax.Array, done: jax.Array) -> tuple[jax.Array, Aim]:
     """This iteration's weights, which sum to 1, for a lane whose normalised objectives are `z`."""
-    # Far from the front only the direction of z counts, or the multipliers would wind up.
-    z = z / jnp.maximum(1, jnp.max(jnp.abs(z)))
-    pressure = aim.multipliers + aim.penalty * z
-    weights, active = pressure, aim.ray > 0
+    # Only the direction of z counts, or the multipliers would wind up far from the front.
+    z = z / jnp.maximum(0.1, jnp.max(jnp.abs(z)))
+    # Lanes come to the front's edges from its inside. Heading straight for an edge often ends in
+    # a corner, where the same objective is least too.
+    target = aim.ray + INWARD * jnp.maximum(1 - done / OUTWARD_UNTIL, 0) ** 2
+    target /= jnp.linalg.norm(target)
+    pressure = aim.multipliers + aim.penalty * jnp.linalg.norm(aim.multipliers) * z
+    weights, active = pressure, target > 0
     for _ in range(len(z)):
-        # The best t makes weights . ray = 1; each pass drops the constraints that are slack.
-        ray = jnp.where(active, aim.ray, 0)
+        # The best t makes weights . target = 1; each pass drops the constraints that are slack.
+        ray = jnp.where(active, target, 0)
         level = (jnp.sum(ray * pressure) - 1) / jnp.sum(ray * ray)
-        weights = jnp.maximum(pressure - level * aim.ray, 0)
+        weights = jnp.maximum(pressure - level * target, 0)
         active &= weights > 0
-    weights = jnp.where(aim.penalty > 0, weights, aim.multipliers)
+    weights = jnp.where((aim.penalty > 0) & jnp.isfinite(weights).all(), weights, aim.multipliers)
     multipliers = aim.multipliers + MULTIPLIER_RATE * (weights - aim.multipliers)
+    multipliers = jnp.minimum(multipliers, MAX_MULTIPLIER)
     return weights / weights.sum(), aim._replace(multipliers=multipliers)
 
 
@@ -91,10 +103,9 @@ def apportion(
     return counts.astype(np.int32), due - counts
 
 
-def annealing(iteration: jax.Array, horizon: jax.Array) -> jax.Array:
-    """Falls from 1 at the start of a run to 0 at its end."""
-    done = iteration.astype(np.float32) / jnp.maximum(horizon, 1).astype(np.float32)
-    return (0.5 + 0.5 * jnp.cos(np.pi * jnp.minimum(done, 1))) ** 2
+def annealing(done: jax.Array) -> jax.Array:
+    """Falls from 1 at the start of a run to 0 when all of it is done."""
+    return (0.5 + 0.5 * jnp.cos(np.pi * done)) ** 2
 
 
 def pulled(params: PyTree, start: PyTree, strength: jax.Array) -> PyTree:
