@@ -1,0 +1,5 @@
+import sys
+
+from jax_smoo._app.cli import main
+
+sys.exit(main())

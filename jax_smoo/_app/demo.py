@@ -1,0 +1,61 @@
+"""`jax-smoo demo`: a first front, with nothing to prepare."""
+
+import time
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+
+from jax_smoo._app import plots
+from jax_smoo._app.beijing import beijing
+from jax_smoo._app.dataset import synthetic
+from jax_smoo._core.frequencies import simplex_grid
+from jax_smoo._fronts.files import written_atomically
+from jax_smoo._fronts.reduced_rank import reduced_rank, reduced_rank_front
+from jax_smoo._fronts.sweep import sweep
+from jax_smoo._solvers.solvers import block_smoo
+
+ROWS, TARGETS, BATCH_SIZE, ITERATIONS = 2**14, 3, 512, 48
+
+
+def run(use_beijing: bool, path: Path | None, out: Path) -> None:
+    if (
+        out.is_dir()
+        or not out.parent.is_dir()
+        or out.suffix.lower() not in (".png", ".svg", ".pdf")
+    ):
+        raise ValueError(f"--out {out} must be a .png, .svg or .pdf file in a folder that exists.")
+    data = (
+        beijing(path) if use_beijing else synthetic(features=35, targets=TARGETS, rank=4, noise=4)
+    )
+    x, y, names = data.x_train[:ROWS], data.y_train[:ROWS, :TARGETS], data.target_names[:TARGETS]
+    y = y if use_beijing else y / y.std(axis=0)
+    title = f"{'Beijing air quality' if use_beijing else 'Synthetic data'}, regression at rank 1"
+    print(f"{title}: {len(x):,} rows, {x.shape[1]} features, targets {', '.join(names)}")
+
+    problem = reduced_rank(x, y, 1, min(BATCH_SIZE, len(x)), names=names)
+    solver = block_smoo(optax.cosine_decay_schedule(0.1, ITERATIONS), objective_order="symmetric")
+    grid, seconds = simplex_grid(TARGETS, 20), []
+    for _ in range(2):
+        began = time.perf_counter()
+        front = sweep(problem, solver, grid, key=jax.random.key(0), iterations=ITERATIONS)
+        seconds.append(time.perf_counter() - began)
+    exact = reduced_rank_front(x, y, 1, grid)
+    gaps = (front.values * grid).sum(axis=1) / (exact.values * grid).sum(axis=1) - 1
+    print(front)
+    print(
+        f"{len(front)} lanes on {jax.default_backend()}: compile {max(seconds[0] - seconds[1], 0):.2f} s, "
+        f"run {seconds[1]:.2f} s"
+    )
+    print(f"Gap to the exact front: median {np.median(gaps):.2%}, worst {gaps.max():.2%}")
+
+    figure = plt.figure(figsize=(11, 5), layout="constrained")
+    figure.suptitle(f"{title}: mean squared errors of {len(front)} lanes")
+    plots.fronts(front, figure.add_subplot(1, 2, 1, projection="3d"), chosen=front.knee())
+    plots.simplex(front, ax=figure.add_subplot(1, 2, 2), chosen=front.knee())
+    with written_atomically(out) as file:
+        figure.savefig(file, format=out.suffix[1:].lower(), dpi=120)
+    plt.close(figure)
+    print(f"Wrote {out}")

@@ -1,0 +1,1 @@
+"""From the user's own tables to a front: `jax-smoo front`."""
