@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. Run each from the checkout as `python -m experiments.<name>`."""

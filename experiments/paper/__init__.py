@@ -1,0 +1,1 @@
+"""The paper's figures, table and theorems, through the public API."""
