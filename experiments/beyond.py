@@ -16,7 +16,15 @@ from experiments.paper.fronts import BATCH_SIZE, GRID, NAMES, accurate_solver
 from experiments.speed.forms import loss
 
 ITERATIONS, GENERATIONS = 300, 250
-CASES = (("zdt2", 30), ("dtlz2", 12), ("zdt2", 1000), ("dtlz2", 1000), ("zdt1", 30), ("zdt3", 30), ("fonseca_fleming", 3))
+CASES = (
+    ("zdt2", 30),
+    ("dtlz2", 12),
+    ("zdt2", 1000),
+    ("dtlz2", 1000),
+    ("zdt1", 30),
+    ("zdt3", 30),
+    ("fonseca_fleming", 3),
+)
 
 
 def true_front(name: str) -> np.ndarray:
@@ -26,7 +34,11 @@ def true_front(name: str) -> np.ndarray:
     t = np.linspace(0, 1, 1000)
     if name == "fonseca_fleming":
         return 1 - np.exp(-(np.stack([2 * t - 2, 2 * t], axis=1) ** 2))
-    heights = {"zdt1": 1 - t**0.5, "zdt2": 1 - t**2, "zdt3": 1 - t**0.5 - t * np.sin(10 * np.pi * t)}
+    heights = {
+        "zdt1": 1 - t**0.5,
+        "zdt2": 1 - t**2,
+        "zdt3": 1 - t**0.5 - t * np.sin(10 * np.pi * t),
+    }
     points = np.stack([t, heights[name]], axis=1)
     return points[smoo.metrics.nondominated(points)]
 
@@ -44,7 +56,11 @@ def evolved(name: str, variables: int, seed: int) -> np.ndarray:
             squares = [((8 * x - 4 + sign / variables**0.5) ** 2).sum(axis=1) for sign in (-1, 1)]
             out["F"] = 1 - np.exp(-np.stack(squares, axis=1))
 
-    problem = FonsecaFleming(variables) if name == "fonseca_fleming" else get_problem(name, n_var=variables)
+    problem = (
+        FonsecaFleming(variables)
+        if name == "fonseca_fleming"
+        else get_problem(name, n_var=variables)
+    )
     algorithm = NSGA3(GRID / 20) if name == "dtlz2" else NSGA2(100)
     return minimize(problem, algorithm, ("n_gen", GENERATIONS), seed=seed).F
 
@@ -57,8 +73,12 @@ def concave(run: Run) -> None:
         problem, truth = getattr(smoo.problems, name)(variables), true_front(name)
         grid = GRID if name == "dtlz2" else smoo.simplex_grid(2, 99)
 
-        def swept(solver: Any, seed: int, iterations: int, problem: Any = problem, grid: Any = grid) -> Any:
-            return smoo.sweep(problem, solver, grid, key=jax.random.key(seed), iterations=iterations)
+        def swept(
+            solver: Any, seed: int, iterations: int, problem: Any = problem, grid: Any = grid
+        ) -> Any:
+            return smoo.sweep(
+                problem, solver, grid, key=jax.random.key(seed), iterations=iterations
+            )
 
         first, shown = timed(lambda: swept(smoo.adaptive_smoo(), 0, ITERATIONS))
         fixed = smoo.block_smoo(optax.adam(optax.cosine_decay_schedule(0.02, 40 * grid[0].sum())))
@@ -71,19 +91,34 @@ def concave(run: Run) -> None:
             if has_pymoo and (variables < 1000 or seed < 3):
                 seconds, points = timed(lambda n=name, v=variables, s=seed: evolved(n, v, s))
                 theirs.append((smoo.metrics.igd(points, truth), seconds))
-        (igd, seconds), (their_igd, their_seconds) = np.transpose(ours), np.transpose(theirs or [(np.nan,) * 2])
+        (igd, seconds), (their_igd, their_seconds) = (
+            np.transpose(ours),
+            np.transpose(theirs or [(np.nan,) * 2]),
+        )
         rows.append([
             f"`{name}({variables})`", f"{igd.mean():.4f} ({igd.max():.4f})", f"{their_igd.mean():.4f}",
             f"{smoo.metrics.igd(plain, truth):.4f}", f"{np.median(seconds):.2f}", f"{np.median(their_seconds):.1f}",
             f"{np.median(seconds) / np.median(their_seconds):.2f}", f"{first:.1f}",
         ])  # fmt: skip
         if (name, variables) in panels:
-            ax = figure.add_subplot(1, 4, panels.index((name, variables)) + 1, projection="3d" if name == "dtlz2" else None)
+            ax = figure.add_subplot(
+                1,
+                4,
+                panels.index((name, variables)) + 1,
+                projection="3d" if name == "dtlz2" else None,
+            )
             if name != "dtlz2":
                 ax.plot(*truth.T, ".", color="0.75", ms=2, zorder=0)
             smoo.plots.fronts({"adaptive_smoo": shown, "block_smoo": plain}, ax).set_title(name)
     run.figure(figure, "concave")
-    header = ["Problem", "IGD: mean (worst)", "pymoo's IGD", "`block_smoo`'s IGD", "Warm, s", "pymoo, s"]
+    header = [
+        "Problem",
+        "IGD: mean (worst)",
+        "pymoo's IGD",
+        "`block_smoo`'s IGD",
+        "Warm, s",
+        "pymoo, s",
+    ]
     run.table("concave", [*header, "Time over pymoo's", "First call, s"], rows)
 
 
@@ -103,17 +138,32 @@ def refining(run: Run) -> None:
             [smoo.metrics.hypervolume(front, ends[1]) / smoo.metrics.hypervolume(exact, ends[1]) for front in pair],
         ])  # fmt: skip
         shown = shown or pair
-    labels = ("Γ over the exact front's range", "Γ over the range of all lanes", "Hypervolume over the exact front's")
+    labels = (
+        "Γ over the exact front's range",
+        "Γ over the range of all lanes",
+        "Hypervolume over the exact front's",
+    )
     rows = [
-        [label, spread(old, 4), spread(new, 4), f"{np.mean(new / old):.3f} ({min(new / old):.3f} to {max(new / old):.3f})"]
+        [
+            label,
+            spread(old, 4),
+            spread(new, 4),
+            f"{np.mean(new / old):.3f} ({min(new / old):.3f} to {max(new / old):.3f})",
+        ]
         for label, (old, new) in zip(labels, np.transpose(found, (1, 2, 0)), strict=True)
     ]
-    run.table("refining", ["Measure", "Uniform, 231", "66 + 165 refined", "Ratio: mean (range)"], rows)
-    figure, axes = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained", sharex=True, sharey=True)
+    run.table(
+        "refining", ["Measure", "Uniform, 231", "66 + 165 refined", "Ratio: mean (range)"], rows
+    )
+    figure, axes = plt.subplots(
+        1, 2, figsize=(11, 4.2), layout="constrained", sharex=True, sharey=True
+    )
     for ax, front, title in zip(axes, shown, ("uniform grid", "refined"), strict=True):
         ax.scatter(*exact[:, [0, 2]].T, s=4, color="0.85")
         front.plot(ax, objectives=[0, 2]).set_title(f"{title}; the exact front is grey")
-        ax.set(xlim=(ends[0][0] - 0.01, ends[1][0] + 0.01), ylim=(ends[0][2] - 0.01, ends[1][2] + 0.02))
+        ax.set(
+            xlim=(ends[0][0] - 0.01, ends[1][0] + 0.01), ylim=(ends[0][2] - 0.01, ends[1][2] + 0.02)
+        )
     run.figure(figure, "refining")
 
 
@@ -124,15 +174,28 @@ def scaling(run: Run) -> None:
     whole, volumes = smoo.metrics.hypervolume(exact, exact.max(axis=0)), {}
     for factor in (1, 1000):
         units = np.array([1, 1, factor], np.float32)
-        objectives = smoo.indexed(lambda p, batch, k, u=units: jnp.asarray(u)[k] * loss(p, batch, k), 3)
+        objectives = smoo.indexed(
+            lambda p, batch, k, u=units: jnp.asarray(u)[k] * loss(p, batch, k), 3
+        )
         problem = smoo.Problem(objectives, start, train, BATCH_SIZE)
         for scale in ("auto",) if run.quick else (None, "auto"):
             settings = {"epochs": 5 if run.quick else 60, "scale": scale}
-            fronts = (smoo.sweep(problem, accurate_solver(), GRID, key=jax.random.key(s), **settings) for s in run.seeds)
-            found = [smoo.metrics.hypervolume(f.values / units, exact.max(axis=0)) / whole for f in fronts]
+            fronts = (
+                smoo.sweep(problem, accurate_solver(), GRID, key=jax.random.key(s), **settings)
+                for s in run.seeds
+            )
+            found = [
+                smoo.metrics.hypervolume(f.values / units, exact.max(axis=0)) / whole
+                for f in fronts
+            ]
             volumes.setdefault(scale, []).append(np.array(found))
     rows = [
-        [f"`scale={scale!r}`", spread(plain), spread(large), f"{np.abs(large / plain - 1).max():.3%}"]
+        [
+            f"`scale={scale!r}`",
+            spread(plain),
+            spread(large),
+            f"{np.abs(large / plain - 1).max():.3%}",
+        ]
         for scale, (plain, large) in volumes.items()
     ]
     run.table("units", ["Setting", "As it is", "SO2 × 1,000", "Largest change in a seed"], rows)
@@ -142,19 +205,35 @@ def variants(run: Run) -> None:
     train, _ = run.pareto_data()
     problem = smoo.problems.reduced_rank(*train, 2, BATCH_SIZE)
     exact = smoo.problems.reduced_rank_front(*train, 2, GRID)
-    options = {"Algorithm 1": {}, '`outer_loop="objectives"`': {"outer_loop": "objectives"}, "`jacobi=True`": {"jacobi": True}}
+    options = {
+        "Algorithm 1": {},
+        '`outer_loop="objectives"`': {"outer_loop": "objectives"},
+        "`jacobi=True`": {"jacobi": True},
+    }
     schedule, rows = optax.cosine_decay_schedule(0.1, 48), []
 
     def swept(name: str, seed: int = 0) -> Any:
         solver = smoo.block_smoo(schedule, objective_order="interleaved", **options[name])
-        return smoo.sweep(problem, solver, GRID, key=jax.random.key(seed), iterations=48, progress=False)
+        return smoo.sweep(
+            problem, solver, GRID, key=jax.random.key(seed), iterations=48, progress=False
+        )
 
     seconds = race({name: lambda name=name: swept(name) for name in options}, 1 if run.quick else 5)
     for name in options:
         found = 100 * np.array([gaps(swept(name, seed).values, exact) for seed in run.seeds])
         failed = np.isnan(found).sum()
-        rows.append([name, spread(np.nanmedian(found, axis=1)), f"{np.nanmax(found):.1f}", failed, f"{seconds[name]:.2f}"])
-    run.table("variants", ["Loop", "Median gap, %", "Worst gap, %", "Failed lanes", "Warm, s"], rows)
+        rows.append(
+            [
+                name,
+                spread(np.nanmedian(found, axis=1)),
+                f"{np.nanmax(found):.1f}",
+                failed,
+                f"{seconds[name]:.2f}",
+            ]
+        )
+    run.table(
+        "variants", ["Loop", "Median gap, %", "Worst gap, %", "Failed lanes", "Warm, s"], rows
+    )
 
 
 def proximal(run: Run) -> None:
@@ -163,9 +242,13 @@ def proximal(run: Run) -> None:
 
     random, strength, iterations = np.random.default_rng(0), 0.2, 20 if run.quick else 300
     x = random.normal(size=(2048, 50))
-    y = x @ (random.normal(size=(50, 2)) * (random.random((50, 2)) < 0.15)) + random.normal(size=(2048, 2))
+    y = x @ (random.normal(size=(50, 2)) * (random.random((50, 2)) < 0.15)) + random.normal(
+        size=(2048, 2)
+    )
     grid, schedule = smoo.simplex_grid(2, 10), optax.cosine_decay_schedule(0.02, iterations)
-    exact = np.array([Lasso(strength / 2, fit_intercept=False, tol=1e-10).fit(x, y @ m / 10).coef_ for m in grid])
+    exact = np.array(
+        [Lasso(strength / 2, fit_intercept=False, tol=1e-10).fit(x, y @ m / 10).coef_ for m in grid]
+    )
 
     def error(w: Any, batch: Any, k: Any) -> Any:
         return jnp.mean((batch[0] @ w - batch[1][:, k]) ** 2)
@@ -175,13 +258,18 @@ def proximal(run: Run) -> None:
 
     ways = {
         "`proximal=`": (error, shrink),
-        "the L1 term inside the objectives": (lambda w, b, k: error(w, b, k) + strength * jnp.abs(w).sum(), None),
+        "the L1 term inside the objectives": (
+            lambda w, b, k: error(w, b, k) + strength * jnp.abs(w).sum(),
+            None,
+        ),
     }
     rows = [["exact (scikit-learn's lasso)", f"{np.mean(exact == 0):.0%}", ""]]
     for name, (objective, prox) in ways.items():
         problem = smoo.Problem(smoo.indexed(objective, 2), np.zeros(50), (x, y), 512)
         solver = smoo.function_alternate(schedule, objective_order="interleaved", proximal=prox)
-        found = np.asarray(smoo.sweep(problem, solver, grid, key=jax.random.key(0), iterations=iterations).params)
+        found = np.asarray(
+            smoo.sweep(problem, solver, grid, key=jax.random.key(0), iterations=iterations).params
+        )
         rows.append([name, f"{np.mean(found == 0):.0%}", f"{np.abs(found - exact).max():.4f}"])
     run.table("proximal", ["Way", "Weights that are exactly 0", "Largest error in a weight"], rows)
 
@@ -192,7 +280,10 @@ def orders(run: Run) -> None:
     rows = []
     for order in ("contiguous", "shuffle", "interleaved", "symmetric"):
         solver = smoo.block_smoo(0.02, objective_order=order)
-        ends = [smoo.solve(problem, solver, (5, 15), key=jax.random.key(s), iterations=100).params for s in run.seeds]
+        ends = [
+            smoo.solve(problem, solver, (5, 15), key=jax.random.key(s), iterations=100).params
+            for s in run.seeds
+        ]
         rows.append([f'`"{order}"`', f"{np.abs(np.array(ends) - 0.5).mean():.4f}"])
     run.table("orders", ["`objective_order`", "Distance from the minimiser"], rows)
 

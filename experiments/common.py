@@ -107,7 +107,9 @@ def in_new_process(module: str, function: str, *args: Any) -> list[float]:
         f"import {module} as m, experiments.common as c; "
         f"print(*m.{function}(*{args!r}), c.peak_memory())"
     )
-    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, stdout=subprocess.PIPE)
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=ROOT, check=True, stdout=subprocess.PIPE
+    )
     return [float(word) for word in done.stdout.splitlines()[-1].split()]
 
 
@@ -124,4 +126,6 @@ def spread(numbers: Any, digits: int = 3) -> str:
 
 def gaps(values: np.ndarray, exact: smoo.Front) -> np.ndarray:
     """Each lane's F_m over the exact minimum, less 1."""
-    return (values * exact.frequencies).sum(axis=1) / (exact.values * exact.frequencies).sum(axis=1) - 1
+    return (values * exact.frequencies).sum(axis=1) / (exact.values * exact.frequencies).sum(
+        axis=1
+    ) - 1

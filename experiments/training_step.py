@@ -20,7 +20,10 @@ WAYS = ("Optax, weighted sum", "`alternate`", "`alternate` with the helper", "fu
 def init(tasks: int, width: int = WIDTH, depth: int = DEPTH, seed: int = 0) -> list[dict]:
     random, sizes = np.random.default_rng(seed), [INPUTS, *[width] * depth, tasks]
     return [
-        {"w": jnp.asarray(random.normal(size=(a, b)) * (2 / a) ** 0.5, jnp.float32), "b": jnp.zeros(b)}
+        {
+            "w": jnp.asarray(random.normal(size=(a, b)) * (2 / a) ** 0.5, jnp.float32),
+            "b": jnp.zeros(b),
+        }
         for a, b in itertools.pairwise(sizes)
     ]
 
@@ -69,7 +72,10 @@ def make_data(tasks: int, batches: int, seed: int = 1) -> list[Any]:
     first, second = teacher.normal(size=(INPUTS, 8)) / INPUTS**0.5, teacher.normal(size=(8, tasks))
     x = np.random.default_rng(seed).normal(size=(batches, BATCH_SIZE, INPUTS))
     y = np.tanh(2 * x @ first) @ (second / np.linalg.norm(second, axis=0)) / 0.8
-    return [(jnp.asarray(a, jnp.float32), jnp.asarray(b, jnp.float32)) for a, b in zip(x, y, strict=True)]
+    return [
+        (jnp.asarray(a, jnp.float32), jnp.asarray(b, jnp.float32))
+        for a, b in zip(x, y, strict=True)
+    ]
 
 
 def stepper(way: str, tasks: int, steps: int, **model: int) -> Any:
@@ -96,7 +102,9 @@ def per_step(run: Run) -> None:
         for tasks in counts
         for way in WAYS
     }
-    seconds = race({case: stepper(*case, n, **model) for case, n in steps.items()}, 1 if run.quick else 5)
+    seconds = race(
+        {case: stepper(*case, n, **model) for case, n in steps.items()}, 1 if run.quick else 5
+    )
     each = {case: seconds[case] / n for case, n in steps.items()}
     rows = [
         [tasks, way, f"{1e3 * cost:.1f}", f"{cost / each[WAYS[0], tasks]:.2f}",
@@ -128,7 +136,9 @@ def to_target(run: Run) -> None:
                         carry[:] = step(*carry, batch)
                     return carry
 
-                while not loss <= target and seconds < min([limit, *(r[1] for r in results if not r[0])]):
+                while not loss <= target and seconds < min(
+                    [limit, *(r[1] for r in results if not r[0])]
+                ):
                     seconds, steps = seconds + timed(advance)[0], steps + 20
                     loss = float(evaluate(carry[0], test))
                 results.append((max(loss - target, 0), seconds, steps, rate, loss))

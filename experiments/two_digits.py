@@ -74,7 +74,9 @@ def train_once(train: Any, optimizer: Any, steps: int) -> dict:
 
     @jax.jit
     def step(params: dict, state: Any, batch: Any) -> Any:
-        _, grads = smoo.block_value_and_grad(loss, state)(params, batch, smoo.active_objective(state))
+        _, grads = smoo.block_value_and_grad(loss, state)(
+            params, batch, smoo.active_objective(state)
+        )
         updates, state = tx.update(grads, state, params)
         return optax.apply_updates(params, updates), state
 
@@ -89,7 +91,9 @@ def run(run: common.Run) -> None:
     steps = epochs * len(train[0]) // BATCH_SIZE
     # Each of the two blocks counts its own steps.
     optimizer = optax.adam(optax.cosine_decay_schedule(0.01, steps // 2))
-    scored = smoo.Problem(smoo.indexed(accuracy, 2), init, test, names=[f"accuracy, {n}" for n in NAMES])
+    scored = smoo.Problem(
+        smoo.indexed(accuracy, 2), init, test, names=[f"accuracy, {n}" for n in NAMES]
+    )
     once = scored.evaluate(train_once(train, optimizer, steps))
 
     problem = smoo.Problem(smoo.indexed(loss, 2), init(jax.random.key(0)), train, BATCH_SIZE, NAMES)
@@ -103,7 +107,11 @@ def run(run: common.Run) -> None:
     ax.scatter(*once, marker="X", s=90, color="black")
     ax.annotate("trained once", once, (-8, -14), textcoords="offset points", ha="right")
     run.figure(ax.figure, "two-digits")
-    lanes = {"best top-left": front.pick(0), "knee": front.knee(), "best bottom-right": front.pick(1)}
+    lanes = {
+        "best top-left": front.pick(0),
+        "knee": front.knee(),
+        "best bottom-right": front.pick(1),
+    }
     found = [("`alternate`", (1, 1), once)]
     found += [(f"`sweep`, {n}", tuple(grid[i].tolist()), front.values[i]) for n, i in lanes.items()]
     rows = [[name, m, *(f"{value:.1%}" for value in values)] for name, m, values in found]

@@ -42,7 +42,9 @@ def run(run: Run) -> None:
     for seed in run.seeds:
         fronts = {"weighted sum": swept(smoo.weighted_sum(STEP_SIZE), PASSES, 1, seed)}
         for reading, epochs in READINGS.items():
-            fronts[f"Block-SMOO, {reading}"] = ours = swept(smoo.block_smoo(STEP_SIZE), epochs, 40, seed)
+            fronts[f"Block-SMOO, {reading}"] = ours = swept(
+                smoo.block_smoo(STEP_SIZE), epochs, 40, seed
+            )
             pair = fronts["weighted sum"], ours
             for points, records in (("final", slice(-1, None)), ("pooled", slice(1, None))):
                 sets = [front.history.values[:, records].reshape(-1, 3) for front in pair]
@@ -53,7 +55,11 @@ def run(run: Run) -> None:
         shown = shown or fronts
 
     rows = [["the paper", "not stated", *PUBLISHED]]
-    rows += [[*key, *(spread(x, 2) for x in np.transpose(found[key]))] for key in found if isinstance(key, tuple)]
+    rows += [
+        [*key, *(spread(x, 2) for x in np.transpose(found[key]))]
+        for key in found
+        if isinstance(key, tuple)
+    ]
     header = [f"{metric}, {method}" for metric in ("Purity", "Γ", "Δ") for method in ("WS", "BS")]
     run.table("table-1", ["Block-SMOO gets", "Points", *header], rows)
     run.table("rank-3-gaps", ["Method", "Median gap, %"], [[k, spread(found[k], 1)] for k in shown])
@@ -62,7 +68,13 @@ def run(run: Run) -> None:
     first = None
     for i, (label, front) in enumerate(shown.items(), 1):
         first = first or figure.add_subplot(1, 3, i, projection="3d")
-        ax = first if i == 1 else figure.add_subplot(1, 3, i, projection="3d", sharex=first, sharey=first, sharez=first)
+        ax = (
+            first
+            if i == 1
+            else figure.add_subplot(
+                1, 3, i, projection="3d", sharex=first, sharey=first, sharez=first
+            )
+        )
         front.evaluate(test).plot(ax).set_title(label)
         ax.scatter(*exact.evaluate(test).values[:1].T, color="black", marker="x", s=60)
     figure.suptitle("Test errors at rank 3. The cross is the exact solution, the same for every m.")
@@ -82,16 +94,23 @@ def against_exact(run: Run) -> None:
         problem = smoo.problems.reduced_rank(*train, rank, BATCH_SIZE, names=NAMES)
         exact = smoo.problems.reduced_rank_front(*train, rank, GRID)
         for label, (solver, epochs) in solvers.items():
-            fronts = [smoo.sweep(problem, solver, GRID, key=jax.random.key(s), epochs=epochs) for s in run.seeds]
+            fronts = [
+                smoo.sweep(problem, solver, GRID, key=jax.random.key(s), epochs=epochs)
+                for s in run.seeds
+            ]
             found = 100 * np.array([gaps(front.values, exact) for front in fronts])
             medians = np.median(found, axis=1)
-            rows.append([rank, label, spread(medians), f"{medians.max():.3f}", f"{found.max():.2f}"])
+            rows.append(
+                [rank, label, spread(medians), f"{medians.max():.3f}", f"{found.max():.2f}"]
+            )
         dense = smoo.problems.reduced_rank_front(*train, rank, smoo.simplex_grid(3, 150)).values
         trained = fronts[0].values[(GRID > 0).all(axis=1)]
         for ax, pair in zip(row_axes, ([0, 1], [0, 2]), strict=False):
             ax.scatter(*dense[:, pair].T, s=3, color="0.8", label="exact front")
             ax.scatter(*trained[:, pair].T, s=9, color=COLOURS[0], label="lanes with every m_k > 0")
-            ax.set(xlabel=NAMES[pair[0]], ylabel=NAMES[pair[1]], title=f"rank {rank}, training errors")
+            ax.set(
+                xlabel=NAMES[pair[0]], ylabel=NAMES[pair[1]], title=f"rank {rank}, training errors"
+            )
         smoo.plots.simplex(fronts[0], found[0], row_axes[2]).set_title(f"rank {rank}, gap in %")
     axes[0, 0].legend(markerscale=2)
     run.figure(figure, "exact-fronts")

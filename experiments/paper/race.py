@@ -34,7 +34,9 @@ class Setting:
 
     def __str__(self) -> str:
         blocks = f", {self.blocks} blocks" if self.blocks > 1 else ""
-        return f"step {self.step_size}{blocks}" + (f", m_k = {self.repeats}" if self.repeats else "")
+        return f"step {self.step_size}{blocks}" + (
+            f", m_k = {self.repeats}" if self.repeats else ""
+        )
 
 
 def settings(method: str, quick: bool) -> Iterator[Setting]:
@@ -49,7 +51,9 @@ def _advance(problem: smoo.Problem, solver: Any, state: Any, count: int) -> Any:
     return jax.lax.fori_loop(0, count, lambda _, s: smoo.step(problem, solver, s), state)
 
 
-def curve(problem: smoo.Problem, test: Any, setting: Setting, seed: int, budget: float) -> np.ndarray:
+def curve(
+    problem: smoo.Problem, test: Any, setting: Setting, seed: int, budget: float
+) -> np.ndarray:
     """Rows of (seconds, steps, test loss). Compiling and evaluating are off the clock."""
     solver, count = setting.solver(), len(problem.names)
     state = smoo.init(problem, solver, [setting.repeats or 1] * count, key=jax.random.key(seed))
@@ -78,7 +82,13 @@ def _median(numbers: list[float], form: str) -> str:
 
 
 def run(run: Run) -> None:
-    methods = ("weighted_sum", "function_alternate", "block_alternate", "block_smoo", "multi_gradient")
+    methods = (
+        "weighted_sum",
+        "function_alternate",
+        "block_alternate",
+        "block_smoo",
+        "multi_gradient",
+    )
     datasets = {"synthetic": (smoo.datasets.synthetic(), 2.0), "Beijing": (run.air_quality(), 4.0)}
     figure, axes = plt.subplots(2, 2, figsize=(11, 8), layout="constrained", sharey="row")
     rows, fastest_rows = [], []
@@ -91,7 +101,9 @@ def run(run: Run) -> None:
         optimum = float(exact.evaluate(test).values.mean())
         level = NEAR[name] * optimum
         tuning = {
-            method: {s: curve(problem, test, s, TUNING_SEED, budget) for s in settings(method, run.quick)}
+            method: {
+                s: curve(problem, test, s, TUNING_SEED, budget) for s in settings(method, run.quick)
+            }
             for method in methods
         }
         # The paper's rule, and the rule that a race would suggest.
@@ -100,7 +112,9 @@ def run(run: Run) -> None:
             m: min(c, key=lambda s, c=c: (_first_below(c[s], level, 0), c[s][-1, 2]))
             for m, c in tuning.items()
         }
-        curves: dict[Setting, list[np.ndarray]] = {s: [] for s in [*best.values(), *fastest.values()]}
+        curves: dict[Setting, list[np.ndarray]] = {
+            s: [] for s in [*best.values(), *fastest.values()]
+        }
         for seed, setting in itertools.product(run.seeds, curves):
             length = budget if setting in best.values() else budget / 4
             curves[setting].append(curve(problem, test, setting, seed, length))
@@ -120,7 +134,12 @@ def run(run: Run) -> None:
         rows.append([name, "closed form", "", "", "", "", f"{optimum:.4g}"])
         for ax, label in zip(row_axes, ("seconds", "steps"), strict=True):
             ax.axhline(optimum, color="black", ls=":", label="closed-form solution")
-            ax.set(xscale="log", xlabel=label, title=name, yscale="log" if name == "synthetic" else "linear")
+            ax.set(
+                xscale="log",
+                xlabel=label,
+                title=name,
+                yscale="log" if name == "synthetic" else "linear",
+            )
         row_axes[0].set_ylabel("test loss (median and range over seeds)")
     axes[0, 1].legend()
     run.figure(figure, "race")

@@ -51,7 +51,9 @@ class Theorem:
     def errors(self, lengths: tuple[int, ...], runs: int) -> np.ndarray:
         """The expectation that the theorem bounds, for each T."""
         problem = smoo.Problem(
-            smoo.indexed(lambda x, xi, k: jnp.sum(self.phi(x - jnp.asarray(CENTRES)[k]) + xi * x), 2),
+            smoo.indexed(
+                lambda x, xi, k: jnp.sum(self.phi(x - jnp.asarray(CENTRES)[k]) + xi * x), 2
+            ),
             START,
             sampler=lambda key: jax.random.uniform(key, (2,), minval=-NOISE, maxval=NOISE),
             bounds=None if self.output == "random" else (-BOX, BOX),
@@ -63,7 +65,9 @@ class Theorem:
             step = (lambda t: 2 / (t + 1.0)) if self.output == "last" else length**-0.5
             solver = smoo.block_smoo(step, blocks=smoo.split(0), output=self.output)
             state = smoo.init(problem, solver, M, key=key)
-            return jax.lax.fori_loop(0, length, lambda _, s: smoo.step(problem, solver, s), state).output
+            return jax.lax.fori_loop(
+                0, length, lambda _, s: smoo.step(problem, solver, s), state
+            ).output
 
         keys = jax.random.split(jax.random.key(0), runs)
         points = np.array([output(keys, length) for length in lengths], np.float64)
@@ -108,6 +112,18 @@ def run(run: Run) -> None:
         quantity = "E |grad F_m|^2" if theorem.output == "random" else "E F_m - F*"
         ax.set(title=theorem.name, xlabel="outer iterations T", ylabel=quantity)
         ax.legend()
-        rows.append([theorem.name, f"`{theorem.output}`", theorem.rate, f"{fitted:.2f}", f"{(bound / errors).min():,.0f}"])
+        rows.append(
+            [
+                theorem.name,
+                f"`{theorem.output}`",
+                theorem.rate,
+                f"{fitted:.2f}",
+                f"{(bound / errors).min():,.0f}",
+            ]
+        )
     run.figure(figure, "rates")
-    run.table("rates", ["Case", "Output", "Theorem's slope", "Fitted slope", "Bound over error, at least"], rows)
+    run.table(
+        "rates",
+        ["Case", "Output", "Theorem's slope", "Fitted slope", "Bound over error, at least"],
+        rows,
+    )

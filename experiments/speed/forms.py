@@ -83,11 +83,15 @@ def run(run: Run) -> None:
         np.savez(file := f"{folder}/data.npz", x=x, y=y)
         for name, warm in seconds.items():
             values = entrants[name]()
-            exact = smoo.problems.reduced_rank_front(x, y, RANK, GRID if len(values) == lanes else runs)
+            exact = smoo.problems.reduced_rank_front(
+                x, y, RANK, GRID if len(values) == lanes else runs
+            )
             row = [name, f"{warm:.3f}", f"{loop / warm:.0f}×", "", "", "", ""]
             if name in forms:
                 repeats = 1 if run.quick else 3
-                first, memory = np.median([in_new_process(__name__, "first_call", name, file) for _ in range(repeats)], 0)
+                first, memory = np.median(
+                    [in_new_process(__name__, "first_call", name, file) for _ in range(repeats)], 0
+                )
                 share = (gram if FORMS[name] is None else direct) / warm / peak
                 row[3:] = f"{first:.2f}", f"{loop / first:.1f}×", f"{memory:.2f}", f"{share:.0%}"
             rows.append([*row, f"{np.median(gaps(values, exact)):.0%}"])
@@ -119,9 +123,13 @@ def profile(run: Run) -> None:
             trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
         spent: collections.Counter[str] = collections.Counter()
         for event in (e for plane in trace.planes for line in plane.lines for e in line.events):
-            is_kernel = event.name.startswith("dot") or "fusion" in event.name or "wrapped" in event.name
+            is_kernel = (
+                event.name.startswith("dot") or "fusion" in event.name or "wrapped" in event.name
+            )
             if is_kernel and not event.name.startswith("end"):
-                spent[next((k for k in kinds if event.name.startswith(k)), "other")] += event.duration_ns
+                spent[next((k for k in kinds if event.name.startswith(k)), "other")] += (
+                    event.duration_ns
+                )
         shares = [f"{spent[kind] / spent.total():.0%}" for kind in [*kinds, "other"]]
         rows.append([form, f"{compiling['backend_compile_duration'] / first:.0%}", *shares])
     header = [f"Warm: {kind}" for kind in [*kinds.values(), "element-wise work"]]

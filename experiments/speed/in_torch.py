@@ -56,7 +56,9 @@ def batched(x: np.ndarray, y: np.ndarray, grid: np.ndarray) -> np.ndarray:
     return (((z.double().T @ z.double()) @ w) * w).sum(1).numpy() / len(x)
 
 
-def upgrad(x: np.ndarray, y: np.ndarray, grid: np.ndarray, rank: int, steps: int, rate: float) -> np.ndarray:
+def upgrad(
+    x: np.ndarray, y: np.ndarray, grid: np.ndarray, rank: int, steps: int, rate: float
+) -> np.ndarray:
     """Each row as UPGrad's preference vector, with a cosine-decayed step and the Jacobian by hand."""
     random, xs, ys, values = np.random.default_rng(0), torch.tensor(x), torch.tensor(y), []
     torch.manual_seed(0)
@@ -68,7 +70,10 @@ def upgrad(x: np.ndarray, y: np.ndarray, grid: np.ndarray, rank: int, steps: int
             rows = torch.from_numpy(next(batches))
             batch = xs.index_select(0, rows)
             slopes = (batch @ (u @ v) - ys.index_select(0, rows)).T @ batch * (2 / BATCH_SIZE)
-            for_u, for_v = slopes[:, :, None] * v.T[:, None], (slopes @ u)[:, :, None] * torch.eye(q)[:, None]
+            for_u, for_v = (
+                slopes[:, :, None] * v.T[:, None],
+                (slopes @ u)[:, :, None] * torch.eye(q)[:, None],
+            )
             direction = aggregator(torch.cat([for_u.flatten(1), for_v.flatten(1)], 1))
             size = rate * (1 + np.cos(np.pi * step / steps)) / 2
             u.sub_(direction[: u.numel()].view_as(u), alpha=size)

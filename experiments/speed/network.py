@@ -17,7 +17,9 @@ WIDTHS, ITERATIONS = (35, 32, 32, 3), 4
 
 def init(key: jax.Array) -> list[jax.Array]:
     shapes = itertools.pairwise(WIDTHS)
-    return [0.1 * jax.random.normal(k, s) for k, s in zip(jax.random.split(key, 3), shapes, strict=True)]
+    return [
+        0.1 * jax.random.normal(k, s) for k, s in zip(jax.random.split(key, 3), shapes, strict=True)
+    ]
 
 
 def loss(layers: Any, batch: Any, k: Any) -> jax.Array:
@@ -67,7 +69,9 @@ def run(run: Run) -> None:
     }
     seconds = race(entrants, 1 if run.quick else 3)
     one, two = WIDTHS[0] * WIDTHS[1], WIDTHS[1] * WIDTHS[2]
-    work = 2 * len(grid) * (iterations * 20 * BATCH_SIZE * (4 * one + 5 * two) + len(x) * (one + two))
+    work = (
+        2 * len(grid) * (iterations * 20 * BATCH_SIZE * (4 * one + 5 * two) + len(x) * (one + two))
+    )
     peak = matmul_peak()
     rows = [
         [name, f"{s:.2f}", f"{seconds['NumPy, run by run'] / s:.1f}×", f"{work / s / peak:.0%}"]

@@ -38,8 +38,12 @@ def _same_method(run: Run, x: np.ndarray, y: np.ndarray) -> None:
 
     entrants: dict[Any, Any] = {("`sweep` on `reduced_rank`", 1): sweeper(next(iter(FORMS)), x, y)}
     for threads in (1, torch.get_num_threads()):
-        entrants["PyTorch, batched by hand", threads] = lambda n=threads: with_threads(n, in_torch.batched, GRID)
-        entrants["PyTorch, run by run (scaled up)", threads] = lambda n=threads: with_threads(n, in_torch.run_by_run, SOME)
+        entrants["PyTorch, batched by hand", threads] = lambda n=threads: with_threads(
+            n, in_torch.batched, GRID
+        )
+        entrants["PyTorch, run by run (scaled up)", threads] = lambda n=threads: with_threads(
+            n, in_torch.run_by_run, SOME
+        )
     entrants["NumPy, run by run (scaled up)", 1] = lambda: by_hand.run_by_run(x, y, SOME)
     best: dict[str, float] = {}
     for (name, _), seconds in race(entrants, 5).items():
@@ -70,7 +74,9 @@ def _other_methods(run: Run, x: np.ndarray, y: np.ndarray) -> None:
                 solver = method(optax.cosine_decay_schedule(rate, iterations))
 
                 def sweep(solver: Any = solver, iterations: int = iterations) -> Any:
-                    return smoo.sweep(problem, solver, GRID, key=jax.random.key(0), iterations=iterations)
+                    return smoo.sweep(
+                        problem, solver, GRID, key=jax.random.key(0), iterations=iterations
+                    )
 
                 reached = gap(sweep().values)
                 seconds = race({0: sweep}, 5)[0] if reached <= TARGET_GAP else np.nan
@@ -79,8 +85,14 @@ def _other_methods(run: Run, x: np.ndarray, y: np.ndarray) -> None:
     def upgrad() -> Iterator[tuple[str, float, float]]:
         for steps in 40 * 2 ** np.arange(6):
             for rate in (0.05, 0.1, 0.2, 0.4):
-                seconds, values = timed(lambda s=steps, r=rate: in_torch.upgrad(x, y, SOME, 1, s, r))
-                yield f"{steps} steps from {rate}", seconds * len(GRID) / len(SOME), gap(values, slice(5, None, 23))
+                seconds, values = timed(
+                    lambda s=steps, r=rate: in_torch.upgrad(x, y, SOME, 1, s, r)
+                )
+                yield (
+                    f"{steps} steps from {rate}",
+                    seconds * len(GRID) / len(SOME),
+                    gap(values, slice(5, None, 23)),
+                )
 
     methods = {
         "`block_smoo`": ours(lambda rate: smoo.block_smoo(rate, objective_order="symmetric"), 40),
@@ -98,7 +110,9 @@ def _other_methods(run: Run, x: np.ndarray, y: np.ndarray) -> None:
     run.table("peers-other", ["Method", "Budget", "Warm, s", "Median gap"], rows)
 
 
-def _nsga3(x: np.ndarray, y: np.ndarray, gap: Callable[..., float]) -> Iterator[tuple[str, float, float]]:
+def _nsga3(
+    x: np.ndarray, y: np.ndarray, gap: Callable[..., float]
+) -> Iterator[tuple[str, float, float]]:
     """It gets exact values for a whole population from one small product with [x y]'[x y]."""
     from pymoo.algorithms.moo.nsga3 import NSGA3
     from pymoo.core.problem import Problem
@@ -112,7 +126,9 @@ def _nsga3(x: np.ndarray, y: np.ndarray, gap: Callable[..., float]) -> Iterator[
             square, cross = ((u @ gram[:d, :d]) * u).sum(axis=1, keepdims=True), u @ gram[:d, d:]
             out["F"] = square * v**2 - 2 * cross * v + np.diag(gram)[d:]
 
-    algorithm = NSGA3(GRID / 20).setup(Regression(d + 3, 3, xl=-1, xu=1), seed=0, termination=("n_gen", 4000))
+    algorithm = NSGA3(GRID / 20).setup(
+        Regression(d + 3, 3, xl=-1, xu=1), seed=0, termination=("n_gen", 4000)
+    )
     seconds = 0.0
     for generation in range(1, 4001):
         seconds += timed(algorithm.next)[0]

@@ -37,7 +37,9 @@ def once(folder: str, indexed: bool, case: dict) -> list[float]:
 
 def run(run: Run) -> None:
     data, rows = run.air_quality(), []
-    cases = {name: BASE | change for name, change in list(CASES.items())[: 1 if run.quick else None]}
+    cases = {
+        name: BASE | change for name, change in list(CASES.items())[: 1 if run.quick else None]
+    }
     with tempfile.TemporaryDirectory() as folder:
         np.save(f"{folder}/x.npy", data.x_train)
         np.save(f"{folder}/y.npy", data.y_train)
