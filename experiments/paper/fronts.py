@@ -20,9 +20,7 @@ READINGS = {"as many minibatches": PASSES, "20 passes for each block": 2 * PASSE
 
 def accurate_solver() -> Any:
     """The documented setting for 60 epochs, which are 960 steps on each of the two blocks."""
-    optimizer = optax.chain(
-        optax.clip_by_global_norm(1.0), optax.sgd(optax.cosine_decay_schedule(0.3, 960))
-    )
+    optimizer = optax.adamw(optax.cosine_decay_schedule(0.05, 960), weight_decay=0.02)
     return smoo.block_smoo(optimizer, objective_order="interleaved")
 
 
