@@ -96,8 +96,9 @@ def concave(run: Run) -> None:
             np.transpose(theirs or [(np.nan,) * 2]),
         )
         rows.append([
-            f"`{name}({variables})`", f"{igd.mean():.4f} ({igd.max():.4f})", f"{their_igd.mean():.4f}",
-            f"{smoo.metrics.igd(plain, truth):.4f}", f"{np.median(seconds):.2f}", f"{np.median(their_seconds):.1f}",
+            f"`{name}({variables})`", f"{igd.mean():.4f} ({igd.max():.4f})",
+            f"{their_igd.mean():.4f}", f"{smoo.metrics.igd(plain, truth):.4f}",
+            f"{np.median(seconds):.2f}", f"{np.median(their_seconds):.1f}",
             f"{np.median(seconds) / np.median(their_seconds):.2f}", f"{first:.1f}",
         ])  # fmt: skip
         if (name, variables) in panels:
@@ -127,6 +128,7 @@ def refining(run: Run) -> None:
     problem = smoo.problems.reduced_rank(*train, 1, BATCH_SIZE, names=NAMES)
     exact = smoo.problems.reduced_rank_front(*train, 1, smoo.simplex_grid(3, 100)).values
     ends, solver, found, shown = (exact.min(axis=0), exact.max(axis=0)), accurate_solver(), [], None
+    whole = smoo.metrics.hypervolume(exact, ends[1])
     for seed in run.seeds:
         settings = {"key": jax.random.key(seed), "epochs": 5 if run.quick else 60}
         uniform = smoo.sweep(problem, solver, GRID, **settings)
@@ -135,7 +137,7 @@ def refining(run: Run) -> None:
         found.append([
             smoo.metrics.spread_gamma(pair, extremes=ends),
             smoo.metrics.spread_gamma(pair),
-            [smoo.metrics.hypervolume(front, ends[1]) / smoo.metrics.hypervolume(exact, ends[1]) for front in pair],
+            [smoo.metrics.hypervolume(front, ends[1]) / whole for front in pair],
         ])  # fmt: skip
         shown = shown or pair
     labels = (
@@ -275,7 +277,7 @@ def proximal(run: Run) -> None:
 
 
 def orders(run: Run) -> None:
-    """How far a cycle ends from the minimiser of (x + 1)^2 / 4 + 3 (x - 1)^2 / 4, at a constant step."""
+    """How far a constant step ends from the minimiser of (x + 1)^2 / 4 + 3 (x - 1)^2 / 4."""
     problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: (x - 1) ** 2], 0.0)
     rows = []
     for order in ("contiguous", "shuffle", "interleaved", "symmetric"):

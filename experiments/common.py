@@ -102,7 +102,7 @@ def race(functions: dict[Any, Callable[[], Any]], rounds: int) -> dict[Any, floa
 
 
 def in_new_process(module: str, function: str, *args: Any) -> list[float]:
-    """The numbers that a function returns, and the peak memory in GB of a process that only ran it."""
+    """The numbers that a function returns, and the peak GB of a process that ran only it."""
     code = (
         f"import {module} as m, experiments.common as c; "
         f"print(*m.{function}(*{args!r}), c.peak_memory())"

@@ -106,11 +106,11 @@ def per_step(run: Run) -> None:
         {case: stepper(*case, n, **model) for case, n in steps.items()}, 1 if run.quick else 5
     )
     each = {case: seconds[case] / n for case, n in steps.items()}
-    rows = [
-        [tasks, way, f"{1e3 * cost:.1f}", f"{cost / each[WAYS[0], tasks]:.2f}",
-         "" if run.quick else f"{in_new_process('experiments.training_step', 'few_steps', way, tasks)[1]:.2f}"]
-        for (way, tasks), cost in each.items()
-    ]  # fmt: skip
+    rows = []
+    for (way, tasks), cost in each.items():
+        case = ("experiments.training_step", "few_steps", way, tasks)
+        memory = "" if run.quick else f"{in_new_process(*case)[1]:.2f}"
+        rows.append([tasks, way, f"{1e3 * cost:.1f}", f"{cost / each[WAYS[0], tasks]:.2f}", memory])
     run.table("step-cost", ["Tasks", "Way", "ms per step", "Against Optax", "Peak GB"], rows)
 
 

@@ -59,7 +59,7 @@ def batched(x: np.ndarray, y: np.ndarray, grid: np.ndarray) -> np.ndarray:
 def upgrad(
     x: np.ndarray, y: np.ndarray, grid: np.ndarray, rank: int, steps: int, rate: float
 ) -> np.ndarray:
-    """Each row as UPGrad's preference vector, with a cosine-decayed step and the Jacobian by hand."""
+    """Each row as UPGrad's preference, with a cosine-decayed step and the Jacobian by hand."""
     random, xs, ys, values = np.random.default_rng(0), torch.tensor(x), torch.tensor(y), []
     torch.manual_seed(0)
     d, q = x.shape[1], y.shape[1]

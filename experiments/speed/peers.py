@@ -56,7 +56,7 @@ def _same_method(run: Run, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def _other_methods(run: Run, x: np.ndarray, y: np.ndarray) -> None:
-    """Rank 1. Each method's budget doubles until its front is within the target of the exact one."""
+    """Rank 1. Each method's budget grows until its front is within the target of the exact one."""
     from experiments.speed import in_torch
 
     exact = smoo.problems.reduced_rank_front(x, y, 1, GRID)

@@ -45,7 +45,8 @@ def beijing(path: str | os.PathLike[str] | None = None) -> Dataset:
     source = _download() if path is None else Path(path).expanduser()
     if not source.exists():
         raise FileNotFoundError(
-            f"path {source} does not exist; pass the UCI archive or a folder of {STATION_FILE} files."
+            f"path {source} does not exist; pass the UCI archive or a folder of {STATION_FILE} "
+            f"files."
         )
     table = pd.concat(_read(name, content) for name, content in _station_files(source).items())
     table = table.dropna().sort_values([*TIME, "station"])

@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         "demo", help=about, description=about, allow_abbrev=False
     ).add_argument
     add("--beijing", nargs="?", const=True, metavar="PATH",
-        help="use the Beijing air-quality data: a folder or the UCI archive (default: download it)")  # fmt: skip
+        help="use the Beijing air-quality data, from a folder, the UCI archive or a download")  # fmt: skip
     add("--out", type=Path, default=Path("front.png"), metavar="FILE", help="default: front.png")
 
     about = "the front of reduced-rank regression on your own tables"
@@ -55,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _keep_compiled_code() -> None:
     """Turns on JAX's persistent cache, so that a second run skips compiling."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         import pooch
 
         folder = Path(pooch.os_cache("jax_smoo")) / "compiled"

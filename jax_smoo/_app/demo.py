@@ -45,10 +45,12 @@ def run(use_beijing: bool, path: Path | None, out: Path) -> None:
     exact = reduced_rank_front(x, y, 1, grid)
     gaps = (front.values * grid).sum(axis=1) / (exact.values * grid).sum(axis=1) - 1
     print(front)
+    compiling, running = max(seconds[0] - seconds[1], 0), seconds[1]
     print(
-        f"{len(front)} lanes on {jax.default_backend()}: compile {max(seconds[0] - seconds[1], 0):.2f} s, "
-        f"run {seconds[1]:.2f} s"
+        f"{len(front)} lanes on {jax.default_backend()}: compile {compiling:.2f} s, "
+        f"run {running:.2f} s"
     )
+    gaps = gaps[front.ok]
     print(f"Gap to the exact front: median {np.median(gaps):.2%}, worst {gaps.max():.2%}")
 
     figure = plt.figure(figsize=(11, 5), layout="constrained")

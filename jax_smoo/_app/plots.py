@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -46,7 +46,8 @@ def _check_chosen(front: Front, chosen: Any) -> None:
         isinstance(chosen, int | np.integer) and 0 <= chosen < len(front)
     ):
         raise ValueError(
-            f"chosen must be a lane number below {len(front)}, as front.pick() gives; got {chosen!r:.60}."
+            f"chosen must be a lane number below {len(front)}, as front.pick() gives; got "
+            f"{chosen!r:.60}."
         )
 
 
@@ -165,7 +166,7 @@ def _parallel(
         line = lines(fronts[0], [chosen])[0]
         ax.plot(*line.T, color=CHOSEN["color"], lw=2.5, zorder=9)
         ax.scatter(*line.T, zorder=10, **CHOSEN)
-    for place in places:
+    for place in range(len(shown)):
         ax.plot([place, place], [0, 1], color="0.2", lw=1)
         ax.text(place, 1.03, f"{high[place]:.4g}", ha="center", va="bottom", fontsize="small")
         ax.text(place, -0.03, f"{low[place]:.4g}", ha="center", va="top", fontsize="small")
@@ -184,7 +185,7 @@ def simplex(
 
     Args:
       front: the front.
-      colour: an objective's name or number, or one number per lane. By default the objectives' mean.
+      colour: an objective's name or number, or one number per lane; by default the mean value.
       ax: axes to draw on.
       chosen: a lane to mark.
     """
@@ -209,11 +210,12 @@ def simplex(
     places = front.frequencies / front.frequencies.sum(axis=1, keepdims=True) @ corners
     ax.plot(*corners[[0, 1, 2, 0]].T, color="0.7", lw=1, zorder=0)
     size, best = min(20_000 / max(len(front), 1), 160), front.nondominated[front.ok]
+    (x, y), opacity = places.T, np.where(best, 1, 0.5) if len(best) else None
     dots = ax.scatter(
-        *places[front.ok].T, c=shades[front.ok], cmap="viridis", linewidths=0,
-        s=np.where(best, size, size / 3), alpha=np.where(best, 1, 0.5) if len(best) else None,
+        x[front.ok], y[front.ok], s=np.where(best, size, size / 3), c=shades[front.ok],
+        cmap="viridis", linewidths=0, alpha=cast(Any, opacity),
     )  # fmt: skip
-    ax.scatter(*places[~front.ok].T, marker="x", color="0.4", s=size / 3)
+    ax.scatter(x[~front.ok], y[~front.ok], marker="x", color="0.4", s=size / 3)
     if chosen is not None:
         ax.scatter(*places[[chosen]].T, zorder=10, **CHOSEN)
     for name, corner, rise in zip(front.names, corners, (-16, -16, 14), strict=True):

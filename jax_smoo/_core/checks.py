@@ -42,7 +42,7 @@ def random_key(key: Any) -> jax.Array:
             if key.ndim == 0:
                 return jnp.asarray(key)
         elif key.dtype == np.uint32 and key.ndim == 1:
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         found = f"an array of shape {key.shape} and dtype {key.dtype}"
     else:
         found = repr(key)

@@ -95,7 +95,7 @@ def _numbers(frequencies: Any) -> np.ndarray:
 
 
 def _check_counts(rows: np.ndarray) -> np.ndarray:
-    def first(bad: np.ndarray) -> tuple[Any, ...]:
+    def first(bad: Any) -> tuple[Any, ...]:
         return tuple(rows[np.argmax(bad)].tolist())
 
     if (bad := ~np.isfinite(rows).all(axis=1)).any():

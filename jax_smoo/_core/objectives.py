@@ -245,7 +245,7 @@ def _check_scalar(objectives: Objectives, params: PyTree, sample: Sample, k: int
         shown = f"shape {found.shape} and dtype {found.dtype}" if is_array else repr(found)
         raise ValueError(
             f"{'the indexed objective' if k is None else f'objective {k}'} must return one "
-            f"float, a scalar of shape (); it returns {shown}. Reduce it, with jnp.mean for example."
+            f"float, a scalar of shape (); it returns {shown}. Reduce it, as with jnp.mean."
         )
 
 

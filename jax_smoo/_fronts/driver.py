@@ -154,8 +154,8 @@ class _ChunkRunner:
                 )
             self.report(len(stretch) * count)
 
-        common = (self.task, self.solver, self._at_once(job.task))
-        results = placement.gather(placement.call(work.finish, common, lanes)[1], count)
+        ending = (self.task, self.solver, self._at_once(job.task))
+        results = placement.gather(placement.call(work.finish, ending, lanes)[1], count)
         return *results, np.stack(records, axis=1) if records else None
 
     def _record(self, lanes: list[PyTree], count: int) -> np.ndarray:

@@ -107,13 +107,14 @@ def _probe(
         return jnp.stack([jnp.abs(x.astype(np.float32)).mean() for x in leaves])
 
     projection, proximal = method.projection, method.proximal
+    size = jnp.asarray(0.1)
     far = [moved(distance) for distance in (0.1, 10.0, 1e4)]
     inside = task.clip(far[0] if projection is None else projection.value(far[0]))
     return {
         "init": summary(start),
         "objectives": jnp.stack([task.values(start), task.values(inside)]),
         "projection": jnp.array([summary(projection.value(x)) for x in far] if projection else []),
-        "proximal": jnp.array([summary(proximal.value(x, 0.1)) for x in far] if proximal else []),
+        "proximal": jnp.array([summary(proximal.value(x, size)) for x in far] if proximal else []),
         "optimizer": _probe_optimizer(solver, whole.take(start), iterations, period),
     }
 

@@ -26,7 +26,7 @@ def _costs(front: Any, maximize: Any, name: str = "front") -> tuple[np.ndarray, 
     if maximize is None:
         maximize = front.maximize if is_front else False
     signs = np.where(checks.directions(maximize, points.shape[1]), -1.0, 1.0)
-    counts = np.isfinite(points).all(axis=1) & (front.ok if is_front else True)
+    counts = np.asarray(np.isfinite(points).all(axis=1) & (front.ok if is_front else True))
     return np.where(counts[:, None], points * signs, np.nan), signs
 
 

@@ -166,7 +166,7 @@ def _usable(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]
 
 
 def _default_platform() -> str:
-    device = jax.config.jax_default_device
+    device = jax.config.values["jax_default_device"]
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 

@@ -97,7 +97,7 @@ def _within(
     span = np.ptp(costs[best], axis=0)
     excess = ((costs[best] - bounds) / np.where(span > 0, span, 1)).max(axis=1)
     nearest = np.flatnonzero(best)[np.argmin(excess)]
-    limited = np.flatnonzero(bounds < np.inf)
+    limited = np.flatnonzero(bounds < np.inf).tolist()
     asked = " and ".join(
         f"{names[k]} {'<=' if signs[k] > 0 else '>='} {signs[k] * bounds[k]:.6g}" for k in limited
     )

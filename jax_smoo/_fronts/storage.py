@@ -56,7 +56,7 @@ def load(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes()) if "header" in archive else None
+                header = json.loads(archive["header"].tobytes()) if "header" in archive else {}
                 is_ours = isinstance(header, dict) and header.get("format") == FORMAT
                 if is_ours and header["version"] <= VERSION:
                     arrays = {
@@ -94,7 +94,7 @@ def _encode(array: Any) -> tuple[np.ndarray, str]:
 
 def _decode(array: np.ndarray, dtype: str) -> Any:
     if dtype.startswith("key:"):
-        return jax.random.wrap_key_data(array, impl=dtype.removeprefix("key:"))
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=dtype.removeprefix("key:"))
     return array if array.dtype.name == dtype else array.view(jnp.dtype(dtype))
 
 

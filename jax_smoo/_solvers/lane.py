@@ -58,7 +58,7 @@ class LaneRules:
 
     def begin_iteration(self, shared: Shared, sample: Sample | None, lane: Lane) -> Lane:
         lane = lane._replace(kept=self._keep(shared, lane))
-        if lane.owed is None:
+        if (owed := lane.owed) is None:
             return lane
         weights = _weights(lane, np.float32)
         if lane.aim is not None:
@@ -71,7 +71,7 @@ class LaneRules:
                 strength = steering.annealing(shared.done)
                 part = steering.pulled(whole.take(lane.params), aim.start, strength)
                 lane = lane._replace(params=whole.put(part))
-        counts, owed = steering.apportion(weights, shared.period, lane.owed)
+        counts, owed = steering.apportion(weights, shared.period, owed)
         return lane._replace(counts=counts, owed=owed)
 
     def step(

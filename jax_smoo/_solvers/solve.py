@@ -190,7 +190,8 @@ def _solve_traced(
     """The whole run as one computation, with every length fixed that `grad` needs fixed."""
     carry = _begin(task, solver, vector, key, run.cycle_length(solver, total), count)
     if every is None:
-        return Solution(*_finish(task, solver, _advance(task, solver, *carry, count)[0]), vector)
+        params, values, ok = _finish(task, solver, _advance(task, solver, *carry, count)[0])
+        return Solution(params, values, ok, vector)
 
     def stretch(carry: Carry, length: int) -> tuple[Carry, jax.Array]:
         return _advance(task, solver, *carry, Static(length)), _record(recorded, carry[0])
@@ -202,4 +203,5 @@ def _solve_traced(
         values = jnp.concatenate([values, before[None]])
     values = jnp.concatenate([values, _record(recorded, carry[0])[None]])
     past = History(run.record_points(count.value, every), values)
-    return Solution(*_finish(task, solver, carry[0]), vector, past)
+    params, values, ok = _finish(task, solver, carry[0])
+    return Solution(params, values, ok, vector, past)

@@ -28,7 +28,7 @@ INWARD, OUTWARD_UNTIL = 1.0, 0.4
 
 
 class Reference(NamedTuple):
-    """Where the front lies. With noise, objective k is measured from `anchors[k]`, where it is low."""
+    """Where the front lies. With noise, objective k is measured from its low `anchors[k]`."""
 
     ideal: jax.Array
     span: jax.Array

@@ -30,7 +30,8 @@ def _number_pattern(point: str, group: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}(?:[ T,].*)?|\d{{4}}[-/]\d\d|\d{{1,2}}:\d\d(?::\d\d.*| ?[ap]m)?"
+    rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}(?:[ T,].*)?|\d{{4}}[-/]\d\d"
+    rf"|\d{{1,2}}:\d\d(?::\d\d.*| ?[ap]m)?"
     rf"|\d{{1,2}}[ .-]+{_MONTH}[ ,-]+\d{{2,4}}.*|(?:\w+, )?{_MONTH} \d{{1,2}},? \d{{4}}.*",
     re.IGNORECASE,
 )
@@ -63,14 +64,8 @@ def interpret(
             columns.append(texts.as_text(forced=name in as_labels))
             continue
         # A column that reads either way follows the table's other columns, if they agree.
-        options = (
-            [decimal]
-            if decimal
-            else marks[name]
-            if len(marks[name]) < 2 or len(clear) != 1
-            else list(clear)
-        )
-        columns.append(texts.as_numbers(options))
+        options = list(clear) if len(marks[name]) == 2 and len(clear) == 1 else marks[name]
+        columns.append(texts.as_numbers([decimal] if decimal else options))
     return columns
 
 
@@ -100,7 +95,7 @@ class _Distinct:
         return f"{self.texts[index]!r:.40} ({self.table.where(row)})"
 
     def is_numeric(self) -> bool:
-        """By rows or by distinct values, so that one word does not hide numbers however often it comes."""
+        """By rows or by distinct values, so that one word, however frequent, hides no numbers."""
         numbers = self.fits["."] | self.fits[","]
         return self._share(numbers) >= 0.5 or numbers.sum() > max(2, self.is_present.sum() / 2)
 
@@ -120,13 +115,14 @@ class _Distinct:
             mark = marks[0] if marks else max(self.fits, key=lambda m: self._share(self.fits[m]))
             raise ValueError(
                 f"column {self.name!r} is read with the decimal mark {mark!r}, but holds "
-                f"{self._example(self.is_present & ~self.fits[mark])}; use one decimal mark throughout."
+                f"{self._example(self.is_present & ~self.fits[mark])}; use one decimal mark "
+                f"throughout."
             )
         if len(marks) == 2:
             if (commas := np.array(["," in text for text in self.plain])).any():
                 raise ValueError(
-                    f"in column {self.name!r} the comma of {self._example(commas)} may mark decimals "
-                    f"or thousands; say which with --decimal ',' or --decimal '.'."
+                    f"in column {self.name!r} the comma of {self._example(commas)} may mark "
+                    f"decimals or thousands; say which with --decimal ',' or --decimal '.'."
                 )
             if (points := np.array(["." in text for text in self.plain]) & self.is_present).any():
                 self.table.notes.append(

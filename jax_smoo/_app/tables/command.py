@@ -24,9 +24,8 @@ def run(
 ) -> None:
     _check(paths, choices, rank, out)
     table = reading.read(paths, choices.targets, encoding)
-    print(
-        f"Read {len(table.cells):,} rows of {table.cells.shape[1]} columns from {len(paths)} file(s)."
-    )
+    rows, columns = table.cells.shape
+    print(f"Read {rows:,} rows of {columns} columns from {len(paths)} file(s).")
     try:
         data = design.build(table, choices)
     finally:
@@ -36,9 +35,9 @@ def run(
     names = [target["column"] for target in data.targets]
     if rank >= min(len(names), len(data.features)):
         print(
-            f"Warning: at rank {rank} each of the {len(names)} targets gets its own best fit from the "
-            f"{len(data.features)} feature(s), so they do not conflict and the front is one point."
-            + (" Lower --rank to see a trade-off." if rank > 1 else "")
+            f"Warning: at rank {rank} each of the {len(names)} targets gets its own best fit from "
+            f"the {len(data.features)} feature(s), so they do not conflict and the front is one "
+            f"point." + (" Lower --rank to see a trade-off." if rank > 1 else "")
         )
     rank = min(rank, len(names))
     train, test = slice(data.train), slice(data.train, None)

@@ -53,8 +53,8 @@ def build(table: Table, choices: Choices) -> Design:
     train = int(round((1 - choices.test_fraction) * len(rows), 6))
     if train < MIN_TRAINING_ROWS:
         raise ValueError(
-            f"{len(rows)} of {len(table.cells)} rows are complete, which leaves {train} to train on; "
-            f"{MIN_TRAINING_ROWS} are the least. Lower --test-fraction, or leave columns with "
+            f"{len(rows)} of {len(table.cells)} rows are complete, which leaves {train} to train "
+            f"on; {MIN_TRAINING_ROWS} are the least. Lower --test-fraction, or leave columns with "
             f"gaps out through --features."
         )
     which = (
@@ -147,7 +147,7 @@ def _unusable(column: Column, is_categorical: bool) -> str | None:
     if distinct == 1:
         return _CONSTANT
     if column.kind == "labels" and distinct > MAX_LABELS:
-        return f"has {distinct:,} different labels, like an ID or free text (the limit is {MAX_LABELS})"
+        return f"has {distinct:,} different labels, like an ID or free text (limit: {MAX_LABELS})"
     if column.kind == "labels" and not is_categorical and distinct > max(len(present) / 2, 4):
         return f"has {distinct} different labels in {len(present)} rows, like an ID or free text"
     return None
@@ -173,7 +173,8 @@ def _complete_rows(columns: list[Column], notes: list[str]) -> np.ndarray:
         worst = sorted((name for name in gaps if gaps[name].any()), key=lambda n: -gaps[n].sum())
         listing = ", ".join(f"{name} {gaps[name].sum():,}" for name in worst[:5])
         notes.append(
-            f"Dropped {incomplete.sum():,} of {len(incomplete):,} rows as incomplete (most gaps: {listing})."
+            f"Dropped {incomplete.sum():,} of {len(incomplete):,} rows as incomplete (most gaps: "
+            f"{listing})."
         )
     return np.flatnonzero(~incomplete)
 
@@ -193,8 +194,8 @@ def _labels_of(column: Column, rows: np.ndarray, train: int, notes: list[str]) -
         )
     if unseen := sorted(set(pd.unique(column.values[rows[train:]])) - set(seen)):
         notes.append(
-            f"Warning: {len(unseen)} label(s) of {column.name!r}, such as {unseen[0]!r:.40}, occur only "
-            f"in the test rows and get no feature; --shuffle mixes the rows."
+            f"Warning: {len(unseen)} label(s) of {column.name!r}, such as {unseen[0]!r:.40}, "
+            f"occur only in the test rows and get no feature; --shuffle mixes the rows."
         )
     return sorted(seen)
 

@@ -55,7 +55,7 @@ def fit(
 
 def errors(front: Front, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Every lane's mean squared errors on other rows, in float64."""
-    r = np.linalg.qr(np.hstack([x, y]), mode="r")
+    r = np.asarray(np.linalg.qr(np.hstack([x, y]), mode="r"))
     coefficients = np.asarray(front.params["U"]) @ np.asarray(front.params["V"])
     residuals = r[:, : x.shape[1]] @ coefficients - r[:, x.shape[1] :]
     return (residuals**2).sum(axis=1) / len(x)

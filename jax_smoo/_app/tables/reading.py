@@ -131,7 +131,8 @@ def _decode(content: bytes, path: Path, encoding: str | None, notes: list[str]) 
             ) from None
         # Any code page keeps the numbers, and keeps different labels apart.
         notes.append(
-            f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, pass --encoding."
+            f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, pass "
+            f"--encoding."
         )
     text = text.rstrip("\0\x1a")
     if "\0" in text:
