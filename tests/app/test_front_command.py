@@ -1,0 +1,149 @@
+"""`jax-smoo front` from end to end, against pandas and NumPy."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jax_smoo as smoo
+
+
+def table(rows=200, targets=3, correlation=0.0, noise=0.3, seed=0):
+    random = np.random.default_rng(seed)
+    own = random.normal(size=(rows, 5))
+    x = correlation * random.normal(size=(rows, 1)) + (1 - correlation) * own
+    kind = random.choice(["flat", "house", "barn"], rows)
+    y = own @ random.normal(size=(5, targets)) + (kind == "barn")[:, None]
+    y += noise * random.normal(size=y.shape)
+    frame = pd.DataFrame(x * [1, 10, 1e3, 1e-3, 1] + 50).add_prefix("x").assign(kind=kind)
+    return frame.join(pd.DataFrame(100 * y + 7).add_prefix("y"))
+
+
+def worst_gap(frame, targets, rank, result, share=0.7):
+    train = frame.dropna().iloc[: int(round(share * len(frame.dropna()), 6))]
+    x, y = pd.get_dummies(train.drop(columns=targets), dtype=float), train[targets]
+    x, y = (((a - a.mean()) / a.std(ddof=0)).to_numpy() for a in (x, y))
+    fit = x @ np.linalg.lstsq(x, y, rcond=1e-10)[0]
+    explained, found = fit.T @ fit / len(x), []
+    for _, lane in result.iterrows():
+        w = lane[[f"m_{name}" for name in targets]].to_numpy(float)
+        w /= w.sum()
+        least = 1 - np.linalg.eigvalsh(explained * np.sqrt(np.outer(w, w)))[-rank:].sum()
+        found.append(w @ lane[[f"train_{name}" for name in targets]].to_numpy(float) / least - 1)
+    assert min(found) > -1e-6
+    return max(found)
+
+
+@pytest.mark.parametrize(
+    ("options", "rank"),
+    [
+        ({"rows": 20}, 1),
+        ({"correlation": 0.9999}, 1),
+        ({"noise": 0.01, "seed": 1}, 1),
+        ({"noise": 30}, 1),
+        ({"targets": 2}, 1),
+        ({"targets": 5, "correlation": 0.99}, 3),
+    ],
+)
+def test_every_lane_ends_within_one_percent_of_the_exact_front(command, options, rank):
+    (frame := table(**options)).to_csv("t.csv", index=False)
+    targets = list(frame.filter(like="y"))
+    assert command("front", "t.csv", "--targets", *targets, "--rank", rank).code == 0
+    result = pd.read_csv("front/front.csv")
+    assert 50 <= len(result) <= 300
+    assert worst_gap(frame, targets, rank, result) <= 0.01
+
+
+def test_the_whole_beijing_set(beijing_folder, command):
+    files, targets = sorted(beijing_folder.glob("PRSA_Data_*.csv")), ["PM2.5", "SO2", "O3"]
+    features = ["TEMP", "PRES", "DEWP", "RAIN", "WSPM", "wd", "station"]
+    outcome = command(
+        "front", *files, "--targets", *targets, "--features", *features, "--test-fraction", 0
+    )
+    assert "Read 420,768 rows" in outcome.out
+    frame = pd.concat(pd.read_csv(file, usecols=targets + features) for file in files)
+    assert worst_gap(frame, targets, 1, pd.read_csv("front/front.csv"), share=1) <= 0.01
+
+
+def test_the_files_agree_and_predict_in_the_original_units(command):
+    (frame := table()).to_csv("t.csv", index=False)
+    outcome = command("front", "t.csv", "--targets", "y0", "y1", "y2", "--out", "a/b")
+    assert "Training on 140 rows and testing on the last 60" in outcome.out
+    assert "One-hot encoded 'kind': 3 labels" in outcome.out
+    result, model = pd.read_csv("a/b/front.csv"), json.loads(Path("a/b/model.json").read_text())
+    names = [f"{prefix}_y{k}" for prefix in ("m", "train", "test") for k in range(3)]
+    assert list(result) == [*names, "nondominated"]
+    assert Path("a/b/front.png").read_bytes().startswith(b"\x89PNG")
+
+    lane = smoo.Front.load("a/b/front.npz")[100]
+    x = np.column_stack([
+        ((frame[f["column"]] == f["label"] if f["label"] else frame[f["column"]]) - f["mean"])
+        / f["std"] for f in model["features"]
+    ])  # fmt: skip
+    scales, y = pd.DataFrame(model["targets"]), frame[["y0", "y1", "y2"]].to_numpy()
+    predicted = (
+        x @ lane.params["U"] @ lane.params["V"] * scales["std"].values + scales["mean"].values
+    )
+    errors = (predicted - y) ** 2 / y[:140].var(axis=0)
+    expected = [*lane.frequencies, *errors[:140].mean(axis=0), *errors[140:].mean(axis=0)]
+    np.testing.assert_allclose(result.loc[100, names].to_numpy(float), expected)
+
+
+def test_no_test_rows_shuffling_and_a_rank_without_conflict(command):
+    table().to_csv("t.csv", index=False)
+    args = ["front", "t.csv", "--targets", "y0", "y1"]
+    assert "do not conflict" in command(*args, "--rank", 9, "--test-fraction", 0, "--out", "a").out
+    whole = pd.read_csv("a/front.csv")
+    assert whole.filter(like="test_").empty
+    assert np.ptp(whole["train_y0"]) < 1e-9
+    assert "a random 60" in command(*args, "--shuffle", "--out", "b").out
+    assert "do not conflict" not in command(*args, "--out", "c").out
+    assert not pd.read_csv("b/front.csv").equals(pd.read_csv("c/front.csv"))
+
+
+def test_column_names_stay_text(command):
+    names = ["=cmd", "<b>;x", "$x_$"]
+    table().rename(columns=dict(zip(["y0", "y1", "y2"], names, strict=True))).to_csv("t.csv")
+    assert command("front", "t.csv", "--targets", *names).code == 0
+    assert list(pd.read_csv("front/front.csv"))[:3] == [f"m_{name}" for name in names]
+
+
+def test_a_failure_leaves_earlier_output_whole(command, monkeypatch):
+    table().to_csv("t.csv", index=False)
+    command("front", "t.csv", "--targets", "y0", "y1")
+    before = {file: file.read_bytes() for file in Path("front").iterdir()}
+
+    def fail(*_, **__):
+        raise OSError("the disk is full")
+
+    monkeypatch.setattr(smoo.Front, "plot", fail)
+    outcome = command("front", "t.csv", "--targets", "y1", "y2")
+    assert (outcome.code, outcome.err) == (1, "jax-smoo: error: the disk is full\n")
+    assert {file: file.read_bytes() for file in Path("front").iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        ("t.csv --targets y0", "a trade-off takes 2"),
+        ("t.csv --targets y0 Y0", "named twice"),
+        ("t.csv --targets y0 yy1", "Did you mean 'y1'"),
+        ("t.csv --targets y0 kind", "targets must be numbers"),
+        ("t.csv --targets y0 y1 --rank 0", "--rank must be at least 1"),
+        ("t.csv --targets y0 y1 --test-fraction 1", "below 1"),
+        ("t.csv --targets y0 y1 --test-fraction 0.995", "leaves 1 to train"),
+        ("t.csv --targets y0 y1 --out t.csv", "pass a folder"),
+        ("t.csv --targets y0 y1 --encoding klingon", "is unknown"),
+        ("t.csv t.csv --targets y0 y1", "count its rows twice"),
+        ("none.csv --targets y0 y1", "does not exist"),
+    ],
+)
+def test_an_error_is_one_message(command, args, message):
+    table().to_csv("t.csv", index=False)
+    outcome = command("front", *args.split())
+    assert outcome.code == 1
+    assert message in outcome.err
+    assert outcome.err.count("\n") == 1
+    assert not Path("front").exists()

@@ -1,0 +1,71 @@
+import contextlib
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+import jax_smoo as smoo
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+matplotlib.use("Agg")
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def lenient():
+    """JAX's default promotion rules, which other libraries and the examples count on."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def compilations():
+    """A context that lists everything that JAX compiles inside it."""
+
+    @contextlib.contextmanager
+    def watch():
+        events = []
+
+        def note(event, duration, **details):
+            if event.endswith("backend_compile_duration"):
+                events.append(details.get("fun_name", event))
+
+        jax.monitoring.register_event_duration_secs_listener(note)
+        try:
+            yield events
+        finally:
+            jax.monitoring.unregister_event_duration_listener(note)
+
+    return watch
+
+
+@pytest.fixture(scope="session")
+def beijing_folder():
+    folder = os.environ.get("JAX_SMOO_BEIJING")
+    if not folder:
+        pytest.skip("set JAX_SMOO_BEIJING to a folder of the Beijing station files")
+    return Path(folder).absolute()
+
+
+@pytest.fixture(scope="session")
+def beijing(beijing_folder):
+    return smoo.datasets.beijing(beijing_folder)
+
+
+@pytest.fixture(scope="session")
+def pollutants(beijing):
+    """The training rows of the paper's Pareto experiment."""
+    return beijing.x_train[: 2**14], beijing.y_train[: 2**14, :3]
