@@ -14,6 +14,8 @@ from experiments import common
 from experiments.common import Run, in_new_process, race, timed
 
 BATCH_SIZE, INPUTS, WIDTH, DEPTH = 256, 512, 512, 4
+# Test losses; predicting zero gives about 1.
+TARGETS = (0.5, 0.2)
 WAYS = ("Optax, weighted sum", "`alternate`", "`alternate` with the helper", "full Jacobian")
 
 
@@ -114,38 +116,46 @@ def per_step(run: Run) -> None:
     run.table("step-cost", ["Tasks", "Way", "ms per step", "Against Optax", "Peak GB"], rows)
 
 
+_losses = jax.jit(losses)
+
+
+def _curve(step: Any, carry: list, data: Any, test: Any, limit: float) -> Any:
+    """Rows of (seconds, steps, test loss). Compiling and evaluating are off the clock."""
+    batches, rows = itertools.cycle(data), [(0.0, 0, np.inf)]
+    jax.block_until_ready(step(*jax.tree.map(jnp.copy, carry), data[0]))
+
+    def advance() -> list:
+        for batch in itertools.islice(batches, 20):
+            carry[:] = step(*carry, batch)
+        return carry
+
+    while rows[-1][0] < limit and rows[-1][2] > TARGETS[-1]:
+        seconds = rows[-1][0] + timed(advance)[0]
+        rows.append((seconds, rows[-1][1] + 20, float(_losses(carry[0], test).mean())))
+    return rows
+
+
 def to_target(run: Run) -> None:
-    """Each way with the best of three step sizes; compiling and evaluating are off the clock."""
-    target, limit, model = (np.inf, 1, {"width": 8}) if run.quick else (0.15, 12, {})
-    evaluate, rows = jax.jit(lambda params, batch: losses(params, batch).mean()), []
+    """For each way and target, the best of four step sizes."""
+    limit, model, rows = (0.01, {"width": 8}, []) if run.quick else (20, {}, [])
     for tasks in (2,) if run.quick else (2, 8, 16):
         data = make_data(tasks, 4 if run.quick else 256)
         test = jax.tree.map(lambda *parts: jnp.concatenate(parts), *make_data(tasks, 4, seed=2))
         for way in (WAYS[0], WAYS[2]):
-            (tx, step), results = make_step(way, tasks), []
-            for rate in (3e-4, 1e-3, 3e-3):
+            (tx, step), points, left = make_step(way, tasks), [], limit
+            for rate in (3e-3, 1e-3, 1e-2, 3e-4):
                 params = init(tasks, **model)
                 state = tx.init(params)
                 state.hyperparams["rate"] = jnp.float32(rate)
-                carry = [params, state]
-                jax.block_until_ready(step(*jax.tree.map(jnp.copy, carry), data[0]))
-                batches, seconds, steps, loss = itertools.cycle(data), 0.0, 0, np.nan
-
-                def advance(carry: list = carry, batches: Any = batches, step: Any = step) -> list:
-                    for batch in itertools.islice(batches, 20):
-                        carry[:] = step(*carry, batch)
-                    return carry
-
-                while not loss <= target and seconds < min(
-                    [limit, *(r[1] for r in results if not r[0])]
-                ):
-                    seconds, steps = seconds + timed(advance)[0], steps + 20
-                    loss = float(evaluate(carry[0], test))
-                results.append((max(loss - target, 0), seconds, steps, rate, loss))
-            missed, seconds, steps, rate, loss = min(results)
-            outcome = f"not in {limit} (loss {loss:.2f})" if missed else f"{seconds:.1f}"
-            rows.append([tasks, way, rate, f"{steps:,}", outcome])
-    run.table("time-to-target", ["Tasks", "Way", "Step size", "Steps", "Seconds"], rows)
+                points += _curve(step, [params, state], data, test, left)
+                left = min([left, *(seconds for seconds, _, loss in points if loss <= TARGETS[-1])])
+            rows.append([tasks, way])
+            for target in TARGETS:
+                best = min((point for point in points if point[2] <= target), default=None)
+                rows[-1].append(
+                    f"{best[0]:.1f} s, {best[1]:,} steps" if best else f"over {limit} s"
+                )
+    run.table("time-to-target", ["Tasks", "Way", *(f"To a loss of {t}" for t in TARGETS)], rows)
 
 
 def many_blocks(run: Run) -> None:

@@ -72,8 +72,12 @@ def test_notebooks(file, tmp_path, monkeypatch):
     if "JAX_SMOO_BEIJING" not in os.environ:
         monkeypatch.setenv("JAX_SMOO_BEIJING", str(tmp_path / "none"))
     notebook = nbformat.read(file, as_version=4)
-    nbclient.execute(notebook, timeout=300)
+    client = nbclient.NotebookClient(notebook, timeout=120)
+    # Its imitation of output widgets can stall (nbclient issue 312). Without it, what a widget
+    # shows goes to the cell.
+    client.comm_open_handlers.clear()
+    client.execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     # A widget's callback shows its exception and does not raise it.
-    assert "traceback" not in nbformat.writes(notebook)
+    assert not any(output.output_type == "error" for output in outputs)

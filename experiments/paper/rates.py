@@ -61,20 +61,26 @@ class Theorem:
 
         @jax.jit
         @functools.partial(jax.vmap, in_axes=(0, None))
-        def output(key: jax.Array, length: int) -> jax.Array:
+        def run(key: jax.Array, length: int) -> tuple[jax.Array, jax.Array]:
             step = (lambda t: 2 / (t + 1.0)) if self.output == "last" else length**-0.5
             solver = smoo.block_smoo(step, blocks=smoo.split(0), output=self.output)
-            state = smoo.init(problem, solver, M, key=key)
-            return jax.lax.fori_loop(
-                0, length, lambda _, s: smoo.step(problem, solver, s), state
-            ).output
+
+            def advance(_: int, carry: Any) -> Any:
+                state, total = carry
+                slope = jax.grad(self.weighted)(state.params)
+                return smoo.step(problem, solver, state), total + slope @ slope
+
+            first = smoo.init(problem, solver, M, key=key), 0.0
+            state, total = jax.lax.fori_loop(0, length, advance, first)
+            return state.output, total / length
 
         keys = jax.random.split(jax.random.key(0), runs)
-        points = np.array([output(keys, length) for length in lengths], np.float64)
-        if self.output != "random":
-            return (self.weighted(points) - self.optimum.fun).mean(axis=1)
-        slopes = [self.weighted(points + h) - self.weighted(points - h) for h in 1e-6 * np.eye(2)]
-        return ((np.array(slopes) / 2e-6) ** 2).sum(axis=0).mean(axis=1)
+        points, slopes = zip(*(run(keys, length) for length in lengths), strict=True)
+        if self.output == "random":
+            # The mean over all iterates is the expectation over the draw of one. Drawing would
+            # need thousands of runs, since the few early iterates make up most of it.
+            return np.mean(slopes, axis=1)
+        return (self.weighted(np.array(points, np.float64)) - self.optimum.fun).mean(axis=1)
 
     def bound(self, lengths: tuple[int, ...]) -> np.ndarray:
         t, big_l = np.array(lengths, float), self.smoothness
@@ -101,7 +107,7 @@ def slope(lengths: tuple[int, ...], errors: np.ndarray) -> float:
 
 
 def run(run: Run) -> None:
-    lengths, runs = (LENGTHS[:3], 32) if run.quick else (LENGTHS, 2048)
+    lengths, runs = (LENGTHS[:3], 32) if run.quick else (LENGTHS, 1024)
     figure, axes = plt.subplots(1, 3, figsize=(12, 4), layout="constrained")
     rows = []
     for ax, theorem in zip(axes, THEOREMS, strict=True):

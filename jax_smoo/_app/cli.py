@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         "demo", help=about, description=about, allow_abbrev=False
     ).add_argument
     add("--beijing", nargs="?", const=True, metavar="PATH",
-        help="use the Beijing air-quality data, from a folder, the UCI archive or a download")  # fmt: skip
+        help="use the Beijing data, from a folder, the UCI archive or a download")  # fmt: skip
     add("--out", type=Path, default=Path("front.png"), metavar="FILE", help="default: front.png")
 
     about = "the front of reduced-rank regression on your own tables"

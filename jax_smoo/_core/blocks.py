@@ -1,6 +1,7 @@
 """Cutting a tree of parameters into blocks."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -16,6 +17,9 @@ from jax_smoo._core import checks
 from jax_smoo._core.tracing import PyTree, is_function
 
 FROZEN = "frozen"
+# A backward pass holds a copy of the model, so one for each of many blocks would take a time to
+# compile that grows with the square of the model's depth.
+MAX_BACKWARD_PASSES = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +144,14 @@ class Block(NamedTuple):
         return jax.grad(lambda part: function(self.put(part)))(self.take(self.params))
 
 
+def _among(firsts: Iterable[int], block: jax.Array) -> jax.Array:
+    """Which of the runs of blocks that begin at `firsts` holds `block`."""
+    return jnp.sum(block >= np.array(list(firsts)[1:], np.int32), dtype=np.int32)
+
+
 class Partition(NamedTuple):
+    """All blocks, or a bundle of neighbouring ones that share a backward pass."""
+
     groups: tuple[Group, ...]
 
     @property
@@ -153,9 +164,33 @@ class Partition(NamedTuple):
         """All leaves that are not frozen, as one block."""
         return Group(0, 1, tuple(sorted(i for group in self.groups for i in group.leaves)), None)
 
+    @property
+    def differentiated(self) -> Group:
+        """What a bundle's backward pass is for."""
+        return self.groups[0] if len(self.groups) == 1 else self.trainable
+
     def group_of(self, block: jax.Array) -> jax.Array:
-        firsts = np.array([group.first for group in self.groups[1:]], np.int32)
-        return jnp.sum(block >= firsts, dtype=np.int32)
+        return _among((group.first for group in self.groups), block)
+
+    def for_group(self, block: jax.Array, function: Callable[..., Any], *operands: Any) -> Any:
+        """`function(group, *operands)` for the group that holds `block`; no other runs."""
+        if len(self.groups) == 1:
+            return function(self.groups[0], *operands)
+        branches = [functools.partial(function, group) for group in self.groups]
+        return lax.switch(self.group_of(block), branches, *operands)
+
+    def for_bundle(self, block: jax.Array, function: Callable[..., Any], *operands: Any) -> Any:
+        """The same for its bundle, which is one group unless there are many."""
+        size = -(-len(self.groups) // MAX_BACKWARD_PASSES)
+        bundles = [Partition(self.groups[i : i + size]) for i in range(0, len(self.groups), size)]
+        branches = [functools.partial(function, bundle) for bundle in bundles]
+        return lax.switch(_among((b.groups[0].first for b in bundles), block), branches, *operands)
+
+    def narrowed(self, block: Block, gradient: PyTree) -> PyTree:
+        """One block's part of the bundle's gradient."""
+        if len(self.groups) == 1:
+            return gradient
+        return block.take(self.differentiated.put(block.params, 0, gradient))
 
     @classmethod
     def of(cls, members: Iterable[tuple[tuple[int, ...], int | None]], leaves: Any) -> "Partition":

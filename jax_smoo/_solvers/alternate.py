@@ -231,16 +231,20 @@ def block_value_and_grad(
     found = _find(state)
 
     def value_and_grad(params: PyTree, *args: Any, **kwargs: Any) -> tuple[Any, PyTree]:
-        parts = _partition_of(found, params)
-
-        def branch(group: Group) -> tuple[Any, PyTree]:
-            block = Block(group, found.block, params)
+        def branch(bundle: Partition) -> tuple[Any, PyTree]:
+            whole = Block(bundle.differentiated, found.block, params)
             value, gradient = jax.value_and_grad(
-                lambda part: fun(block.put(part), *args, **kwargs), has_aux=has_aux
-            )(block.take(params))
-            return value, group.put(jax.tree.map(jnp.zeros_like, params), found.block, gradient)
+                lambda part: fun(whole.put(part), *args, **kwargs), has_aux=has_aux
+            )(whole.take(params))
 
-        branches = [functools.partial(branch, group) for group in parts.groups]
-        return lax.switch(parts.group_of(found.block), branches)
+            def placed(group: Group, zeros: PyTree) -> PyTree:
+                own = bundle.narrowed(Block(group, found.block, params), gradient)
+                return group.put(zeros, found.block, own)
+
+            return value, bundle.for_group(
+                found.block, placed, jax.tree.map(jnp.zeros_like, params)
+            )
+
+        return _partition_of(found, params).for_bundle(found.block, branch)
 
     return value_and_grad

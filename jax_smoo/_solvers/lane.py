@@ -1,6 +1,7 @@
 """What happens to one lane at each point of the loop."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -75,27 +76,54 @@ class LaneRules:
         return lane._replace(counts=counts, owed=owed)
 
     def step(
-        self, shared: Shared, sample: Sample, group: Group, number: Any, at: Position, lane: Lane
+        self,
+        shared: Shared,
+        sample: Sample,
+        bundle: Partition,
+        block: Any,
+        at: Position,
+        lane: Lane,
     ) -> Lane:
+        whole = Block(bundle.differentiated, block, lane.params)
+        gradient, value_at = self._direction(shared, sample, whole, at, lane)
+        # Optax's line searches ask for the value; for other optimisers the compiler drops it.
+        value = None if self.solver.optimizer.transformation is None else value_at(lane.params)
+
+        def move(group: Group, lane: Lane) -> Lane:
+            own = Block(group, block, lane.params)
+            slope = bundle.narrowed(own, gradient)
+            extra = {
+                "value": value,
+                "grad": slope,
+                "value_fn": lambda part: value_at(own.put(part)),
+            }
+            return self._move(shared, own, slope, extra, lane)
+
+        lane = bundle.for_group(block, move, lane)
+        return lane._replace(params=self.constrain(lane.params))
+
+    def _move(self, shared: Shared, block: Block, gradient: PyTree, extra: Any, lane: Lane) -> Lane:
         method, optimizer = self.solver.method, self.solver.optimizer
-        block, index = Block(group, number, lane.params), self.partition.groups.index(group)
-        gradient, extra = self._direction(shared, sample, block, at, lane)
-        states = list(lane.optimizer_states)
+        states, index = list(lane.optimizer_states), self.partition.groups.index(block.group)
         change, states[index] = optimizer.update(
-            block, gradient, states[index], at.iteration, **extra
+            block, gradient, states[index], shared.iteration, **extra
         )
         if method.anneal:
             change = times(steering.annealing(shared.done), change)
         params = block.put(optax.apply_updates(block.take(lane.params), change))
         if method.proximal is not None:
-            size = optimizer.step_size(at.iteration)
+            size = optimizer.step_size(shared.iteration)
             shrunk = _like(method.proximal.value(params, size), params, "proximal")
             params = block.put(block.take(shrunk))
-        return lane._replace(params=self.constrain(params), optimizer_states=tuple(states))
+        return lane._replace(params=params, optimizer_states=tuple(states))
 
-    def merge(self, group: Group, number: Any, moved: Lane, params: PyTree) -> Lane:
+    def merge(self, bundle: Partition, block: Any, moved: Lane, params: PyTree) -> Lane:
         """Jacobi: of all that a cycle did, only its own block counts."""
-        return moved._replace(params=group.put(params, number, group.take(moved.params, number)))
+
+        def merged(group: Group, params: PyTree) -> PyTree:
+            return group.put(params, block, group.take(moved.params, block))
+
+        return moved._replace(params=bundle.for_group(block, merged, params))
 
     def reconcile(self, lane: Lane) -> Lane:
         """Jacobi: blocks that are feasible one at a time need not be so together."""
@@ -110,15 +138,15 @@ class LaneRules:
 
     def _direction(
         self, shared: Shared, sample: Sample, block: Block, at: Position, lane: Lane
-    ) -> tuple[PyTree, dict[str, Any]]:
-        """The step's gradient, and the extra arguments that Optax's line searches ask for."""
+    ) -> tuple[PyTree, Callable[[PyTree], Any]]:
+        """The step's gradient, and the function of the parameters that it is the gradient of."""
         objectives, method = self.task.objectives, self.solver.method
         wide = widened(jax.tree.leaves(block.take(lane.params))[0].dtype)
         factors = jnp.ones(objectives.count) if shared.factors is None else shared.factors
         factors = factors.astype(wide)
         if method.direction == "min norm":
             jacobian = objectives.jacobian(block, sample)
-            return min_norm.combination(jacobian, lane.frequencies > 0, factors), {}
+            return min_norm.combination(jacobian, lane.frequencies > 0, factors), lambda _: None
         if method.direction == "weighted sum":
             weights = _weights(lane, wide) * factors
             gradient = objectives.weighted_gradient(block, sample, weights, self.width)
@@ -127,8 +155,9 @@ class LaneRules:
                 values = objectives.values(params, sample).astype(wide)
                 return jnp.where(weights > 0, weights * values, 0).sum()
         else:
-            # With the objectives outside, one order serves all blocks.
-            at = at._replace(turn=at.turn * (method.outer_loop == "blocks"))
+            if method.outer_loop == "objectives":
+                # One order serves all blocks.
+                at = at._replace(turn=jnp.int32(0))
             k = objective_at(method.objective_order, lane.counts, shared.period, shared.seed, at)
             gradient = objectives.gradient(block, sample, k, self.width)
             if shared.factors is not None:
@@ -137,14 +166,7 @@ class LaneRules:
             def value(params: PyTree) -> jax.Array:
                 return factors[k] * objectives.chosen_value(params, sample, k).astype(wide)
 
-        if self.solver.optimizer.transformation is None:
-            return gradient, {}
-        # The compiler drops the value for the many optimisers that do not read it.
-        return gradient, {
-            "value": value(lane.params),
-            "grad": gradient,
-            "value_fn": lambda part: value(block.put(part)),
-        }
+        return gradient, value
 
     def _keep(self, shared: Shared, lane: Lane) -> PyTree:
         """Takes this outer iterate into the output, without knowing how many will follow."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jax_smoo._core import blocks
-from jax_smoo._core.blocks import Group
+from jax_smoo._core.blocks import Partition
 from jax_smoo._core.orders import Position, block_at
 from jax_smoo._core.problem import Task
 from jax_smoo._solvers.lane import LaneRules
@@ -62,30 +62,27 @@ class Loop:
             at = Position(shared.iteration, jnp.int32(turn), jnp.int32(first_step))
             block = block_at(self.method.block_order, self.partition.size, shared.seed, at)
             # Branching here, outside the innermost loop, gives each block its own backward pass.
-            cycles = [
-                functools.partial(self.cycle, group, block, at, steps, origin)
-                for group in self.partition.groups
-            ]
-            return lax.switch(self.partition.group_of(block), cycles, carry)
+            cycle = functools.partial(self.cycle, block, at, steps, origin)
+            return self.partition.for_bundle(block, cycle, carry)
 
         origin = carry[0].params if self.method.jacobi else None
         lanes, shared = _repeat(self.partition.size, visit, carry)
         return self._each(self.rules.reconcile)(lanes) if self.method.jacobi else lanes, shared
 
     def cycle(
-        self, group: Group, block: jax.Array, at: Position, steps: Any, origin: Any, carry: Carry
+        self, block: Any, at: Position, steps: Any, origin: Any, bundle: Partition, carry: Carry
     ) -> Carry:
         def step(j: Any, carry: Carry) -> Carry:
             lanes, shared = carry
             sample, shared = self._draw(shared)
             here = at._replace(step=at.step + jnp.int32(j))
-            return self._each(self.rules.step, shared, sample, group, block, here)(lanes), shared
+            return self._each(self.rules.step, shared, sample, bundle, block, here)(lanes), shared
 
         if origin is None:
             return _repeat(steps, step, carry)
         lanes, shared = carry
         moved, shared = _repeat(steps, step, (lanes._replace(params=origin), shared))
-        return self._each(self.rules.merge, group, block)(moved, lanes.params), shared
+        return self._each(self.rules.merge, bundle, block)(moved, lanes.params), shared
 
     def _each(self, rule: Callable[..., Lane], *common: Any) -> Callable[..., Lane]:
         rule = functools.partial(rule, *common)

@@ -46,7 +46,7 @@ def draws_per_iteration(task: Task, solver: Solver, total: Any) -> Any:
         cycle_length(solver, total),
     )
     steps = partition.size * (period.value if isinstance(period, Static) else period)
-    return steps + (solver.method.steered_steps is not None)
+    return steps + int(solver.method.steered_steps is not None)
 
 
 def count_iterations(task: Task, solver: Solver, total: Any, iterations: Any, epochs: Any) -> Any:

@@ -87,7 +87,7 @@ def test_a_folder_and_an_archive(tmp_path):
 
 
 def test_bad_paths(tmp_path):
-    (tmp_path / "cut.zip").write_bytes(ARCHIVE[:-40])
+    (tmp_path / "cut.zip").write_bytes(ARCHIVE[:2000])
     (tmp_path / "few.zip").write_bytes(zipped(dict(list(station_files().items())[:3])))
     (tmp_path / "odd.zip").write_bytes(zipped(dict.fromkeys(station_files(), "a,b\n1,2")))
     for name, message in (

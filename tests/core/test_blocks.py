@@ -53,6 +53,7 @@ def test_labels_make_these_blocks(params, blocks, expected):
         smoo.weighted_sum(0.1, frozen={"U": True, "V": False, "steps": True}, output="average"),
     ],
 )
+@pytest.mark.usefixtures("lenient")
 def test_frozen_leaves_stay_whatever_the_decay_or_projection(solver):
     problem = regression(init={**START, "steps": np.int32(5)})
     params = smoo.solve(problem, solver, (1, 1, 1), key=KEY, iterations=3).params

@@ -2,10 +2,8 @@
 
 import os
 import signal
-import sys
 
 import jax
-import jax.numpy as jnp
 import optax
 
 import jax_smoo as smoo
@@ -39,16 +37,9 @@ def killed_while_saving(folder):
     sweep(checkpoint=folder, checkpoint_every=2)
 
 
-def one_of_two(port, number, folder):
-    address = f"127.0.0.1:{port}"
-    jax.config.update("jax_num_cpu_devices", 2)
-    jax.distributed.initialize(address, 2, int(number), coordinator_bind_address=address)
+def one_of_two(folder):
     front = sweep(devices=jax.devices(), checkpoint=f"{folder}/checkpoint", checkpoint_every=3)
     again = sweep(devices=jax.devices(), checkpoint=f"{folder}/checkpoint", checkpoint_every=3)
     assert (front.values == again.values).all()
-    front.save(f"{folder}/{number}.npz")
-    print(jax.device_count(), jnp.size(front.ok))
-
-
-if __name__ == "__main__":
-    globals()[sys.argv[1]](*sys.argv[2:])
+    front.save(f"{folder}/{jax.process_index()}.npz")
+    print(jax.device_count(), len(front))

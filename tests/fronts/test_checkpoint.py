@@ -44,7 +44,8 @@ def test_an_interrupted_sweep_resumes_to_the_same_bits(tmp_path, saves):
 
 
 def test_a_kill_during_a_write_loses_only_the_last_stretch(tmp_path, saves):
-    process = python("-m", "tests.fronts.resumable", "killed_while_saving", tmp_path)
+    code = "import sys, tests.fronts.resumable as r; r.killed_while_saving(sys.argv[1])"
+    process = python("-c", code, tmp_path)
     errors = process.communicate(timeout=300)[1]
     assert process.returncode == -signal.SIGKILL, errors
     assert list(tmp_path.glob("lanes-*/4.*tmp*"))
@@ -80,7 +81,7 @@ def finished(tmp_path_factory):
         ({"scale": [1, 2, 3]}, "scale"),
         ({"optimizer": optax.adam(0.05, b1=0.8)}, "optimizer"),
         ({"objective": lambda *a: 1.01 * noisy(*a)}, "objectives"),
-        ({"projection": lambda p: optax.projections.projection_box(p, -50, 50)}, "projection"),
+        ({"projection": lambda p: jax.tree.map(lambda x: x.clip(-50, 50), p)}, "projection"),
     ],
 )
 def test_other_settings_or_data_are_refused(finished, change, name):

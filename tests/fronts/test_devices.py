@@ -9,6 +9,15 @@ from jax_smoo._fronts import placement, work
 from tests.cases import assert_close, output_of, python
 from tests.fronts.resumable import sweep
 
+LAUNCH = """
+import sys, jax
+address, number, folder = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", 2)
+jax.distributed.initialize(address, 2, int(number), coordinator_bind_address=address)
+from tests.fronts.resumable import one_of_two
+one_of_two(folder)
+"""
+
 
 def assert_same_front(found, expected):
     assert_close(*((f.params, f.values, f.history) for f in (found, expected)), tolerance=1e-4)
@@ -38,10 +47,7 @@ def test_two_processes_give_the_front_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    processes = [
-        python("-m", "tests.fronts.resumable", "one_of_two", port, number, tmp_path)
-        for number in range(2)
-    ]
+    processes = [python("-c", LAUNCH, f"127.0.0.1:{port}", n, tmp_path) for n in range(2)]
     try:
         for number, process in enumerate(processes):
             assert "4 10" in output_of(process).splitlines()
@@ -49,3 +55,4 @@ def test_two_processes_give_the_front_of_one(tmp_path):
     finally:
         for process in processes:
             process.kill()
+            process.communicate()

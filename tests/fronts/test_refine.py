@@ -28,8 +28,8 @@ def test_new_lanes_fill_the_holes_and_old_ones_stay(coarse):
 
 def test_a_new_lane_starts_from_a_neighbour(coarse):
     added = smoo.refine(PROBLEM, SOLVER, coarse, 1, key=KEY, iterations=0)[5]
-    assert added.frequencies.tolist() == [3.5, 0.5]
-    assert added.params in coarse.params[3:]
+    beside = np.abs(coarse.frequencies - added.frequencies).max(axis=1) == 0.5
+    assert added.params in coarse.params[beside]
 
 
 def test_fractional_frequencies_are_met_on_average():

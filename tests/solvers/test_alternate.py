@@ -21,7 +21,7 @@ def train(tx, steps, params=PARAMS, state=None, objective=loss, helper=False, ba
         differentiate = jax.value_and_grad
         if helper:
             differentiate = functools.partial(smoo.block_value_and_grad, state=state)
-        batch = (X, Y) if batch is None else batch
+        batch = (X, jnp.asarray(Y)) if batch is None else batch
         _, grads = differentiate(objective)(params, batch, smoo.active_objective(state))
         updates, state = tx.update(grads, state, params)
         return (optax.apply_updates(params, updates), state), None
