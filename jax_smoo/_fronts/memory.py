@@ -71,6 +71,7 @@ def _mapped(function: Static[Callable[..., Any]], common: PyTree, lanes: PyTree)
     return jax.vmap(functools.partial(function.value, *common))(lanes)
 
 
+@functools.lru_cache(maxsize=64)
 def _intermediate_bytes(jaxpr: Jaxpr) -> int:
     """As if nothing were fused or freed, so an overestimate."""
     return sum(
