@@ -135,7 +135,7 @@ def _scatter(
     if len(shown) == 3:
         ax.computed_zorder = False
         ax.view_init(elev=22, azim=40)
-        ax.set_box_aspect(None, zoom=0.88)
+        ax.set_box_aspect(None, zoom=0.8)
         for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
             axis.set_major_locator(MaxNLocator(5))
 
