@@ -21,6 +21,8 @@ import jax_smoo as smoo
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
+# A BLAS keeps its threads spinning for a while after a call, which would slow the next entrant.
+PAUSE_SECONDS = 0.2
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 
 
@@ -97,6 +99,7 @@ def race(functions: dict[Any, Callable[[], Any]], rounds: int) -> dict[Any, floa
     seconds: dict[Any, list[float]] = {name: [] for name in functions}
     for _ in range(rounds + 1):
         for name, function in functions.items():
+            time.sleep(PAUSE_SECONDS if rounds > 1 else 0)
             seconds[name].append(timed(function)[0])
     return {name: float(np.median(times[1:])) for name, times in seconds.items()}
 

@@ -1,6 +1,7 @@
 """PyTorch, TorchJD and pymoo on the paper's data. Skipped without the `benchmark` extra."""
 
 import importlib.util
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -78,7 +79,9 @@ def _other_methods(run: Run, x: np.ndarray, y: np.ndarray) -> None:
                         problem, solver, GRID, key=jax.random.key(0), iterations=iterations
                     )
 
-                reached = gap(sweep().values)
+                with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                    front = sweep()
+                reached = gap(front.values) if front.ok.all() else np.inf
                 seconds = race({0: sweep}, 5)[0] if reached <= TARGET_GAP else np.nan
                 yield f"{steps} steps from {rate}", seconds, reached
 

@@ -1,0 +1,82 @@
+"""Files that released versions wrote. Never rewrite one: add a file for each new version."""
+
+import json
+import shutil
+from pathlib import Path
+
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jax_smoo as smoo
+from jax_smoo._fronts.checkpoint import Checkpoint
+from tests.cases import assert_close, assert_same_bits, output_of, python
+
+FOLDER = Path(__file__).parent / "formats"
+ROWS = np.arange(20, dtype=np.float32).reshape(10, 2) % 7
+START = {"a": jnp.zeros(2), "b": jnp.zeros(())}
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+def loss(params, batch, k):
+    return jnp.mean((params["a"].sum() * params["b"] + params["b"] - batch[:, k]) ** 2)
+
+
+def test_front_1():
+    front = smoo.Front.load(FOLDER / "front-1.npz")
+    weights = np.array([[1.5, -2], [3, 4]], jnp.bfloat16)
+    assert_same_bits(front.params, {"layers": [(weights, None)], "n": np.array([1, 2], np.int32)})
+    assert (front.names, front.maximize) == (("größe", "score"), (False, True))
+    np.testing.assert_array_equal(front.values, [[0.5, 2], [np.nan, 1]])
+    assert (front.ok.tolist(), front.frequencies.tolist()) == ([True, False], [[1, 3], [4, 0]])
+    assert (front.scale.tolist(), front.history.iterations.tolist()) == ([1, 10], [0, 5])
+    assert front.history.values.tolist() == np.arange(8).reshape(2, 2, 2).tolist()
+
+
+def checkpointed(**options):
+    problem = smoo.Problem(smoo.indexed(loss, 2), START, ROWS, 4)
+    solver = smoo.block_smoo(optax.adam(0.1), output="average")
+    grid = smoo.simplex_grid(2, 3)
+    return smoo.sweep(problem, solver, grid, key=jax.random.key(1), iterations=6, history=2, **options)
+
+
+def test_checkpoint_1(tmp_path, monkeypatch):
+    """It was interrupted after three of its six iterations."""
+    saves = []
+    monkeypatch.setattr(Checkpoint, "save", lambda _, lanes, done, *state: saves.append(done))
+    folder = shutil.copytree(FOLDER / "checkpoint-1", tmp_path / "checkpoint")
+    resumed, unbroken = checkpointed(checkpoint=folder, checkpoint_every=1), checkpointed()
+    assert saves == [4, 5, 6]
+    assert_close((resumed.params, resumed.history), (unbroken.params, unbroken.history), 1e-4)
+
+
+TX = smoo.alternate(optax.adam(0.1), (2, 3), blocks={"a": smoo.split(), "b": "b"})
+
+
+def trained(steps, params=START, state=None):
+    def step(carry, _):
+        params, state = carry
+        grads = jax.grad(loss)(params, jnp.asarray(ROWS), smoo.active_objective(state))
+        updates, state = TX.update(grads, state)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(step, (params, state or TX.init(params)), length=steps)[0]
+
+
+def test_alternate_state_1():
+    """The parameters and the state after 17 steps, as Flax writes them."""
+    content = (FOLDER / "alternate-1.msgpack").read_bytes()
+    saved = flax.serialization.from_bytes((START, TX.init(START)), content)
+    assert_close(trained(23, *saved), trained(40), 1e-4)
+
+
+def test_model_1(tmp_path):
+    """Only the user's own code reads this file, so the command has to keep writing it so."""
+    (tmp_path / "t.csv").write_text("x,kind,a,b\n0,u,1,0\n2,v,3,0\n0,v,3,4\n2,u,1,4\n")
+    args = ["front", "t.csv", "--targets", "a", "b", "--test-fraction", "0"]
+    output_of(python("-m", "jax_smoo", *args, cwd=tmp_path, XDG_CACHE_HOME=str(tmp_path)))
+    written = json.loads((tmp_path / "front" / "model.json").read_text())
+    assert written == json.loads((FOLDER / "model-1.json").read_text())
