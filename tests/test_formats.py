@@ -40,7 +40,9 @@ def checkpointed(**options):
     problem = smoo.Problem(smoo.indexed(loss, 2), START, ROWS, 4)
     solver = smoo.block_smoo(optax.adam(0.1), output="average")
     grid = smoo.simplex_grid(2, 3)
-    return smoo.sweep(problem, solver, grid, key=jax.random.key(1), iterations=6, history=2, **options)
+    return smoo.sweep(
+        problem, solver, grid, key=jax.random.key(1), iterations=6, history=2, **options
+    )
 
 
 def test_checkpoint_1(tmp_path, monkeypatch):

@@ -47,6 +47,10 @@ class Objectives:
     def values(self, params: PyTree, sample: Sample) -> jax.Array:
         return lax.map(lambda k: self.value(params, sample, k), self._numbers())
 
+    def lane_axis(self, params: PyTree, lanes: int) -> int:
+        """The axis along which this many lanes' parameters best lie for `gradient`."""
+        return 0
+
     def summary(self, batch: PyTree, lanes: int) -> PyTree:
         """All that the gradients of this many lanes need of a batch, if that is less than it."""
         return None

@@ -38,10 +38,15 @@ class Loop:
         )
         self.partition = blocks.partition(solver.method.labels, shapes)
         width = len(lanes.counts) if self.is_mapped else 1
+        alternates = solver.method.direction == "one objective"
+        self.axis = task.objectives.lane_axis(shapes, width) if alternates else 0
         self.rules = LaneRules(task, solver, self.partition, width)
 
     def run(self, carry: Carry, iterations: Any) -> Carry:
-        return lax.fori_loop(0, iterations, lambda _, c: self.outer_iteration(c), carry)
+        lanes, shared = carry
+        carry = _moved(lanes, 0, self.axis), shared
+        lanes, shared = lax.fori_loop(0, iterations, lambda _, c: self.outer_iteration(c), carry)
+        return _moved(lanes, self.axis, 0), shared
 
     def outer_iteration(self, carry: Carry) -> Carry:
         lanes, shared = carry
@@ -86,7 +91,7 @@ class Loop:
 
     def _each(self, rule: Callable[..., Lane], *common: Any) -> Callable[..., Lane]:
         rule = functools.partial(rule, *common)
-        return jax.vmap(rule) if self.is_mapped else rule
+        return jax.vmap(rule, self.axis, self.axis) if self.is_mapped else rule
 
     def _draw(self, shared: Shared) -> tuple[Any, Shared]:
         sample, key, cursors = self.task.draw(
@@ -95,6 +100,10 @@ class Loop:
         if self.summaries is not None:
             sample = sample._replace(summary=self.summaries(shared.drawn))
         return sample, shared._replace(key=key, cursors=cursors, drawn=shared.drawn + 1)
+
+
+def _moved(lanes: Lane, old: int, new: int) -> Lane:
+    return lanes if old == new else jax.tree.map(lambda x: jnp.moveaxis(x, old, new), lanes)
 
 
 def _repeat(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
