@@ -67,7 +67,7 @@ def evolved(name: str, variables: int, seed: int) -> np.ndarray:
 
 def concave(run: Run) -> None:
     has_pymoo = not run.quick and importlib.util.find_spec("pymoo") is not None
-    figure, rows = plt.figure(figsize=(14, 3.8), layout="constrained"), []
+    figure, rows = plt.figure(figsize=(16, 4.4), layout="constrained"), []
     panels = [CASES[0], CASES[1], CASES[5], CASES[6]]
     for name, variables in CASES[: 1 if run.quick else None]:
         problem, truth = getattr(smoo.problems, name)(variables), true_front(name)
@@ -110,6 +110,7 @@ def concave(run: Run) -> None:
             )
             if name != "dtlz2":
                 ax.plot(*truth.T, ".", color="0.75", ms=2, zorder=0)
+                ax.set_ylim(truth[:, 1].min() - 0.05, 1.4)
             smoo.plots.fronts({"adaptive_smoo": shown, "block_smoo": plain}, ax).set_title(name)
     run.figure(figure, "concave")
     header = [
