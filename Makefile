@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Only the modules that get imported are compiled to bytecode, and that once.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks
 
@@ -9,7 +11,7 @@ demo: $(VENV)/.base
 	$(BIN)/jax-smoo demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -28,4 +30,4 @@ $(VENV)/.base: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
-	touch $@
+	touch $@ $(VENV)/.base

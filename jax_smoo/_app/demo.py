@@ -17,7 +17,7 @@ from jax_smoo._fronts.reduced_rank import reduced_rank, reduced_rank_front
 from jax_smoo._fronts.sweep import sweep
 from jax_smoo._solvers.solvers import block_smoo
 
-ROWS, TARGETS, BATCH_SIZE, ITERATIONS = 2**14, 3, 512, 48
+ROWS, TARGETS, BATCH_SIZE, ITERATIONS, CYCLE = 2**14, 3, 512, 48, 20
 
 
 def run(use_beijing: bool, path: Path | None, out: Path) -> None:
@@ -36,8 +36,9 @@ def run(use_beijing: bool, path: Path | None, out: Path) -> None:
     print(f"{title}: {len(x):,} rows, {x.shape[1]} features, targets {', '.join(names)}")
 
     problem = reduced_rank(x, y, 1, min(BATCH_SIZE, len(x)), names=names)
-    solver = block_smoo(optax.cosine_decay_schedule(0.1, ITERATIONS), objective_order="symmetric")
-    grid, seconds = simplex_grid(TARGETS, 20), []
+    schedule = optax.cosine_decay_schedule(0.05, ITERATIONS * CYCLE)
+    solver = block_smoo(optax.adamw(schedule, weight_decay=0.02), objective_order="interleaved")
+    grid, seconds = simplex_grid(TARGETS, CYCLE), []
     for _ in range(2):
         began = time.perf_counter()
         front = sweep(problem, solver, grid, key=jax.random.key(0), iterations=ITERATIONS)
@@ -53,10 +54,15 @@ def run(use_beijing: bool, path: Path | None, out: Path) -> None:
     gaps = gaps[front.ok]
     print(f"Gap to the exact front: median {np.median(gaps):.2%}, worst {gaps.max():.2%}")
 
-    figure = plt.figure(figsize=(11, 5), layout="constrained")
-    figure.suptitle(f"{title}: mean squared errors of {len(front)} lanes")
-    plots.fronts(front, figure.add_subplot(1, 2, 1, projection="3d"), chosen=front.knee())
-    plots.simplex(front, ax=figure.add_subplot(1, 2, 2), chosen=front.knee())
+    figure = plt.figure(figsize=(14, 4.8), layout="constrained")
+    figure.suptitle(f"{title}: mean squared errors")
+    # A target that gets no steps is not fitted, and its error would stretch the axes.
+    trained = front[(grid > 0).all(axis=1)]
+    for place, shown, projection in ((1, None, "3d"), (2, [0, 2], None)):
+        ax = figure.add_subplot(1, 3, place, projection=projection)
+        plots.fronts(trained, ax, objectives=shown)
+        ax.set_title(f"the {len(trained)} lanes that train every target")
+    plots.simplex(front, ax=figure.add_subplot(1, 3, 3)).set_title(f"all {len(front)} lanes")
     with written_atomically(out) as file:
         figure.savefig(file, format=out.suffix[1:].lower(), dpi=120)
     plt.close(figure)

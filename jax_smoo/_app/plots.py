@@ -127,7 +127,9 @@ def _scatter(
         best = front.nondominated
         for lanes, alpha in ((front.ok & ~best, FAINT), (best, 0.9)):
             look = {"color": colour, "marker": marker, "alpha": alpha, "linewidths": 0}
-            ax.scatter(*points(front)[lanes].T, s=20, **look, **flat)
+            # An empty scatter would stretch 3-D axes to hold the unit cube.
+            if lanes.any():
+                ax.scatter(*points(front)[lanes].T, s=20, **look, **flat)
     if chosen is not None:
         ax.scatter(*points(fronts[0])[[chosen]].T, zorder=10, **CHOSEN, **flat)
     labels = ["lane", *names] if len(shown) == 1 else names

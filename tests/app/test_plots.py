@@ -43,6 +43,11 @@ def test_dominated_lanes_are_faint_failed_ones_absent_and_the_chosen_one_marked(
     assert faint.get_alpha() < strong.get_alpha() / 3
 
 
+def test_three_dimensional_axes_fit_the_points():
+    ax = front_of(11 - np.eye(3)).plot()
+    assert min(ax.get_xlim()[0], ax.get_ylim()[0], ax.get_zlim()[0]) > 9
+
+
 def test_parallel_coordinates_scale_each_axis():
     lines = front_with(4).plot().collections[1].get_segments()
     assert [line[:, 1].tolist() for line in lines] == ((1 - np.eye(4)) / 2).tolist()
