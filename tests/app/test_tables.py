@@ -68,6 +68,7 @@ SAVED = {
     "a trailing delimiter": text(end=",\n"),
     "spaces": text(between=" ,\u00a0 "),
     "upper case": text(header=[name.upper() for name in HEADER]),
+    "a decomposed accent": text().replace("Zürich", "Zu\u0308rich", 1),
     "a typographic minus": text().replace("-", "\u2212"),
     "a repeated header": text(ROWS[:5]) + text(ROWS[5:]),
     "missing values": text()
@@ -95,6 +96,7 @@ def test_several_files_in_any_column_order(build):
         ("n", [str(i) for i in range(12)], "row number"),
         ("day", [f"2024-01-0{i % 2 + 1}" for i in range(12)], "dates"),
         ("day", [f"{i + 1}.3.2024" for i in range(12)], "dates"),
+        ("Order date", [str(45719 + 2 * i) for i in range(12)], "dates written as numbers"),
         ("unit", "5" * 12, "constant"),
         ("notes", [""] * 12, "empty"),
     ],
@@ -122,12 +124,19 @@ def test_columns_that_are_no_features_are_left_out_aloud(build, name, values, re
         (text(between=" "), "no commas, semicolons, tabs"),
         ("", "is empty"),
         (b"PK\x03\x04....", "Excel workbook"),
+        (text().encode().replace("è".encode(), b"\xe8", 1), "UTF-8 in places, but not on line 3"),
+        (with_cell("a\0b", 1), "binary data"),
         (text().encode("cp850"), "--encoding"),
     ],
 )
 def test_what_cannot_be_read_safely_is_named(build, content, message):
     with pytest.raises(ValueError, match=message):
         build(content)
+
+
+@pytest.mark.parametrize("label", ["GENÈVE", "Genève.", "\uff27enève"])
+def test_labels_that_look_alike_are_named(build, label):
+    assert f"the labels 'Genève' and {label!r}, which stay apart" in build(with_cell(label, 1))[1]
 
 
 def test_the_flags_settle_what_is_ambiguous(build):

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jax_smoo._app.tables.reading import Table
+from jax_smoo._app.tables.reading import Table, tidy
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "nil", "nat", "<na>", "missing", "\\n",
@@ -144,8 +144,7 @@ class _Distinct:
 
     def as_text(self, forced: bool) -> Column:
         texts = [
-            None if gone else " ".join(t.split())
-            for t, gone in zip(self.texts, self.is_missing, strict=True)
+            None if gone else tidy(t) for t, gone in zip(self.texts, self.is_missing, strict=True)
         ]
         values = np.array(texts, dtype=object)[self.codes]
         if not self.is_present.any():

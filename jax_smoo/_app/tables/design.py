@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jax_smoo._app.tables.columns import Column, interpret
-from jax_smoo._app.tables.reading import Table
+from jax_smoo._app.tables.reading import Table, fold
 
 MAX_LABELS = 100
 MAX_FEATURES = 1_000
@@ -18,6 +18,7 @@ MIN_TRAINING_ROWS = 3
 _ID_NAME = re.compile(
     r"(?i:(?:^|[ _.-])(?:id|uuid|guid)|^(?:index|idx|row|no\.?|nr\.?|#|unnamed: 0))$|[a-z]I[dD]$"
 )
+_DATE_NAME = re.compile(r"(?:^|[ _.-])(?:date|datetime|timestamp)$", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,6 +157,8 @@ def _unusable(column: Column, is_categorical: bool) -> str | None:
 def _suspect(column: Column) -> str | None:
     """Numbers that are probably no measurements. They are used if the user names them."""
     present = column.values[~column.missing]
+    if column.kind == "numbers" and _DATE_NAME.search(column.name):
+        return "looks like dates written as numbers (name it in --features to use it)"
     if column.kind != "numbers" or (present != np.round(present)).any():
         return None
     counts_up = (
@@ -188,10 +191,13 @@ def _labels_of(column: Column, rows: np.ndarray, train: int, notes: list[str]) -
     if column.kind == "numbers":
         return [None]
     notes.append(f"One-hot encoded {column.name!r}: {len(seen)} labels.")
-    if len({label.casefold() for label in seen}) < len(seen):
-        notes.append(
-            f"Warning: {column.name!r} has labels that differ only in case; they stay apart."
-        )
+    spellings: dict[str, str] = {}
+    for label in seen:
+        if (other := spellings.setdefault(fold(label).rstrip("."), label)) != label:
+            notes.append(
+                f"Warning: {column.name!r} has the labels {other!r:.40} and {label!r:.40}, which "
+                f"stay apart; spell them alike if they mean the same."
+            )
     if unseen := sorted(set(pd.unique(column.values[rows[train:]])) - set(seen)):
         notes.append(
             f"Warning: {len(unseen)} label(s) of {column.name!r}, such as {unseen[0]!r:.40}, "

@@ -49,9 +49,7 @@ class Table:
     def column(self, name: str) -> str:
         """The header's spelling of a column that the user named."""
         names = list(self.cells.columns)
-        found = [n for n in names if n == _tidy(name)] or [
-            n for n in names if _fold(n) == _fold(name)
-        ]
+        found = [n for n in names if n == tidy(name)] or [n for n in names if fold(n) == fold(name)]
         if len(found) == 1:
             return found[0]
         if found:
@@ -59,19 +57,19 @@ class Table:
         raise _unknown(name, names)
 
 
-def _tidy(name: str) -> str:
+def tidy(name: str) -> str:
     return " ".join(
         unicodedata.normalize("NFC", name).replace("\u200b", "").replace("\ufeff", "").split()
     )
 
 
-def _fold(name: str) -> str:
-    return unicodedata.normalize("NFKC", _tidy(name)).casefold()
+def fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", tidy(name)).casefold()
 
 
 def _unknown(name: str, names: Sequence[str], where: str = "") -> ValueError:
-    by_fold = {_fold(n): n for n in names}
-    near = [by_fold[n] for n in difflib.get_close_matches(_fold(name), by_fold, cutoff=0.5)]
+    by_fold = {fold(n): n for n in names}
+    near = [by_fold[n] for n in difflib.get_close_matches(fold(name), by_fold, cutoff=0.5)]
     listing = ", ".join(f"{n!r:.40}" for n in names[:30]) + (", ..." if len(names) > 30 else "")
     hint = f"Did you mean {' or '.join(map(repr, near))}? " if near else ""
     return ValueError(f"there is no column {name!r}{where}. {hint}The columns are {listing}.")
@@ -110,7 +108,7 @@ def _decode(content: bytes, path: Path, encoding: str | None, notes: list[str]) 
         if content.startswith(start):
             raise ValueError(f"{path} is {kind}, not a text table; save or unpack it as CSV.")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    if encoding is None and b"\0" in content[:4096]:
+    if encoding is None and content[:4096].count(0) > len(content[:4096]) / 20:
         first, second = content[:4096:2].count(0), content[1:4096:2].count(0)
         encoding = (
             "utf-16-be" if first > 4 * second else "utf-16-le" if second > 4 * first else None
@@ -122,6 +120,12 @@ def _decode(content: bytes, path: Path, encoding: str | None, notes: list[str]) 
             f"--encoding {encoding} is unknown; try utf-8, cp1252 or utf-16."
         ) from None
     except UnicodeDecodeError as error:
+        if encoding is None and not content.decode(errors="ignore").isascii():
+            line = content.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"{path} reads as UTF-8 in places, but not on line {line}; correct that line, or "
+                f"name the file's code page with --encoding, such as cp1252 or shift_jis."
+            ) from None
         try:
             text = content.decode(encoding or "cp1252")
         except UnicodeDecodeError:
@@ -156,7 +160,7 @@ def _records(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[
 
 def _find_header(text: str, path: Path, wanted: Sequence[str]) -> tuple[str, int, list[str]]:
     """The delimiter and the line that give most of the wanted names, and the usual width."""
-    folded, candidates = {_fold(name) for name in wanted}, []
+    folded, candidates = {fold(name) for name in wanted}, []
     for delimiter in DELIMITERS:
         try:
             first = list(
@@ -166,7 +170,7 @@ def _find_header(text: str, path: Path, wanted: Sequence[str]) -> tuple[str, int
             continue
         widths = collections.Counter(len(fields) for _, fields in first)
         for line, fields in first:
-            matches = len(folded & set(map(_fold, fields)))
+            matches = len(folded & set(map(fold, fields)))
             usual = widths[len(fields)] if len(fields) > 1 else 0
             is_full = sum(map(bool, fields)) > len(fields) / 2
             candidates.append(
@@ -181,9 +185,9 @@ def _find_header(text: str, path: Path, wanted: Sequence[str]) -> tuple[str, int
             f"{path} has no commas, semicolons, tabs or bars between its columns (line {line} is "
             f"{fields[0]!r:.60}); save it as CSV."
         )
-    names = [_tidy(field) for field in fields]
+    names = [tidy(field) for field in fields]
     for name in wanted:
-        if _fold(name) not in map(_fold, names):
+        if fold(name) not in map(fold, names):
             error = _unknown(name, names, f" in {path}")
             if not name.isascii():
                 raise ValueError(f"{error} If the names look garbled, pass --encoding.")
@@ -258,10 +262,10 @@ def _named(frame: pd.DataFrame, names: list[str], path: Path, notes: list[str]) 
 def _aligned(frames: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """Every file's columns under the first file's names, whatever their order and letter case."""
     (first_path, first), *others = frames.items()
-    spelling = {_fold(name): name for name in first.columns}
+    spelling = {fold(name): name for name in first.columns}
     aligned = {first_path: first}
     for path, frame in others:
-        names = [n if n in first.columns else spelling.get(_fold(n), n) for n in frame.columns]
+        names = [n if n in first.columns else spelling.get(fold(n), n) for n in frame.columns]
         if sorted(names) != sorted(first.columns):
             different = sorted(set(names) ^ set(first.columns))
             raise ValueError(
