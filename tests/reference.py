@@ -42,9 +42,9 @@ def weighted_gradient(m):
     return lambda x, rows, _: sum(m[k] / sum(m) * gradient(x, rows, k) for k in range(len(m)))
 
 
-def algorithm_1(blocks, sigma, pi, alpha, g=gradient, after=None):
+def algorithm_1(blocks, sigma, pi, alpha, g=gradient, after=None, start=None):
     """The outer iterates x^0 ... x^T."""
-    x, batches = flat(START), iter(minibatches())
+    x, batches = flat(START) if start is None else start, iter(minibatches())
     iterates = [x.copy()]
     for t in range(len(sigma)):
         for i in range(len(blocks)):

@@ -57,7 +57,7 @@ def run(use_beijing: bool, path: Path | None, out: Path) -> None:
     figure = plt.figure(figsize=(14, 4.8), layout="constrained")
     figure.suptitle(f"{title}: mean squared errors")
     # A target that gets no steps is not fitted, and its error would stretch the axes.
-    trained = front[(grid > 0).all(axis=1)]
+    trained = front[grid.min(axis=1) > 0]
     for place, shown, projection in ((1, None, "3d"), (2, [0, 2], None)):
         ax = figure.add_subplot(1, 3, place, projection=projection)
         plots.fronts(trained, ax, objectives=shown)

@@ -55,6 +55,11 @@ class Labels:
         for label in leaves:
             if is_mask and not isinstance(label, bool | np.bool_):
                 raise TypeError(f"frozen must mark leaves with True or False, got {label!r}.")
+            if not is_mask and isinstance(label, bool | np.bool_):
+                raise TypeError(
+                    f"blocks takes labels, not a mask, but holds {label}; label a leaf "
+                    f"{FROZEN!r} to keep it still."
+                )
             if not is_mask and not isinstance(label, str | numbers.Integral | Split):
                 raise TypeError(
                     f"blocks must label leaves with strings, integers or smoo.split(), "

@@ -217,7 +217,7 @@ def check_objectives(objectives: Any, params: PyTree, sample: Sample) -> Objecti
                 "data has a data set per objective, so objectives must be a list of functions "
                 "or smoo.indexed(f, q), not one vector-valued function."
             )
-        found = _result.eval_shape(Vector(Static(objectives), 0), params, sample, None)
+        found = _result_shape(Vector(Static(objectives), 0), params, sample, None)
         if found.ndim != 1 or found.size == 0 or not jnp.issubdtype(found.dtype, jnp.floating):
             raise ValueError(
                 f"objectives is one function, so it must return a float vector of shape (q,); it "
@@ -243,7 +243,7 @@ def check_objectives(objectives: Any, params: PyTree, sample: Sample) -> Objecti
 
 
 def _check_scalar(objectives: Objectives, params: PyTree, sample: Sample, k: int | None) -> None:
-    found = _result.eval_shape(objectives, params, sample, k)
+    found = _result_shape(objectives, params, sample, k)
     is_array = isinstance(found, jax.ShapeDtypeStruct)
     if not (is_array and found.shape == () and jnp.issubdtype(found.dtype, jnp.floating)):
         shown = f"shape {found.shape} and dtype {found.dtype}" if is_array else repr(found)
@@ -251,6 +251,18 @@ def _check_scalar(objectives: Objectives, params: PyTree, sample: Sample, k: int
             f"{'the indexed objective' if k is None else f'objective {k}'} must return one "
             f"float, a scalar of shape (); it returns {shown}. Reduce it, as with jnp.mean."
         )
+
+
+def _result_shape(objectives: Objectives, params: PyTree, sample: Sample, k: int | None) -> Any:
+    try:
+        return _result.eval_shape(objectives, params, sample, k)
+    except TypeError as error:
+        error.add_note(
+            "jax_smoo called an objective as f(params, batch), with k after them if it is indexed "
+            "and a key last if needs_key is set. params is laid out as init, and every array is "
+            "traced: index JAX arrays (jnp.asarray), and branch with jnp.where."
+        )
+        raise
 
 
 # Through `jit`, whose cache spares a second problem with the same functions the tracing.

@@ -182,6 +182,7 @@ class Problem:
             bounds=None,
         )
         shapes = task.shapes()
+        _check_trainable(shapes)
         form = check_objectives(objectives, shapes, _first_sample.eval_shape(task))
         self._task = dataclasses.replace(
             task, objectives=form, bounds=_check_bounds(bounds, shapes)
@@ -270,6 +271,16 @@ def _check_init(init: PyTree) -> PyTree:
     if not jax.tree.leaves(init):
         raise ValueError(f"init is {init!r}, which holds no parameters; pass at least one array.")
     return jax.tree.map_with_path(check, init)
+
+
+def _check_trainable(shapes: PyTree) -> None:
+    dtypes = {leaf.dtype for leaf in jax.tree.leaves(shapes)}
+    if not any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
+        raise TypeError(
+            f"init holds only parameters of dtype {', '.join(sorted(map(str, dtypes)))}, but "
+            f"gradient steps need real floating-point numbers and cannot train integers; convert "
+            f"them to float, as in 0.0 for 0."
+        )
 
 
 def _check_sizes(batch_size: Any, data: PyTree) -> tuple[int, ...]:

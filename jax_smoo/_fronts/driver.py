@@ -14,7 +14,7 @@ from jax_smoo._core.tracing import PyTree, Static
 from jax_smoo._fronts import memory, work
 from jax_smoo._fronts.placement import Placement, Sharded, with_keys
 from jax_smoo._fronts.stock import Stock
-from jax_smoo._solvers import pacing, run
+from jax_smoo._solvers import calibration, pacing, run
 from jax_smoo._solvers.run import History
 from jax_smoo._solvers.solvers import Solver
 from jax_smoo._solvers.state import Shared
@@ -82,6 +82,7 @@ def run_job(job: Job, resources: Resources) -> Result:
             chunk = checkpoint.chunk_size
         period = run.cycle_length(job.solver, job.total)
         shared = _first_shared(job.task, job.solver, job.key, period, job.iterations, job.factors)
+        calibration.warn_if_unsettled(shared, stacklevel=4)
         placement = Placement(chunk) if devices is None else Sharded(chunk, devices)
         report = stack.enter_context(
             pacing.progress_bar(resources.progress, count * job.iterations, f"{count} lanes")

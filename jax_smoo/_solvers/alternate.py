@@ -17,7 +17,7 @@ from jax_smoo._core.frequencies import MAX_SUM, check_vector
 from jax_smoo._core.orders import Position
 from jax_smoo._core.shuffling import seed_of
 from jax_smoo._core.tracing import PyTree
-from jax_smoo._solvers.update import Optimizer
+from jax_smoo._solvers.update import Optimizer, warn_of_line_search
 
 
 class AlternateState(NamedTuple):
@@ -126,6 +126,8 @@ def alternate(
         parts = partition(labels, params)
         states = {_name(i, g): stepper.init(g, params) for i, g in enumerate(parts.groups)}
         known_names[:] = states
+        if len(counts) > 1:
+            warn_of_line_search(states)
         return state_at(seed, start, parts.size, states)
 
     def update(

@@ -6,6 +6,7 @@ which makes the runs that follow independent of the objectives' units.
 """
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +33,8 @@ MIN_SPAN = 1e-3
 # How much the other objectives count at a corner.
 CORNER_SLACK = 0.05
 POWER_ITERATIONS = 8
+# The share of its range by which an objective may still fall in the last round of pilots.
+SETTLED = 0.25
 
 
 class _Found(NamedTuple):
@@ -118,12 +121,24 @@ def find_reference(
     start_values = task.values(start).astype(at_start.dtype)
     starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(corners), *x.shape)), start)
     nothing = _Found(starts, jnp.broadcast_to(start_values, corners.shape), start_values, at_start)
-    found = lax.stop_gradient(
-        lax.scan(lambda f, i: (run_round(i, f), None), nothing, jnp.arange(4, dtype=np.int32))[0]
+    found, earlier_ideals = lax.stop_gradient(
+        lax.scan(lambda f, i: (run_round(i, f), f.ideal), nothing, jnp.arange(4, dtype=np.int32))
     )
-    span = _span(start_values, found.ideal, found.values.max(axis=0), found.span)
-    reference = reference_of(found._replace(span=lax.stop_gradient(span)))
+    span = lax.stop_gradient(_span(start_values, found.ideal, found.values.max(axis=0), found.span))
+    is_settled = (earlier_ideals[-1] - found.ideal <= SETTLED * span).all()
+    reference = reference_of(found._replace(span=span))._replace(is_settled=is_settled)
     return shared._replace(reference=reference, factors=1 / reference.span)
+
+
+def warn_if_unsettled(shared: Shared, stacklevel: int) -> None:
+    if shared.reference is not None and not shared.reference.is_settled:
+        warnings.warn(
+            "adaptive_smoo's pilot runs were still descending when they ended, so the lanes cover "
+            "only part of the front, or have not reached it. Run longer, or pass an optimizer with "
+            "larger steps; the default suits parameters that move a distance of order one.",
+            RuntimeWarning,
+            stacklevel=stacklevel + 1,
+        )
 
 
 def _nearest_to_corners(

@@ -20,12 +20,16 @@ from jax_smoo._core.tracing import PyTree
 from jax_smoo._solvers import min_norm, steering
 from jax_smoo._solvers.solvers import Solver
 from jax_smoo._solvers.state import Lane, Shared
-from jax_smoo._solvers.update import cast_like
+from jax_smoo._solvers.update import cast_like, warn_of_line_search
 
 
 def first_lane(task: Task, solver: Solver, params: PyTree, frequencies: jax.Array) -> Lane:
     method = solver.method
     partition = blocks.partition(method.labels, params)
+    params = partition.trainable.put(params, 0, partition.trainable.take(task.clip(params), 0))
+    states = tuple(solver.optimizer.init(group, params) for group in partition.groups)
+    if method.direction == "one objective" and task.objectives.count > 1:
+        warn_of_line_search(states)
     is_whole = jnp.issubdtype(frequencies.dtype, jnp.integer) and method.steered_steps is None
     aim = kept = None
     if method.steered_steps is not None:
@@ -40,7 +44,7 @@ def first_lane(task: Task, solver: Solver, params: PyTree, frequencies: jax.Arra
         kept = partition.trainable.put(params, 0, part)
     return Lane(
         params=params,
-        optimizer_states=tuple(solver.optimizer.init(g, params) for g in partition.groups),
+        optimizer_states=states,
         frequencies=frequencies,
         counts=frequencies.astype(np.int32),
         owed=None if is_whole else jnp.zeros(frequencies.shape, np.float32),

@@ -14,7 +14,7 @@ from jax_smoo._core import checks, orders
 from jax_smoo._core.frequencies import MAX_SUM, check_vector
 from jax_smoo._core.problem import Problem, Task, task_of
 from jax_smoo._core.tracing import PyTree, Static, is_traced, under_transformation
-from jax_smoo._solvers import pacing, run
+from jax_smoo._solvers import calibration, pacing, run
 from jax_smoo._solvers.lane import first_lane
 from jax_smoo._solvers.loop import Carry, advance
 from jax_smoo._solvers.run import History
@@ -89,6 +89,7 @@ def solve(
         return dataclasses.replace(solution, names=problem.names)
 
     lane, shared = _begin(task, solver, vector, key, run.cycle_length(solver, total), count)
+    calibration.warn_if_unsettled(shared, stacklevel=2)
     records = [_record(recorded, lane)] if every else []
     with pacing.progress_bar(progress, count, "solve") as report:
         for stretch in pacing.stretches(0, count, [every] if every else [], timed=True):

@@ -34,6 +34,8 @@ class Reference(NamedTuple):
     span: jax.Array
     anchors: PyTree
     anchor_values: jax.Array
+    # False if the last pilots still found much lower values than those before them.
+    is_settled: jax.Array | bool = True
 
 
 class Aim(NamedTuple):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -82,6 +83,21 @@ class Optimizer:
         return cast_like(change, gradient), new
 
 
+def warn_of_line_search(states: PyTree) -> None:
+    def is_search(node: Any) -> bool:
+        kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
+        return isinstance(node, kinds)
+
+    if any(map(is_search, jax.tree.leaves(states, is_leaf=is_search))):
+        warnings.warn(
+            "optimizer has a line search, which sizes each step by one objective alone and so "
+            "undoes the trade-off that the frequencies set. Use it with weighted_sum or "
+            "block_alternate, or pass an optimiser with a step size.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def cast_like(tree: PyTree, like: PyTree) -> PyTree:
     def cast(new: Any, old: Any) -> jax.Array:
         new = jnp.asarray(new)
@@ -92,8 +108,8 @@ def cast_like(tree: PyTree, like: PyTree) -> PyTree:
 
 def _check_schedule(schedule: Any) -> None:
     way_out = (
-        "A function must take the outer iteration t, a traced integer, and return a step size; "
-        "an Optax optimiser must be called first, as in optax.adam(1e-3)."
+        "A function must take the outer iteration t, a traced integer, and return a step size "
+        "(branch with jnp.where); an Optax optimiser must be called first, as in optax.adam(1e-3)."
     )
     try:
         found = jax.eval_shape(lambda t: schedule(t), jax.ShapeDtypeStruct((), np.int32))

@@ -80,3 +80,8 @@ def test_labels_that_do_not_fit(init, blocks, message):
         )
     with pytest.raises((ValueError, TypeError), match=message):
         smoo.alternate(optax.sgd(0.1), (1, 1), blocks=blocks).init(jax.tree.map(jnp.asarray, init))
+
+
+def test_a_mask_is_not_taken_for_labels():
+    with pytest.raises(TypeError, match="not a mask, but holds True; label a leaf 'frozen'"):
+        smoo.block_smoo(0.1, blocks={"U": True, "V": False})

@@ -59,6 +59,14 @@ def test_minibatch_noise_blocks_and_a_lane_alone():
     assert_close(alone.values, front.values[9], 0.01)
 
 
+def test_pilots_that_fall_short_of_the_front_cause_a_warning():
+    problem = smoo.Problem(lambda x, _: (x - jnp.array([10.0, 30.0])) ** 2, 0.0)
+    with pytest.warns(RuntimeWarning, match="pilot runs were still descending") as caught:
+        swept(problem, smoo.simplex_grid(2, 4))
+    assert [warning.filename for warning in caught] == [__file__]
+    assert np.ptp(swept(problem, smoo.simplex_grid(2, 4), iterations=3000).params) > 10
+
+
 def test_options_that_do_not_apply():
     problem, solver = smoo.problems.zdt2(), smoo.adaptive_smoo()
     with pytest.raises(ValueError, match="finds its own"):

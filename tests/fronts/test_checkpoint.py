@@ -53,6 +53,7 @@ def test_a_kill_during_a_write_loses_only_the_last_stretch(tmp_path, saves):
     assert saves == [(0, 4), (0, 6)]
 
 
+@pytest.mark.filterwarnings("ignore:adaptive_smoo's pilot runs")
 def test_the_adaptive_solver_resumes_too(tmp_path, saves):
     def run(**options):
         problem, grid = smoo.problems.zdt2(), smoo.simplex_grid(2, 99)

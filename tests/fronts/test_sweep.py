@@ -146,6 +146,7 @@ def test_it_runs_when_xla_drops_its_experimental_options(monkeypatch):
     "solver", [smoo.block_smoo(optax.adam(0.1)), smoo.adaptive_smoo()], ids=repr
 )
 @pytest.mark.usefixtures("lenient")
+@pytest.mark.filterwarnings("ignore:adaptive_smoo's pilot runs")
 def test_the_sweep_lowers_for_cuda_and_tpu(solver, monkeypatch):
     calls = {}
     call = placement.Placement.call

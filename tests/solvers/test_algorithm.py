@@ -104,11 +104,15 @@ def test_the_projection_follows_every_step():
     assert_close(flat(solved(solver).params), iterates[-1])
 
 
-def test_bounds_clip_after_every_step():
+def test_bounds_clip_the_start_and_every_step():
     solution = smoo.solve(
         regression(bounds=(-0.3, 0.4)), smoo.block_smoo(STEP), M, key=KEY, iterations=T
     )
-    iterates = expected(smoo.block_smoo, after=lambda x, *_: np.clip(x, -0.3, 0.4))
+
+    def clip(x, *_):
+        return np.clip(x, -0.3, 0.4)
+
+    iterates = expected(smoo.block_smoo, after=clip, start=clip(flat(START)))
     assert_close(flat(solution.params), iterates[-1])
 
 

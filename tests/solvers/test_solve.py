@@ -124,6 +124,10 @@ def test_an_optimiser_with_a_line_search():
     problem = smoo.Problem([left, lambda x, _: 100 * (x - 1) ** 2], 0.0)
     solution = smoo.solve(problem, smoo.weighted_sum(optax.lbfgs()), (1, 1), key=KEY, iterations=8)
     assert_close(solution.params, 99 / 101, 1e-4)
+    with pytest.warns(RuntimeWarning, match="line search.*undoes the trade-off"):
+        smoo.init(problem, smoo.block_smoo(optax.lbfgs()), (1, 1), key=KEY)
+    with pytest.warns(RuntimeWarning, match="line search"):
+        smoo.alternate(optax.lbfgs(), (1, 1)).init(jnp.zeros(()))
 
 
 def test_a_projection_of_the_wrong_shape():
