@@ -24,7 +24,7 @@ MODULES = [
     for file in sorted(ROOT.glob("jax_smoo/**/*.py"))
     if ">>>" in file.read_text(encoding="utf-8")
 ]
-# Setting up is what `.ci/run` itself does, and it runs each experiment with --quick.
+# Setting up is what `.ci/run` itself does, and it runs the experiments with --quick.
 RUN_BY_CI = ("make ", "pip install ", "python -m experiments.")
 
 
