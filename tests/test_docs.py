@@ -73,7 +73,7 @@ def test_notebooks(file, tmp_path, monkeypatch):
         monkeypatch.setenv("JAX_SMOO_BEIJING", str(tmp_path / "none"))
     notebook = nbformat.read(file, as_version=4)
     client = nbclient.NotebookClient(notebook, timeout=120)
-    # Its imitation of output widgets can stall (nbclient issue 312). Without it, what a widget
+    # Its imitation of output widgets can stall until the timeout. Without it, what a widget
     # shows goes to the cell.
     client.comm_open_handlers.clear()
     client.execute()

@@ -23,14 +23,15 @@ def largest(front: Front, most: int) -> tuple[np.ndarray, np.ndarray]:
     shares = SHARES[:, None, None]
     candidates = ((1 - shares) * rows[a] + shares * rows[b]).reshape(-1, rows.shape[1])
 
-    levels, first, second = _scaled_values(front, a, b)
+    costs, is_best = front._costs(), front.nondominated
+    levels, first, second = _scaled_values(front.frequencies, costs, is_best, a, b)
     guesses = ((1 - shares) * first + shares * second).reshape(candidates.shape)
     away = np.outer(np.minimum(SHARES, 1 - SHARES), np.linalg.norm(second - first, axis=1)).ravel()
     empty = np.stack(
         [KDTree(x[:, None]).query(guesses[:, [k]])[0] for k, x in enumerate(levels)], axis=1
     )
     empty[candidates == 0] = 0
-    matters = np.tile(front.nondominated[a] | front.nondominated[b], len(SHARES))
+    matters = np.tile(is_best[a] | is_best[b], len(SHARES))
     # Frequencies that were tried before, and failed, come last.
     rank = np.where(KDTree(rows).query(candidates)[0] > 1e-6, 0.0, -1.0)
     chosen: list[int] = []
@@ -45,7 +46,7 @@ def largest(front: Front, most: int) -> tuple[np.ndarray, np.ndarray]:
     # The best of the lanes nearby, not their mean: two good models need not be good halfway.
     new = candidates[chosen]
     nearby = good[tree.query(new, k=min(2 * rows.shape[1] - 2, len(good)))[1]]
-    costs = front._costs() / (1 if front.scale is None else front.scale)
+    costs = costs / (1 if front.scale is None else front.scale)
     weights = new / new.sum(axis=1, keepdims=True) + SLACK
     best = np.einsum("lnk,lk->ln", costs[nearby], weights).argmin(axis=1)
     return new.astype(np.float32), nearby[np.arange(len(nearby)), best]
@@ -61,14 +62,13 @@ def _neighbours(tree: KDTree) -> np.ndarray:
 
 
 def _scaled_values(
-    front: Front, a: np.ndarray, b: np.ndarray
+    rows: np.ndarray, costs: np.ndarray, best: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """Each objective's non-dominated values, and the pairs' ends, in units of the front's range.
 
     An objective with no weight can end anywhere: its own parameters stay untrained. Lanes beside
     such a one would never close the jump, so it counts as no more than a steep stretch.
     """
-    rows, best, costs = front.frequencies, front.nondominated, front._costs()
     distance, levels = np.linalg.norm(rows[a] - rows[b], axis=1), []
     first, second = np.empty((2, len(a), rows.shape[1]))
     for k, (values, has_weight) in enumerate(zip(costs.T, rows.T > 0, strict=True)):

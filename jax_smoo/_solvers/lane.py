@@ -26,7 +26,7 @@ from jax_smoo._solvers.update import cast_like, warn_of_line_search
 def first_lane(task: Task, solver: Solver, params: PyTree, frequencies: jax.Array) -> Lane:
     method = solver.method
     partition = blocks.partition(method.labels, params)
-    params = partition.trainable.put(params, 0, partition.trainable.take(task.clip(params), 0))
+    params = _clipped(task, partition, params, params)
     states = tuple(solver.optimizer.init(group, params) for group in partition.groups)
     if method.direction == "one objective" and task.objectives.count > 1:
         warn_of_line_search(states)
@@ -137,8 +137,7 @@ class LaneRules:
         projection, inside = self.solver.method.projection, params
         if projection is not None:
             inside = _like(projection.value(params), params, "projection")
-        trainable = self.partition.trainable
-        return trainable.put(params, 0, trainable.take(self.task.clip(inside), 0))
+        return _clipped(self.task, self.partition, inside, params)
 
     def _direction(
         self, shared: Shared, sample: Sample, block: Block, at: Position, lane: Lane
@@ -198,6 +197,12 @@ class LaneRules:
             values = values - noisy.astype(values.dtype) + reference.anchor_values
         z = (values - reference.ideal) / reference.span
         return lax.stop_gradient(z.astype(np.float32))
+
+
+def _clipped(task: Task, partition: Partition, params: PyTree, frozen: PyTree) -> PyTree:
+    """`params` within the bounds, with the frozen leaves as they are in `frozen`."""
+    trainable = partition.trainable
+    return trainable.put(frozen, 0, trainable.take(task.clip(params), 0))
 
 
 def _weights(lane: Lane, dtype: Any) -> jax.Array:
