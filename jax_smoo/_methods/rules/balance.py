@@ -11,7 +11,6 @@ from jax_smoo._methods.rules.geometry import Geometry, nonzero
 from jax_smoo._methods.rules.rule import Memory, Request, Rule
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Balance(Rule):
     """Each gradient is multiplied by the sum of the running mean lengths, over its own.

@@ -15,7 +15,6 @@ from jax_smoo._methods.rules.rule import Request, Rule
 NEWTON_STEPS = 60
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CAGrad(Rule):
     name = "cagrad"

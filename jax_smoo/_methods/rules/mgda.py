@@ -14,7 +14,6 @@ from jax_smoo._methods.rules.rule import Request, Rule
 CANCELLING = 8
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class MGDA(Rule):
     name = "mgda"

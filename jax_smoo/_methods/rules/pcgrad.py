@@ -12,7 +12,6 @@ from jax_smoo._methods.rules.rule import Request, Rule
 from jax_smoo._problem.shuffling import derive
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PCGrad(Rule):
     name = "pcgrad"

@@ -46,6 +46,13 @@ class Rule:
     has_preference: ClassVar[bool] = True
     has_memory: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        # Not `register_dataclass`: JAX holds the structures of any two with as many fields equal,
+        # so `jit` would now and then run the code of another rule.
+        jax.tree_util.register_pytree_node(
+            cls, lambda rule: (tuple(vars(rule).values()), cls), lambda _, leaves: cls(*leaves)
+        )
+
     def amounts(self, gradients: Geometry, request: Request) -> jax.Array:
         """How much of each unit gradient goes into the result."""
         raise NotImplementedError

@@ -11,7 +11,6 @@ from jax_smoo._methods.rules.mixtures import mixed
 from jax_smoo._methods.rules.rule import Request, Rule
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class UPGrad(Rule):
     name = "upgrad"

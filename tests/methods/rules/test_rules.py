@@ -105,6 +105,11 @@ def test_reordering_the_objectives_changes_nothing(rule):
             assert_near(result, before, jacobian, name)
 
 
+def test_jit_can_tell_the_rules_apart():
+    structures = [jax.tree.structure(rule()) for rule in RULES.values()]
+    assert not any(a == b for a, b in itertools.combinations(structures, 2))
+
+
 def test_pcgrad_takes_every_order_equally_often():
     jacobian, tx = np.array([[1, 0, 0.1], [-1, 2, 0.3], [-2, -3, 1]]), smoo.combine("pcgrad")
 
