@@ -49,7 +49,8 @@ def _parser() -> argparse.ArgumentParser:
         help="share of rows held out from the end; 0 for none (default: 0.3)")  # fmt: skip
     add("--shuffle", action="store_true", help="hold out random rows, not the last ones")
     add("--seed", type=int, default=0, help="for --shuffle and the starting points (default: 0)")
-    add("--categorical", nargs="+", default=[], metavar="COLUMN", help="columns to read as labels")
+    add("--categorical", nargs="+", action="extend", default=[], metavar="COLUMN",
+        help="columns to read as labels")  # fmt: skip
     add("--missing", nargs="+", action="extend", default=[], metavar="VALUE",
         help="codes for missing values, such as -999, or age=99 for one column")  # fmt: skip
     add("--not-missing", nargs="+", action="extend", default=[], metavar="VALUE",

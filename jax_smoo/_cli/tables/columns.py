@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+import shlex
 from collections.abc import Sequence
 from typing import Literal
 
@@ -17,6 +18,8 @@ from jax_smoo._cli.tables.table import Table
 
 # Past this many different texts, a sample of them tells what kind they are.
 MANY_TEXTS = 5_000
+# Up to this many different words among numbers are taken for slips, or for codes of gaps.
+FEW_WORDS = 5
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}(?:[ T,].*)?|\d{{4}}[-/]\d\d"
@@ -50,6 +53,14 @@ class Column:
         return {self.labels[code]: code for code in found.tolist()}
 
 
+class NotNumbersError(ValueError):
+    """A column of numbers with other things among them. The way out depends on its role."""
+
+    def __init__(self, message: str, labels: int, is_free_text: bool = False) -> None:
+        super().__init__(message)
+        self.labels, self.is_free_text = labels, is_free_text
+
+
 class Interpreter:
     """Turns a table's cells into columns, and refuses a cell that it would have to guess at."""
 
@@ -75,11 +86,13 @@ class Interpreter:
     def _as_numbers(self, name: str, cells: Cells, marks: list[str]) -> Column:
         present = cells.is_present
         if (words := present & cells.texts.is_word).any():
-            raise ValueError(
+            flags = " ".join(shlex.quote(f"{name}={text}") for text in cells.texts.all[words])
+            is_free_text = words.sum() > FEW_WORDS
+            raise NotNumbersError(
                 f"column {name!r} holds numbers, but also {self._example(cells, words)}. Correct "
-                f"or empty that cell, declare it with --missing, or pass --categorical {name!r} if "
-                f"these are labels."
-            )
+                f"or empty such cells{'' if is_free_text else f', or pass --missing {flags}'}.",
+                cells.as_texts().is_present.sum(), is_free_text,
+            )  # fmt: skip
         if not marks or marks[0] not in cells.marks:
             misfits = {m: present & np.isnan(cells.texts.numbers[m]) for m in MARKS}
             mark = (
@@ -137,9 +150,9 @@ class Interpreter:
         if not forced and mostly(_DATE) is not None:
             return Column(name, "dates", values, labels.tolist())
         if not forced and (decorated := mostly(_DECORATED)) is not None:
-            raise ValueError(
+            raise NotNumbersError(
                 f"column {name!r} holds numbers with a unit or sign, such as "
-                f"{self._example(cells, decorated & ~cells.texts.is_number)}. Write plain numbers, "
-                f"or pass --categorical {name!r} if these are labels."
+                f"{self._example(cells, decorated & ~cells.texts.is_number)}. Write plain numbers.",
+                len(used),
             )
         return Column(name, "labels", values, labels.tolist())

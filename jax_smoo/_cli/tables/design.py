@@ -9,10 +9,10 @@ from jax_smoo._cli.tables import limits, roles
 from jax_smoo._cli.tables.choices import Choices
 from jax_smoo._cli.tables.columns import Column
 from jax_smoo._cli.tables.habits import codes, leaks, remarks, totals
+from jax_smoo._cli.tables.limits import MIN_TRAINING_ROWS
 from jax_smoo._cli.tables.names import fold
 from jax_smoo._cli.tables.table import Table
 
-MIN_TRAINING_ROWS = 3
 # The features that a column gives: its labels with their numbers, or None for its own values.
 Encoding = dict[str | None, int]
 

@@ -5,9 +5,9 @@ import collections
 import numpy as np
 
 from jax_smoo._cli.tables.choices import Choices
-from jax_smoo._cli.tables.columns import Column, Interpreter
+from jax_smoo._cli.tables.columns import Column, Interpreter, NotNumbersError
 from jax_smoo._cli.tables.habits import identifiers
-from jax_smoo._cli.tables.limits import MAX_LABELS
+from jax_smoo._cli.tables.limits import MAX_LABELS, MIN_TRAINING_ROWS
 from jax_smoo._cli.tables.table import Table
 
 _CONSTANT = "is constant"
@@ -36,11 +36,16 @@ def assign(table: Table, choices: Choices, notes: list[str]) -> tuple[list[Colum
             continue
         try:
             column = interpreter.column(name, name in categorical)
-        except ValueError:
+        except ValueError as error:
             cells = table.columns[name]
-            is_gap = cells.holding(cells.texts.is_missing)
             # An odd cell does no harm in a column that goes anyway.
-            if is_asked_for or (reason := _sparse(is_gap, has_targets)) is None:
+            reason = _sparse(cells.holding(cells.texts.is_missing), has_targets, can_be_used=False)
+            if isinstance(error, NotNumbersError):
+                if error.is_free_text and error.labels > MAX_LABELS:
+                    reason = reason or "mixes numbers with free text"
+                if is_asked_for or reason is None:
+                    raise ValueError(f"{error} {_other_way(name, error.labels)}.") from None
+            if is_asked_for or reason is None:
                 raise
         else:
             reason = _unusable(column, name in categorical)
@@ -50,7 +55,11 @@ def assign(table: Table, choices: Choices, notes: list[str]) -> tuple[list[Colum
             table.check_unique(name)
             features.append(column)
         elif is_asked_for and reason != _CONSTANT:
-            raise ValueError(f"feature {name!r} {reason}; leave it out, or turn it into numbers.")
+            flags = " and ".join(
+                ["--features"] * (choices.features is not None)
+                + ["--categorical"] * (name in categorical)
+            )
+            raise ValueError(f"feature {name!r} {reason}; leave it out of {flags}.")
         else:
             notes.append(f"Left out {name!r}, which {reason}.")
     return targets, features
@@ -83,14 +92,20 @@ def _unusable(column: Column, is_categorical: bool) -> str | None:
     return None
 
 
-def _sparse(is_gap: np.ndarray, has_targets: np.ndarray) -> str | None:
+def _sparse(is_gap: np.ndarray, has_targets: np.ndarray, can_be_used: bool = True) -> str | None:
     lost, rows = np.count_nonzero(is_gap & has_targets), np.count_nonzero(has_targets)
     if lost <= rows / 2:
         return None
-    return (
-        f"is mostly empty and would cost {lost:,} of {rows:,} rows (name it in --features to use "
-        f"it)"
-    )
+    reason = f"is mostly empty and would cost {lost:,} of {rows:,} rows"
+    if can_be_used and rows - lost >= 2 * MIN_TRAINING_ROWS:
+        return f"{reason} (name it in --features to use it)"
+    return reason
+
+
+def _other_way(name: str, labels: int) -> str:
+    if labels <= MAX_LABELS:
+        return f"To read it as labels, pass --categorical {name!r}"
+    return "To leave it out, list the other columns in --features"
 
 
 def _suspect(column: Column, notes: list[str]) -> str | None:
@@ -101,7 +116,7 @@ def _suspect(column: Column, notes: list[str]) -> str | None:
     reason = identifiers.reason_to_leave_out(name, present)
     if reason is None and (doubt := identifiers.doubt(name, present)):
         notes.append(
-            f"Warning: {name!r} {doubt}, like an ID, and was used as a quantity. If it is an ID, "
-            f"pass --categorical {name!r} or leave it out of --features."
+            f"Warning: {name!r} {doubt}, like an ID, and was used as a quantity. "
+            f"{_other_way(name, len(np.unique(present)))}."
         )
     return reason
