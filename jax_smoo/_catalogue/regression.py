@@ -54,7 +54,7 @@ class Regression(Indexed):
         return Profile(Cost(pooled=2 * sample.batch[0].size))
 
     def chosen_value(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
-        return self.value(params, sample, k)
+        return loss(params, sample.batch, k)
 
     def for_derivatives(self) -> Indexed:
         return Indexed(self.function, self.count)

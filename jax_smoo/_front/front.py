@@ -13,7 +13,9 @@ from jax_smoo._front.history import History
 from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, on_device
 from jax_smoo._lanes import evaluation
 from jax_smoo._problem.accumulation import in_memory, on_all_rows
+from jax_smoo._problem.bounds import excess_over
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
 from jax_smoo._problem.names import directions, objective_names
 from jax_smoo._problem.problem import Problem, checked_of, on_data
@@ -149,6 +151,7 @@ class Front:
         """A mask of the lanes that no other lane beats; `front[front.nondominated]` keeps them."""
         return metrics.nondominated(self)
 
+    @public_call()
     def evaluate(self, on: Problem | Data, *, maximize: Maximize | None = None) -> "Front":
         """The same lanes with other values, and without a history.
 
@@ -158,7 +161,7 @@ class Front:
           maximize: True, or one boolean per objective, where more is better, as for accuracies.
             By default as that problem says.
 
-        Constraints are judged anew if that problem has any.
+        Constraints and bounds are judged anew if that problem has any.
         """
         if isinstance(on, Problem):
             problem, checked = on, checked_of(on)
@@ -188,6 +191,13 @@ class Front:
                 front, violation=excess.max(axis=1), feasible=is_met.all(axis=1),
                 _constraints=checked.constraints.names,
             )  # fmt: skip
+        if checked.bounds is not None and len(self) and not self._is_known_to_be_within(checked):
+            outside = excess_over(checked.bounds, params, checked.model.carried)
+            # Without constraints, what is known of the lanes came from other bounds.
+            violation, is_met = (front.violation, front.feasible) if front._constraints else (0, 1)
+            front = dataclasses.replace(
+                front, violation=np.maximum(violation, outside), feasible=is_met & (outside == 0)
+            )
         return dataclasses.replace(
             front,
             values=np.asarray(on_all_rows(checked, measure)) if len(self) else self.values,
@@ -196,6 +206,13 @@ class Front:
             history=None,
             _problem=problem,
         )
+
+    def _is_known_to_be_within(self, other: CheckedProblem) -> bool:
+        """A lane is within the bounds that it was trained under, whatever it holds frozen."""
+        own = self._problem and checked_of(self._problem).bounds
+        old, new = jax.tree.leaves(own), jax.tree.leaves(other.bounds)
+        is_same = len(old) == len(new) and all(map(np.array_equal, old, new))
+        return is_same and bool(self.feasible.all())
 
     def pick(self, weights: selection.Weights = None, *, limits: selection.Limits = None) -> int:
         """The number of the non-dominated lane that suits a preference best.

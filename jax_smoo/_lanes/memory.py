@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 
 import jax
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jax_smoo._problem.compiling.cache import traced
+from jax_smoo._problem.compiling.jaxprs import equations_in
+from jax_smoo._problem.compiling.retracing import Trace, remembered
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.types import PyTree
 
@@ -26,28 +26,24 @@ def lanes_within(
 ) -> int:
     """How many lanes of `function(*common, params)` fit, for parameters of these shapes."""
     lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((MANY_LANES, *x.shape), x.dtype), shapes)
+    held = remembered(_bytes_of_many, Static(function), common, lanes)
+    return max(1, int(budget * MANY_LANES // max(1, held)))
+
+
+def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lanes: PyTree) -> float:
+    """As if nothing were fused or freed, so an overestimate."""
     try:
-        trace = traced(_mapped, Static(function), common, lanes)
+        jaxpr = Trace.of(
+            lambda common, lanes: jax.vmap(functools.partial(function.value, *common))(lanes),
+            common,
+            lanes,
+        ).jaxpr
     except NotImplementedError:
         # What JAX raises for an operation that cannot be mapped.
-        return 1
+        return math.inf
     # The loop holds what it returns twice: before a step and after.
-    held = 2 * sum(_bytes(aval) for aval in trace.jaxpr.out_avals)
-    return max(1, budget * MANY_LANES // max(1, held + _intermediate_bytes(trace.jaxpr.jaxpr)))
-
-
-def _mapped(function: Static[Callable[..., PyTree]], common: PyTree, lanes: PyTree) -> PyTree:
-    return jax.vmap(functools.partial(function.value, *common))(lanes)
-
-
-@functools.lru_cache(maxsize=256)
-def _intermediate_bytes(jaxpr: Jaxpr) -> int:
-    """As if nothing were fused or freed, so an overestimate."""
-    return sum(
-        sum(_bytes(var.aval) for var in equation.outvars)
-        + sum(map(_intermediate_bytes, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    results = (var.aval for equation in equations_in(jaxpr.eqns) for var in equation.outvars)
+    return 2 * sum(map(_bytes, jaxpr.out_avals)) + sum(map(_bytes, results))
 
 
 def _bytes(aval: object) -> int:

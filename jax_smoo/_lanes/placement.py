@@ -1,18 +1,20 @@
 """Where the lanes of a chunk run: on one device, on its cores, or across a mesh of devices."""
 
+import contextlib
 import copy
 import functools
 import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import TypeAlias
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jax_smoo._problem.compiling.cache import compiled, traced
+from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.options import LIGHT_COMPILING, Options, default_platform
 from jax_smoo._problem.sharding import unsharded, whole_on_host
 from jax_smoo._problem.trees import on_host, raw, with_keys
@@ -21,6 +23,9 @@ from jax_smoo._problem.types import Array, PyTree
 # (what all lanes share, lanes) -> (what all lanes share, lanes)
 Program: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
+# Where a container finds its CPU quota and the period of that, in cgroups of version 2 and 1.
+CGROUP = Path("/sys/fs/cgroup")
+QUOTA_FILES = ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]
 MIN_LANES_PER_CORE = 8
 # A piece with less arithmetic in its forward pass has no use for idle cores.
 SMALL_STEP = 2_000_000
@@ -92,22 +97,23 @@ class Placement:
         """Has an idle core compile for a later `call` with arguments of these types."""
         if len(pieces) > 1 and not jax.config.values["jax_disable_jit"]:
             with jax.set_mesh(None):
-                trace = traced(program, common, pieces[0])
-                trace.program(self.options).executable(jax.tree.leaves((common, pieces[0])))
+                compiled(program, self.options).start_compiling(common, pieces[0])
 
     def _call(
         self, program: Program, common: PyTree, pieces: list[PyTree]
     ) -> tuple[PyTree, list[PyTree]]:
-        if len(pieces) == 1 or jax.config.values["jax_disable_jit"]:
+        # Other threads would not see the settings for debugging.
+        if len(pieces) == 1 or any(
+            map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))
+        ):
             results = [compiled(program, self.options)(common, piece) for piece in pieces]
             return results[0][0], [lanes for _, lanes in jax.block_until_ready(results)]
-        trace = traced(program, common, pieces[0])
+        code = compiled(program, self.options).program(common, pieces[0])
         shared = _typed(common)
         arguments = [shared + _typed(piece) for piece in pieces]
-        executable = trace.program(self.options).executable(arguments[0]).result()
 
         def run(leaves: list[jax.Array]) -> tuple[PyTree, PyTree]:
-            return trace.result(jax.block_until_ready(executable(*leaves)))
+            return jax.block_until_ready(code(leaves))
 
         others = [_threads(len(pieces)).submit(run, leaves) for leaves in arguments[1:]]
         results = [run(arguments[0]), *(job.result() for job in others)]
@@ -197,7 +203,14 @@ def _sharded(program: Program, mesh: Mesh) -> Program:
 
 
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    for names in QUOTA_FILES:
+        # Without a quota the files are missing, or hold "max" or -1.
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((CGROUP / x).read_text() for x in names).split())
+            if quota > 0:
+                return min(cores or 1, math.ceil(quota / period))
+    return cores or 1
 
 
 @functools.lru_cache(maxsize=1)

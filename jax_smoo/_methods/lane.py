@@ -105,6 +105,6 @@ def _move(
         params = whole.put(optax.apply_updates(whole.take(params), push))
     if (proximal := method.proximal) is not None:
         size = optimizer.step_size(shared.iteration, states[index])
-        shrunk = setup.applied(lambda x: proximal.value(x, size), params, "proximal")
+        shrunk = setup.applied(proximal.value, params, "proximal", size)
         params = block.put(block.take(shrunk))
     return lane._replace(params=params, optimizer_states=tuple(states), reaction=held)

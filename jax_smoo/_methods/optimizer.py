@@ -14,6 +14,7 @@ from jax_smoo._methods import slices
 from jax_smoo._methods.probe import Behaviour, behaviour_of
 from jax_smoo._problem import checks
 from jax_smoo._problem.blocks import Block, Group
+from jax_smoo._problem.compiling.retracing import call_user, is_recording, trace_user
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import cast_like, times
 from jax_smoo._problem.types import (
@@ -21,6 +22,7 @@ from jax_smoo._problem.types import (
     OptimizerLike,
     OptState,
     Params,
+    PyTree,
     Schedule,
     Transformation,
 )
@@ -63,7 +65,9 @@ class Optimizer:
         """A lane with a step size of its own has that as its state."""
         if state:
             return state[0]
-        return jnp.asarray(self.size if self.schedule is None else self.schedule.value(iteration))
+        if self.schedule is None:
+            return jnp.asarray(self.size)
+        return jnp.asarray(call_user(self.schedule.value, iteration))
 
     def behaviour(self, whole: Block) -> Behaviour:
         if self.transformation is None:
@@ -76,12 +80,12 @@ class Optimizer:
             return ()
         optimizer = self.transformation.value
         if group.axis is None:
-            state = optimizer.init(group.take(params, group.first))
+            state = call_user(optimizer.init, group.take(params, group.first))
         else:
             if slices.is_misread(optimizer, group.take(params, group.first), group.axis):
                 checks.warn(slices.MISREAD)
             blocks = group.first + jnp.arange(group.size, dtype=np.int32)
-            state = jax.vmap(lambda block: optimizer.init(group.take(params, block)))(blocks)
+            state = jax.vmap(lambda i: call_user(optimizer.init, group.take(params, i)))(blocks)
         return jax.tree.map(lambda x: lax.convert_element_type(x, jnp.asarray(x).dtype), state)
 
     def update(
@@ -96,11 +100,12 @@ class Optimizer:
         axis, index = block.group.axis, block.number - block.group.first
         own = state if axis is None else jax.tree.map(lambda x: x[index], state)
         part = None if block.params is None else block.take(block.params)
-        optimizer = optax.with_extra_args_support(self.transformation.value)
-        update = optimizer.update if axis is None else slices.update_for(optimizer, gradient, axis)
+        update = _Update(self.transformation, axis)
         try:
-            change, new = update(gradient, own, part, **extra)
+            change, new = update(gradient, own, part, extra)
             change, new = cast_like(change, gradient), cast_like(new, own)
+            if is_recording():
+                trace_user(update, gradient, own, part, {**extra, "value_fn": None})
         except (TypeError, ValueError, AttributeError, IndexError) as error:
             raise _refusal(error, part, extra) from error
         if [x.shape for x in jax.tree.leaves(change)] != [
@@ -114,6 +119,23 @@ class Optimizer:
         if axis is not None:
             new = jax.tree.map(lambda x, row: x.at[index].set(row), state, new)
         return change, new
+
+
+@dataclasses.dataclass(frozen=True)
+class _Update:
+    transformation: Static[Transformation]
+    axis: int | None
+
+    def __call__(
+        self, gradient: Params, state: OptState, params: Params, extra: Mapping[str, PyTree]
+    ) -> tuple[Params, OptState]:
+        """With None as `value_fn`, a line search is traced without the objectives."""
+        if extra.get("value_fn", ...) is None:
+            dtype = jnp.result_type(float if extra.get("value") is None else extra["value"])
+            extra = {**extra, "value_fn": lambda x: optax.tree.norm(x).astype(dtype)}
+        optimizer, axis = optax.with_extra_args_support(self.transformation.value), self.axis
+        update = optimizer.update if axis is None else slices.update_for(optimizer, gradient, axis)
+        return update(gradient, state, params, **extra)
 
 
 def _refusal(error: Exception, part: Params, extra: Mapping[str, object]) -> Exception:

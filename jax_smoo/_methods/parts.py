@@ -15,6 +15,7 @@ from jax_smoo._methods.state import Carry, Lane, Shared
 from jax_smoo._problem import blocks
 from jax_smoo._problem.blocks import Block, Labels, Partition
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.compiling.retracing import call_user
 from jax_smoo._problem.objectives import Sample
 from jax_smoo._problem.orders import Position
 from jax_smoo._problem.tracing import Length, Static
@@ -243,9 +244,13 @@ class Setup:
             inside = self.applied(projection.value, params, "projection")
         return self.clipped(inside, params)
 
-    def applied(self, function: Projection, params: Params, name: str) -> Params:
+    def applied(
+        self, function: Projection | Proximal, params: Params, name: str, *more: jax.Array
+    ) -> Params:
         """One of the user's maps from parameters to parameters."""
-        return self.problem.model.on_parameters(lambda x: shaped_like(function(x), x, name), params)
+        return self.problem.model.on_parameters(
+            lambda x: shaped_like(call_user(function, x, *more), x, name), params
+        )
 
 
 def shaped_like(result: Params, params: Params, name: str) -> Params:

@@ -7,9 +7,8 @@ little more or a little less than their sum. It must drift the way that the sum 
 
 import contextlib
 import dataclasses
-import weakref
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +17,10 @@ import optax
 from jax import lax
 
 from jax_smoo._problem.blocks import Group
-from jax_smoo._problem.compiling.cache import compiled
+from jax_smoo._problem.compiling.cache import executable
 from jax_smoo._problem.compiling.options import QUICK_COMPILING
+from jax_smoo._problem.compiling.retracing import Trace, remembered, trace_user
+from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import cast_like
 from jax_smoo._problem.types import OptState, Params, Transformation
 
@@ -44,6 +45,9 @@ PARAMETER = 1e-12
 STAND_IN = 0.999
 MAX_LEAVES = 8
 
+# The extra arguments of an update, for a gradient.
+_Offer: TypeAlias = Callable[[Params], dict[str, object]]
+
 
 @dataclasses.dataclass(frozen=True)
 class Behaviour:
@@ -61,31 +65,24 @@ class Behaviour:
     tilts: bool = False
 
 
-_known: weakref.WeakKeyDictionary[object, dict[Hashable, Behaviour]] = weakref.WeakKeyDictionary()
-
-
 def behaviour_of(optimizer: Transformation, trainable: Group, params: Params) -> Behaviour:
     """Only the structure and the ranks of `params` count."""
-    leaves, structure = jax.tree.flatten(params)
-    key = structure, trainable.leaves, tuple(np.ndim(leaves[i]) for i in trainable.leaves)
-    try:
-        # Optax's optimisers are tuples, which cannot be referred to weakly.
-        known = _known.setdefault(getattr(optimizer.update, "__self__", optimizer.update), {})
-    except TypeError:
-        known = {}
-    if key not in known:
-        found = Behaviour()
-        # One that fails here, say on shapes that it does not expect, may still run on the problem.
-        with (
-            contextlib.suppress(Exception),
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-            jax.debug_nans(False),
-            jax.disable_jit(False),
-        ):
-            found = _probe(optimizer, _miniature(optimizer, trainable, params))
-        known[key] = found
-    return known[key]
+    ranks = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2,) * np.ndim(x), np.float32), params)
+    return remembered(_behaviour, Static((optimizer, trainable)), ranks)
+
+
+def _behaviour(what: Static[tuple[Transformation, Group]], params: Params) -> Behaviour:
+    optimizer, trainable = what.value
+    # One that fails here, say on shapes that it does not expect, may still run on the problem.
+    with (
+        contextlib.suppress(Exception),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.debug_nans(False),
+        jax.disable_jit(False),
+    ):
+        return _probe(optimizer, _miniature(optimizer, trainable, params))
+    return Behaviour()
 
 
 def has_mask(state: OptState) -> bool:
@@ -126,21 +123,25 @@ def _probe(optimizer: Transformation, pattern: Params) -> Behaviour:
         searched.append(True)
         return square(params)
 
-    offers: list[Callable[[Params], dict[str, object]]] = [
+    offers: list[_Offer] = [
         lambda _: {},
         lambda slope: {"value": jnp.float32(1), "grad": slope, "value_fn": value_fn},
         lambda _: {"obj_fn": square},
     ]
     for offer in offers:
         try:
-            traced = jax.make_jaxpr(_runner(optimizer, pattern, offer))(_SLOPES)
+            trace = Trace.of(_runner(optimizer, pattern, offer), _SLOPES)
         except (TypeError, ValueError):
             continue
+        trace_user(_one_step, Static((optimizer, offer)), pattern)
         reads_value = offer is offers[1]
-        if searched or traced.effects:
+        if searched or trace.jaxpr.effects:
             return Behaviour(reads_value=reads_value, searches=bool(searched))
-        constants = [_concrete(constant) for constant in traced.consts]
-        steps = _run(lambda *args, jaxpr=traced.jaxpr: jax.core.eval_jaxpr(jaxpr, *args), constants)
+        leaves = [*map(_concrete, trace.jaxpr.consts), _SLOPES]
+        with jax.core.eval_context():
+            steps = list(
+                map(np.asarray, executable(trace, leaves, QUICK_COMPILING).result()(*leaves))
+            )
         return dataclasses.replace(_read(steps, jax.tree.leaves(pattern)), reads_value=reads_value)
     return Behaviour()
 
@@ -159,7 +160,7 @@ _SLOPES = _slopes().reshape(STEPS, -1)
 
 
 def _runner(
-    optimizer: Transformation, pattern: Params, offer: Callable[[Params], dict[str, object]]
+    optimizer: Transformation, pattern: Params, offer: _Offer
 ) -> Callable[[jax.Array], Params]:
     def run(slopes: jax.Array) -> Params:
         params = jax.tree.map(lambda x: jnp.full(x.shape, PARAMETER, np.float32), pattern)
@@ -175,16 +176,17 @@ def _runner(
     return run
 
 
+def _one_step(what: Static[tuple[Transformation, _Offer]], pattern: Params) -> object:
+    """What the behaviour depends on, and is quicker to trace than a whole trial."""
+    optimizer, offer = what.value
+    return optimizer.update(pattern, optimizer.init(pattern), pattern, **offer(pattern))
+
+
 def _concrete(constant: jax.Array) -> jax.Array | np.ndarray:
     if not isinstance(constant, jax.core.Tracer):
         return constant
     is_float = jnp.issubdtype(constant.dtype, jnp.floating)
     return np.full(constant.shape, STAND_IN if is_float else STEPS).astype(constant.dtype)
-
-
-def _run(function: Callable[..., list[jax.Array]], constants: object) -> list[np.ndarray]:
-    with jax.core.eval_context():
-        return [np.asarray(x) for x in compiled(function, QUICK_COMPILING)(constants, _SLOPES)]
 
 
 @np.errstate(all="ignore")

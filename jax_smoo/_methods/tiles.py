@@ -25,7 +25,7 @@ class Tiling(NamedTuple):
 
 def tiling_for(profile: Profile, objectives: int, lanes: int, platform: str) -> Tiling:
     """`objectives` is the number that lanes can differ in; 1 if each steps on all of them."""
-    if profile.cost.runs_alone(platform):
+    if profile.cost.runs_alone(platform) or (profile.mixes_keys and objectives > 1):
         return Tiling(1)
     # On average an objective's last tile is half empty, so a quarter of the work is lost at most.
     width = max(1, lanes // (2 * objectives))

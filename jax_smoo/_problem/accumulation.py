@@ -14,8 +14,10 @@ from jax_smoo._problem.streams.stream import HELD_BYTES
 from jax_smoo._problem.tracing import under_transformation
 from jax_smoo._problem.types import Array
 
-# How far a mean over rows may depend on how the rows are grouped.
-ROUNDING = 1e-4
+
+def rounding(dtype: np.dtype) -> float:
+    """How far a mean over rows may depend on how the rows are grouped."""
+    return max(1e-4, 4 * float(jnp.finfo(dtype).eps))
 
 
 def on_held_rows(problem: CheckedProblem) -> CheckedProblem:
@@ -32,6 +34,11 @@ def fits_in_memory(problem: CheckedProblem) -> bool:
 
 
 def in_memory(problem: CheckedProblem, user: str) -> CheckedProblem:
+    if problem.stream is not None and problem.stream.has_indices:
+        raise ValueError(
+            f"{user} needs all rows at once, but the stream's batches hold row numbers and cannot "
+            f"be joined. Join them yourself, with the numbers shifted, and pass that as data."
+        )
     if not fits_in_memory(problem):
         raise ValueError(
             f"{user} needs all rows at once, and holds a stream only up to "
@@ -48,7 +55,8 @@ def on_all_rows(problem: CheckedProblem, measure: Callable[[CheckedProblem], Arr
     if under_transformation():
         raise TypeError("a large stream is read on the host, so it cannot be evaluated under jit.")
     total, rows = np.zeros(()), 0
-    with prefetched(stream, stream.epoch(), stream.piece_batches * stream.size) as pieces:
+    batches = stream.epoch(waits_for_end=True)
+    with prefetched(stream, batches, stream.piece_batches * stream.size) as pieces:
         for piece in pieces:
             data = stream.on_device(piece)
             part = dataclasses.replace(problem, data=data, stream=None, mean_rows=stream.size)
@@ -67,7 +75,7 @@ def _warn_unless_means(
     if not part.needs_key:
         size = part.mean_rows // 2 or 2
         other = np.asarray(measure(dataclasses.replace(part, mean_rows=size)), float)
-        tolerance = max(ROUNDING, 4 * float(jnp.finfo(values.dtype).eps))
+        tolerance = rounding(values.dtype)
         found = np.atleast_2d(values.astype(float))
         largest = np.nan_to_num(np.abs(found), posinf=0).max(axis=0)
         with np.errstate(invalid="ignore"):

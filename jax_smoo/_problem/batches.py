@@ -97,9 +97,9 @@ def _next(
 
 
 def next_rows(dataset: Data, size: int, cursor: Cursor) -> tuple[PyTree, Cursor]:
-    """`draw` for rows that are in the order to be used in."""
+    """`draw` for rows that are in the order to be used in, and make whole batches."""
     batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, cursor.offset, size), dataset)
-    return batch, cursor._replace(offset=cursor.offset + size)
+    return batch, cursor._replace(offset=(cursor.offset + size) % rows_of(dataset))
 
 
 def _gather(array: jax.Array, rows: jax.Array) -> jax.Array:

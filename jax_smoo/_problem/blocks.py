@@ -16,7 +16,8 @@ from jax import lax
 from jax.tree_util import keystr
 
 from jax_smoo._problem import checks
-from jax_smoo._problem.tracing import is_function
+from jax_smoo._problem.compiling.retracing import call_user
+from jax_smoo._problem.tracing import Static, is_function
 from jax_smoo._problem.types import Array, Count, KeyPath, Params, PyTree, Tree
 
 FROZEN = "frozen"
@@ -85,7 +86,7 @@ class Labels:
 
     def per_leaf(self, params: Params, carried: Sequence[int] = ()) -> Sequence[Label]:
         if self.function is not None:
-            return Labels.of(self.function(params), self.is_mask).per_leaf(params, carried)
+            return call_user(_given_by, Static(self), params).value.per_leaf(params, carried)
         paths = [path for path, _ in jax.tree.leaves_with_path(params)]
         if self.leaves is None or self.structure is None:
             return ["all"] * len(paths) if self.is_mask else _top_level_entries(paths, carried)
@@ -106,6 +107,11 @@ class Labels:
             for label, subtree in zip(self.leaves, subtrees, strict=True)
             for _ in jax.tree.leaves(subtree)
         ]
+
+
+def _given_by(labels: Static[Labels], params: Params) -> Static[Labels]:
+    assert labels.value.function is not None
+    return Static(Labels.of(labels.value.function(params), labels.value.is_mask))
 
 
 def _meant(label: str, path: KeyPath) -> str | None:

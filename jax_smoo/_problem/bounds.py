@@ -1,6 +1,6 @@
 """The ways in which people write bounds, as two trees like the parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import TypeAlias
 
 import jax
@@ -41,6 +41,18 @@ def check_bounds(bounds: PyTree, shapes: Params) -> Bounds | None:
                 "None, and pass the solver a projection instead."
             )
     return low, high
+
+
+def excess_over(bounds: Bounds, lanes: Params, ignored: Container[int]) -> np.ndarray:
+    """For each lane, the farthest that a parameter lies outside. `ignored` numbers leaves."""
+    found = np.zeros(len(jax.tree.leaves(lanes)[0]))
+    for i, leaves in enumerate(zip(*map(jax.tree.leaves, (lanes, *bounds)), strict=True)):
+        if jnp.issubdtype(leaves[0].dtype, jnp.floating) and i not in ignored:
+            x, low, high = (np.asarray(y).astype(leaves[0].dtype).astype(float) for y in leaves)
+            with np.errstate(invalid="ignore"):
+                outside = np.fmax(low - x, x - high).reshape(len(found), -1)
+            found = np.fmax(found, np.fmax.reduce(outside, axis=1, initial=0))
+    return found
 
 
 def _sides(bounds: PyTree, shapes: Params) -> PyTree:

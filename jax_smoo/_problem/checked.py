@@ -12,6 +12,7 @@ from jax import lax
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import Cursor, Cursors, PerObjective
 from jax_smoo._problem.compiling.cache import compiled
+from jax_smoo._problem.compiling.retracing import call_user
 from jax_smoo._problem.constraints import Constraints
 from jax_smoo._problem.models.model import Model
 from jax_smoo._problem.models.updates import Updates
@@ -20,7 +21,7 @@ from jax_smoo._problem.shuffling import Stream, derive, key_for, seed_of
 from jax_smoo._problem.signs import flipped
 from jax_smoo._problem.streams import stream as streams
 from jax_smoo._problem.tracing import Static
-from jax_smoo._problem.trees import widen, widened
+from jax_smoo._problem.trees import wave, widen, widened
 from jax_smoo._problem.types import Batch, Count, Data, Params, PyTree
 
 # A sampler has no "all of the data", so its values are the mean over this many batches.
@@ -65,6 +66,7 @@ class CheckedProblem:
     updates: Updates | None = None
     # With a stream, `data` is its first batch, or the batches that the host has fetched, in order.
     stream: streams.Stream | None = None
+    # Whether batches are taken from `data` as they stand, and not shuffled.
     is_in_order: bool = False
     # If the objectives are means over rows, how many rows are evaluated at once.
     mean_rows: int = 0
@@ -72,7 +74,7 @@ class CheckedProblem:
     def start(self, key: jax.Array, lane: Count) -> Params:
         params = self.init
         if isinstance(params, Static):
-            params = params.value(key_for(key, Stream.START, lane))
+            params = call_user(params.value, key_for(key, Stream.START, lane))
         if self.model.streams:
             params = self.model.reseeded(params, seed_of(key))
         # Weak dtypes would change with the first step, which a loop does not allow.
@@ -88,6 +90,10 @@ class CheckedProblem:
     def sample_shapes(self) -> Sample:
         source = self.data, self.sizes, self.sampler, self.needs_key
         return _first_sample.eval_shape(CheckedProblem(NO_OBJECTIVES, None, *source, None))
+
+    def first_sample(self) -> Sample:
+        key = jax.random.key(0) if self.uses_keys else None
+        return self.draw(jnp.uint32(0), key, self.first_cursors())[0]
 
     def profile(self) -> Profile:
         return self.objectives.profile(self.shapes(), self.sample_shapes())
@@ -127,7 +133,7 @@ class CheckedProblem:
     def _sample(self, batch: Batch, key: jax.Array) -> Sample:
         if self.sampler is not None:
             key, use = jax.random.split(key)
-            batch = self.sampler.value(use)
+            batch = call_user(self.sampler.value, use)
         return Sample(batch, key if self.needs_key else None)
 
     def on_all_data(
@@ -212,6 +218,14 @@ class CheckedProblem:
         low, high = (jax.tree.leaves(side)[number].astype(leaf.dtype) for side in self.bounds)
         return jnp.where(jnp.isfinite(high - low), high - low, largest)
 
+    def moved(self, params: Params, distance: float) -> Params:
+        """A fixed point within the bounds, at which no parameter is what it was."""
+        leaves, structure = jax.tree.flatten(params)
+        for i, x in enumerate(leaves):
+            if jnp.issubdtype(x.dtype, jnp.floating) and i not in self.model.carried:
+                leaves[i] = x + (distance * wave(x)).astype(x.dtype)
+        return self.clip(jax.tree.unflatten(structure, leaves))
+
     def clip(self, params: Params) -> Params:
         if self.bounds is None:
             return params
@@ -238,7 +252,4 @@ def _start(problem: CheckedProblem) -> Params:
     return problem.start(jax.random.key(0), 0)
 
 
-@compiled
-def _first_sample(problem: CheckedProblem) -> Sample:
-    key = jax.random.key(0) if problem.uses_keys else None
-    return problem.draw(jnp.uint32(0), key, problem.first_cursors())[0]
+_first_sample = compiled(CheckedProblem.first_sample)

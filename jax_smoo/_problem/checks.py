@@ -37,12 +37,12 @@ def one_of(name: str, value: object, options: Collection[str]) -> str:
     return value
 
 
-def warn(message: str) -> None:
-    """A `RuntimeWarning` at the user's own line, however deep in a trace it is raised."""
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """A warning at the user's own line, however deep in a trace it is raised."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def optional_function(name: str, value: object, form: str) -> None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._problem.batches import PerObjective
-from jax_smoo._problem.compiling.cache import compiled
+from jax_smoo._problem.compiling.retracing import call_user, trace_user
 from jax_smoo._problem.objectives import Sample
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.types import Objective, Params
@@ -29,8 +29,7 @@ class Constraints:
         return np.arange(len(self.names)) >= self.inequalities
 
     def values(self, params: Params, sample: Sample) -> jax.Array:
-        with jax.numpy_dtype_promotion("standard"):
-            return jnp.concatenate([_result(f, params, sample).ravel() for f in self.functions])
+        return call_user(_joined, self.functions, params, sample)
 
     def excess(self, values: jax.Array) -> jax.Array:
         """How far each constraint is from being met, in its own units."""
@@ -43,7 +42,9 @@ def _result(function: Static[Objective], params: Params, sample: Sample) -> jax.
     return jnp.asarray(function.value(params, batch, *sample.extra()))
 
 
-_shape = compiled(_result).eval_shape
+def _joined(functions: Sequence[Static[Objective]], params: Params, sample: Sample) -> jax.Array:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.concatenate([_result(f, params, sample).ravel() for f in functions])
 
 
 def check_constraints(
@@ -76,7 +77,7 @@ def _entries(
             )
         static: Static[Objective] = Static(function)
         try:
-            found = _shape(static, params, sample)
+            found = trace_user(_result, static, params, sample).shapes
         except TypeError as error:
             error.add_note(
                 f"jax_smoo called {name} as g(params, batch), with a key last if needs_key is set."

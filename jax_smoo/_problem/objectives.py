@@ -13,7 +13,13 @@ from jax import lax
 from jax_smoo._problem import checks
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.blocks import Block
-from jax_smoo._problem.compiling.cache import Trace, compiled, remembered
+from jax_smoo._problem.compiling.retracing import (
+    Trace,
+    call_user,
+    once_per_call,
+    remembered,
+    trace_user,
+)
 from jax_smoo._problem.graphs.cost import Cost
 from jax_smoo._problem.graphs.family import Family, IndexedFamily, ListedFamily
 from jax_smoo._problem.tracing import Static
@@ -40,6 +46,24 @@ class Profile(NamedTuple):
     runs_all: bool = False
     # Every lane then has a copy of its objective's minibatch.
     copies_data: bool = False
+    # Lanes then draw other random bits than they do alone.
+    mixes_keys: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class _Member:
+    """One of the user's functions, as a function of the parameters, a sample and maybe k."""
+
+    function: Static[Objective]
+    # Its data set, if there is one for each objective.
+    part: int = 0
+    is_vector: bool = False
+
+    def __call__(self, params: Params, sample: Sample, *k: Count) -> jax.Array:
+        batch = sample.batch
+        batch = batch.parts[self.part] if isinstance(batch, PerObjective) else batch
+        found = self.function.value(params, batch, *k, *sample.extra())
+        return jnp.asarray(found) if self.is_vector else found
 
 
 class Objectives:
@@ -53,25 +77,31 @@ class Objectives:
     # Whether they are written by hand as element-wise work, which light compiling slows by half.
     is_hand_tuned = False
 
-    def value(self, params: Params, sample: Sample, k: Count) -> jax.Array:
-        """As the user wrote it."""
+    def members(self) -> list[_Member]:
         raise NotImplementedError
 
     def new_family(self, params: Params, sample: Sample) -> Family:
-        raise NotImplementedError
+        return ListedFamily(self.members(), params, sample)
 
     def family(self, params: Params, sample: Sample) -> Family:
-        return remembered(_new_family, Static(self), params, sample)
+        return once_per_call(_new_family, Static(self), params, sample)
+
+    def traces(self, params: Params, sample: Sample) -> list[Trace]:
+        """Of the user's functions as they are written."""
+        return [trace_user(member, params, sample) for member in self.members()]
 
     def chosen_value(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
-        """`value` for a traced k, which not every form takes."""
+        """Objective k, for a traced k."""
         return self.family(params, sample).chosen(params, sample, k)
 
     def values(self, params: Params, sample: Sample) -> jax.Array:
         return self.family(params, sample).values(params, sample)
 
     def profile(self, params: Params, sample: Sample) -> Profile:
-        return Profile(self.family(params, sample).cost)
+        return remembered(_profile, Static(self), params, sample)
+
+    def new_profile(self, family: Family) -> Profile:
+        return Profile(family.cost)
 
     def for_derivatives(self) -> "Objectives":
         """The same, in the form whose `values` are quickest to differentiate."""
@@ -88,7 +118,7 @@ class Objectives:
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> Params:
         """The block's gradient of objective k, in a call mapped over `lanes` values of k."""
         family = self.family(block.params, sample)
-        return block.gradient(lambda params: family.chosen(params, sample, k, lanes))
+        return block.gradient(lambda params: family.chosen(params, sample, k))
 
     def jacobian(self, block: Block, sample: Sample) -> PyTree:
         """The block's gradient of every objective, along a new leading axis."""
@@ -100,7 +130,7 @@ class Objectives:
         """In one backward pass through what the objectives share."""
 
         def total(params: Params) -> jax.Array:
-            values = self.family(params, sample).gated(params, sample, weights > 0, lanes)
+            values = self.family(params, sample).gated(params, sample, weights > 0)
             return jnp.sum(jnp.where(weights > 0, values * weights.astype(values.dtype), 0))
 
         return block.gradient(total)
@@ -113,6 +143,10 @@ def _new_family(objectives: Static[Objectives], params: Params, sample: Sample) 
     return objectives.value.new_family(params, sample)
 
 
+def _profile(objectives: Static[Objectives], params: Params, sample: Sample) -> Profile:
+    return objectives.value.new_profile(objectives.value.family(params, sample))
+
+
 @dataclasses.dataclass(frozen=True)
 class Indexed(Objectives):
     function: Static[Objective]
@@ -121,11 +155,17 @@ class Indexed(Objectives):
     def __call__(self, *args: object) -> jax.Array:
         return self.function.value(*args)
 
-    def value(self, params: Params, sample: Sample, k: Count) -> jax.Array:
-        return self(params, sample.batch, k, *sample.extra())
+    def members(self) -> list[_Member]:
+        return [_Member(self.function)]
 
     def new_family(self, params: Params, sample: Sample) -> Family:
-        return IndexedFamily(self.value, self.count, params, sample)
+        return IndexedFamily(_Member(self.function), self.count, params, sample)
+
+    def traces(self, params: Params, sample: Sample) -> list[Trace]:
+        return [trace_user(_Member(self.function), params, sample, np.int32(0))]
+
+    def new_profile(self, family: Family) -> Profile:
+        return Profile(family.cost, mixes_keys=not family.maps_over_k)
 
 
 def indexed(f: Objective, q: int) -> Indexed:
@@ -157,30 +197,23 @@ class Listed(Objectives):
     functions: tuple[Static[Objective], ...]
     count: int
 
-    def value(self, params: Params, sample: Sample, k: Count) -> jax.Array:
-        k = int(k)
-        batch = sample.batch.parts[k] if isinstance(sample.batch, PerObjective) else sample.batch
-        return self.functions[k].value(params, batch, *sample.extra())
-
-    def new_family(self, params: Params, sample: Sample) -> Family:
-        members = [functools.partial(self.value, k=k) for k in range(self.count)]
-        return ListedFamily(members, params, sample)
+    def members(self) -> list[_Member]:
+        return [_Member(function, k) for k, function in enumerate(self.functions)]
 
     def chosen_value(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
         if self.family(params, sample).one is None:
             return self.values(params, sample)[k]
         return super().chosen_value(params, sample, k)
 
-    def profile(self, params: Params, sample: Sample) -> Profile:
-        family = self.family(params, sample)
+    def new_profile(self, family: Family) -> Profile:
         runs_all = family.one is None
         return Profile(family.cost, runs_all, not runs_all and family.copies_data)
 
     def _gradients(self, block: Block, sample: Sample) -> list[Callable[[], PyTree]]:
-        return [
-            functools.partial(block.gradient, functools.partial(self.value, sample=sample, k=k))
-            for k in range(self.count)
-        ]
+        def gradient(member: _Member) -> PyTree:
+            return block.gradient(lambda params: call_user(member, params, sample))
+
+        return [functools.partial(gradient, member) for member in self.members()]
 
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> Params:
         if self.family(block.params, sample).one is not None:
@@ -202,17 +235,11 @@ class Vector(Objectives):
     function: Static[Objective]
     count: int
 
-    def value(self, params: Params, sample: Sample, k: Count) -> jax.Array:
-        return jnp.where(self._numbers() == k, self.values(params, sample), 0).sum()
-
-    def vector(self, params: Params, sample: Sample) -> jax.Array:
-        return jnp.asarray(self.function.value(params, sample.batch, *sample.extra()))
-
-    def new_family(self, params: Params, sample: Sample) -> Family:
-        return ListedFamily([self.vector], params, sample)
+    def members(self) -> list[_Member]:
+        return [_Member(self.function, is_vector=True)]
 
     def chosen_value(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
-        return self.value(params, sample, k)
+        return jnp.where(self._numbers() == k, self.values(params, sample), 0).sum()
 
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> Params:
         weights = (self._numbers() == k).astype(np.float32)
@@ -230,7 +257,7 @@ def check_objectives(objectives: object, params: Params, sample: Sample) -> Obje
     if isinstance(objectives, Indexed) and sets is not None:
         objectives = [_Fixed(objectives, k) for k in range(objectives.count)]
     if isinstance(objectives, Objectives):
-        _check_scalar(objectives, params, sample, None)
+        _check_scalar(_results(objectives, params, sample)[0], "the indexed objective")
         return objectives
     if callable(objectives):
         if sets is not None:
@@ -238,7 +265,7 @@ def check_objectives(objectives: object, params: Params, sample: Sample) -> Obje
                 "data has a data set per objective, so objectives must be a list of functions "
                 "or smoo.indexed(f, q), not one vector-valued function."
             )
-        found = _result_shape(Vector(Static(objectives), 0), params, sample, None)
+        (found,) = _results(Vector(Static(objectives), 0), params, sample)
         if found.ndim != 1 or found.size == 0 or not jnp.issubdtype(found.dtype, jnp.floating):
             raise ValueError(
                 f"objectives is one function, so it must return a float vector of shape (q,); it "
@@ -258,27 +285,24 @@ def check_objectives(objectives: object, params: Params, sample: Sample) -> Obje
             f"data has {sets} data sets for {len(objectives)} objectives; pass one for each."
         )
     listed = Listed(tuple(map(Static, objectives)), len(objectives))
-    for k in range(listed.count):
-        _check_scalar(listed, params, sample, k)
+    for k, found in enumerate(_results(listed, params, sample)):
+        _check_scalar(found, f"objective {k}")
     return listed
 
 
-def _check_scalar(objectives: Objectives, params: Params, sample: Sample, k: int | None) -> None:
-    found = _result_shape(objectives, params, sample, k)
+def _check_scalar(found: PyTree, name: str) -> None:
     is_array = isinstance(found, jax.ShapeDtypeStruct)
     if not (is_array and found.shape == () and jnp.issubdtype(found.dtype, jnp.floating)):
         shown = f"shape {found.shape} and dtype {found.dtype}" if is_array else repr(found)
         raise ValueError(
-            f"{'the indexed objective' if k is None else f'objective {k}'} must return one "
-            f"float, a scalar of shape (); it returns {shown}. Reduce it, as with jnp.mean."
+            f"{name} must return one float, a scalar of shape (); it returns {shown}. Reduce it, "
+            f"as with jnp.mean."
         )
 
 
-def _result_shape(
-    objectives: Objectives, params: Params, sample: Sample, k: int | None
-) -> jax.Array:
+def _results(objectives: Objectives, params: Params, sample: Sample) -> list[PyTree]:
     try:
-        return _result.eval_shape(Static((objectives, k)), params, sample)
+        return [trace.shapes for trace in objectives.traces(params, sample)]
     except TypeError as error:
         error.add_note(
             "jax_smoo called an objective as f(params, batch), with k after them if it is indexed "
@@ -286,19 +310,3 @@ def _result_shape(
             "traced: index JAX arrays (jnp.asarray), and branch with jnp.where."
         )
         raise
-
-
-def traces_of(objectives: Objectives, params: Params, sample: Sample) -> list[Trace]:
-    """Of the user's functions as they are written; `check_objectives` has made them already."""
-    numbers = range(objectives.count) if isinstance(objectives, Listed) else [None]
-    return [_result.trace(Static((objectives, k)), params, sample) for k in numbers]
-
-
-@compiled
-def _result(
-    which: Static[tuple[Objectives, int | None]], params: Params, sample: Sample
-) -> jax.Array:
-    objectives, k = which.value
-    if isinstance(objectives, Vector):
-        return objectives.vector(params, sample)
-    return objectives.value(params, sample, jnp.int32(0) + 0 if k is None else k)

@@ -15,6 +15,7 @@ from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.bounds import check_bounds
 from jax_smoo._problem.checked import NO_OBJECTIVES, CheckedProblem
 from jax_smoo._problem.compiling.cache import compiled
+from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.constraints import ConstraintsLike, check_constraints
 from jax_smoo._problem.data import Columns, check_data, labels_of, with_columns
 from jax_smoo._problem.labelled import listing
@@ -24,6 +25,7 @@ from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of
 from jax_smoo._problem.names import directions, has_labels, in_order, objective_names
 from jax_smoo._problem.samplers import check_sampler
 from jax_smoo._problem.signs import as_costs
+from jax_smoo._problem.streams.indices import batch_by_batch_if_indexed
 from jax_smoo._problem.streams.stream import Loader, Stream
 from jax_smoo._problem.tracing import Static, is_function
 from jax_smoo._problem.types import Batch, Data, KeyPath, Maximize, Objective, Params, PyTree
@@ -81,6 +83,7 @@ class Problem:
     [16.0, 4.0]
     """
 
+    @public_call()
     def __init__(
         self,
         objectives: Objective | Sequence[Objective],
@@ -133,7 +136,7 @@ class Problem:
         warn_of_statistics(forms, model, checked.init, shapes, sample)
         names = objective_names(names, forms.training.count)
         maximize = directions(maximize, names)
-        self._checked = dataclasses.replace(
+        checked = dataclasses.replace(
             checked,
             objectives=as_costs(forms.training, maximize),
             bounds=check_bounds(bounds, shapes),
@@ -152,6 +155,7 @@ class Problem:
                 means, data, batch_size is not None or stream is not None, checked.sizes
             ),
         )
+        self._checked = batch_by_batch_if_indexed(checked)
         self._given = _Given(
             Static(objectives if callable(objectives) else tuple(objectives)),
             tuple(batch_size) if isinstance(batch_size, Sequence) else batch_size,
@@ -186,6 +190,7 @@ class Problem:
     def maximize(self) -> tuple[bool, ...]:
         return self._checked.maximize
 
+    @public_call()
     def evaluate(self, params: Params, data: Data = None) -> jax.Array:
         """The objectives at `params`, on all of `data` or a stream; the problem's by default."""
         checked = self._checked if data is None else on_data(self, data)
@@ -243,9 +248,15 @@ def on_data(problem: Problem, data: Data) -> CheckedProblem:
                 f"data must be laid out as the problem's: {jax.tree.structure(checked.data)} with "
                 f"rows of shapes {old}. Got {jax.tree.structure(data)} with rows of shapes {new}."
             )
-    return dataclasses.replace(
+    if checked.is_in_order:
+        # Row numbers hold within the batches that they came in, and rows in memory are one batch.
+        if stream is not None:
+            stream.has_indices = True
+        checked = dataclasses.replace(checked, mean_rows=0 if stream is None else stream.size)
+    checked = dataclasses.replace(
         checked, data=data, sizes=_check_sizes(None, data), sampler=None, stream=stream
     )
+    return checked if checked.is_in_order else batch_by_batch_if_indexed(checked)
 
 
 def _check_stream(loader: Loader, batch_size: BatchSize) -> Stream:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
+from jax_smoo._problem.compiling.jaxprs import outputs_reached
 from jax_smoo._problem.tracing import is_traced
 from jax_smoo._problem.trees import raw
 from jax_smoo._problem.types import Batch
@@ -15,7 +16,7 @@ def check_sampler(sampler: Callable[[jax.Array], Batch]) -> None:
     key = jax.eval_shape(jax.random.key, 0)
     # A new function each time, or JAX would remember the first trace.
     first, second = (jax.make_jaxpr(lambda key: sampler(key))(key) for _ in range(2))
-    if not (first.effects or _uses_input(first)):
+    if not (first.effects or any(outputs_reached(first.jaxpr, first.jaxpr.invars))):
         fault = "ignores its key"
     elif not _same_constants(first, second):
         fault = "gives two batches for one key"
@@ -27,14 +28,6 @@ def check_sampler(sampler: Callable[[jax.Array], Batch]) -> None:
         f"jax.random from the key; or pass an iterator of batches through stream=, and fixed "
         f"arrays as data=."
     )
-
-
-def _uses_input(traced: ClosedJaxpr) -> bool:
-    reached = set(map(id, traced.jaxpr.invars))
-    for equation in traced.jaxpr.eqns:
-        if any(id(var) in reached for var in equation.invars):
-            reached.update(map(id, equation.outvars))
-    return any(id(var) in reached for var in traced.jaxpr.outvars)
 
 
 def _same_constants(first: ClosedJaxpr, second: ClosedJaxpr) -> bool:

@@ -17,8 +17,6 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jax_smoo._problem.trees import is_key
-
 # Two elements go through all rounds together, and so stay related, with probability 2**-ROUNDS.
 ROUNDS = 16
 # Places, and which of them use the second seed.
@@ -66,9 +64,9 @@ def key_for(key: jax.Array, *numbers: ArrayLike) -> jax.Array:
     return jax.random.wrap_key_data(words ^ salt, impl=jax.random.key_impl(key))
 
 
-def is_tied_to_batch(leaf: jax.Array) -> bool:
+def is_tied_to_batch(leaf: object) -> bool:
     """Whether it is a key of the "rbg" kinds, which under `vmap` draw from the first key alone."""
-    return is_key(leaf) and "rbg" in str(leaf.dtype)
+    return "rbg" in str(getattr(leaf, "dtype", ""))
 
 
 def normal(key: jax.Array, count: int) -> jax.Array:

@@ -56,6 +56,11 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(cast, tree, like)
 
 
+def wave(like: Array) -> jax.Array:
+    """A fixed direction without a pattern. The probes of stored checkpoints depend on it."""
+    return jnp.sin(jnp.arange(1, like.size + 1, dtype=np.float32)).reshape(like.shape)
+
+
 def lane_shapes(lanes: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), lanes)
 

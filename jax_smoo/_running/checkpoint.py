@@ -129,7 +129,9 @@ class Checkpoint:
     def _manager(self, numbers: range | None) -> ocp.CheckpointManager:
         # Orbax writes under a temporary name and renames, and drops the old step only then.
         options = ocp.CheckpointManagerOptions(
-            max_to_keep=1, enable_async_checkpointing=False, cleanup_tmp_directories=True
+            preservation_policy=ocp.checkpoint_managers.LatestN(1),
+            enable_async_checkpointing=False,
+            cleanup_tmp_directories=True,
         )
         name = "pilots" if numbers is None else f"lanes-{numbers.start}-{numbers.stop}"
         return ocp.CheckpointManager(self.folder / name, options=options)

@@ -65,7 +65,7 @@ def _run_job(job: Job, resources: Resources) -> Result:
         placement = preparing.placement_for(job, resources, chunk)
         at_once = max(1, fitting // len(devices or [None]))
         shared, pilots = preparing.prepared(job, placement, at_once, checkpoint)
-        lifecycle.warn_of_doubts(job.solver, shared, stacklevel=5)
+        lifecycle.warn_of_doubts(job.solver, shared)
         report = stack.enter_context(
             stretches.progress_bar(resources.progress, count * job.iterations, f"{count} lanes")
         )

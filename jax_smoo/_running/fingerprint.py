@@ -21,7 +21,7 @@ from jax_smoo._problem.blocks import Block, Group
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.tracing import Static, plain
-from jax_smoo._problem.trees import raw
+from jax_smoo._problem.trees import as_real, raw, wave
 from jax_smoo._problem.types import Count, OptState, PyTree
 from jax_smoo._running.job import Job
 
@@ -94,12 +94,15 @@ def differences(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
     tolerance = max(
         HALF_TOLERANCE.get(d, PROBE_TOLERANCE) for _, d in now["settings"]["parameters"]
     )
-    return [
-        name
-        for name, old in saved["probes"].items()
-        if len(old) != len(now["probes"][name])
-        or not np.allclose(old, now["probes"][name], rtol=tolerance, atol=0, equal_nan=True)
-    ]
+
+    def is_same(name: str, old: list[float], new: list[float]) -> bool:
+        # A gradient's entries cancel, and some are nothing but rounding.
+        rtol, atol = (tolerance**0.5, tolerance) if name == "gradients" else (tolerance, 0)
+        return len(old) == len(new) and np.allclose(old, new, rtol, atol, equal_nan=True)
+
+    # A checkpoint is held only to the probes that it has.
+    found = [x for x, old in saved["probes"].items() if not is_same(x, old, now["probes"][x])]
+    return [x for x in found if x != "gradients"] or found
 
 
 def _digest(tree: PyTree) -> str:
@@ -116,14 +119,12 @@ def _probe(
     problem: CheckedProblem, solver: Solver, key: jax.Array, iterations: Count, period: Count
 ) -> dict[str, jax.Array]:
     start, method = problem.start(key, 0), solver.method
-    whole = Setup.of(problem, solver, start).whole(start)
+    setup = Setup.of(problem, solver, start)
+    whole = setup.whole(start)
 
     def moved(distance: float) -> PyTree:
-        def move(x: jax.Array) -> jax.Array:
-            wave = jnp.sin(jnp.arange(1, x.size + 1, dtype=np.float32)).reshape(x.shape)
-            return x + (distance * wave).astype(x.dtype)
-
-        return whole.put(jax.tree.map(move, whole.take(start)))
+        part = jax.tree.map(lambda x: x + (distance * wave(x)).astype(x.dtype), whole.take(start))
+        return whole.put(part)
 
     def summary(params: PyTree) -> jax.Array:
         leaves = jax.tree.leaves(whole.take(params))
@@ -132,17 +133,35 @@ def _probe(
     projection, proximal = method.projection, method.proximal
     size = jnp.asarray(0.1)
     far = [moved(distance) for distance in (0.1, 10.0, 1e4)]
-    apply = problem.model.on_parameters
-    projected = [apply(projection.value, x) for x in far] if projection else []
-    shrunk = [apply(lambda y: proximal.value(y, size), x) for x in far] if proximal else []
+    projected = (
+        [setup.applied(projection.value, x, "projection") for x in far] if projection else []
+    )
+    shrunk = [setup.applied(proximal.value, x, "proximal", size) for x in far] if proximal else []
     inside = problem.clip(projected[0] if projected else far[0])
     return {
         "init": summary(start),
         "objectives": jnp.stack([problem.training_costs(start), problem.training_costs(inside)]),
+        "gradients": _probe_gradients(problem, setup.whole(inside)),
         "projection": jnp.array([summary(x) for x in projected]),
         "proximal": jnp.array([summary(x) for x in shrunk]),
         "optimizer": _probe_optimizer(solver, whole.take(start), iterations, period),
     }
+
+
+def _probe_gradients(problem: CheckedProblem, block: Block) -> jax.Array:
+    """Equal values can come with other gradients, through `stop_gradient` or a custom rule."""
+    sample = problem.first_sample()
+
+    def summary(k: jax.Array) -> jax.Array:
+        gradient = as_real(problem.objectives.gradient(block, sample, k, 1))
+        sums = jnp.stack([
+            (jnp.maximum(sign * x.astype(np.float32), 0) * (2 + wave(x))).sum()
+            for x in jax.tree.leaves(gradient)
+            for sign in (1, -1)
+        ])  # fmt: skip
+        return jnp.append(sums / sums.max(), jnp.log(sums.max()))
+
+    return lax.map(summary, jnp.arange(problem.objectives.count, dtype=np.int32))
 
 
 def _probe_optimizer(solver: Solver, part: PyTree, iterations: Count, period: Count) -> jax.Array:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -114,9 +113,9 @@ def first_shared(
     return solver.method.weighting.prepare(setup, shared, key, iterations), None
 
 
-def warn_of_doubts(solver: Solver, shared: Shared, stacklevel: int) -> None:
+def warn_of_doubts(solver: Solver, shared: Shared) -> None:
     if doubt := solver.method.weighting.doubt(shared):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=stacklevel + 1)
+        checks.warn(doubt)
 
 
 def finish(

@@ -1,13 +1,13 @@
 """Telling the user what is wrong with a finished sweep."""
 
 import dataclasses
-import warnings
 
 import jax
 import numpy as np
 
 from jax_smoo._front.front import Front
 from jax_smoo._methods.state import Shared
+from jax_smoo._problem import checks
 from jax_smoo._problem.accumulation import fits_in_memory, on_held_rows
 from jax_smoo._problem.warnings import ConvergenceWarning
 from jax_smoo._running import failures
@@ -30,7 +30,7 @@ def checked_front(job: Job, front: Front, course: Course) -> Front:
     job = dataclasses.replace(job, problem=on_held_rows(job.problem), iterations=length)
     converged, warning = judge(job, front, course)
     if warning is not None:
-        warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+        checks.warn(warning, ConvergenceWarning)
     return dataclasses.replace(front, converged=converged)
 
 
@@ -46,9 +46,7 @@ def warn_of_failures(job: Job, front: Front, course: Course) -> None:
     cause = failures.explain(
         job.problem, job.solver, front.names, start, row, shared, job.iterations, tuning
     )
-    warnings.warn(
+    checks.warn(
         f"{(~front.ok).sum()} of {len(front)} lanes turned non-finite; they have ok == False and "
-        f"count in no front. The first was traced. {cause}",
-        RuntimeWarning,
-        stacklevel=3,
+        f"count in no front. The first was traced. {cause}"
     )

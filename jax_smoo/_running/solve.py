@@ -1,7 +1,6 @@
 """One trade-off: `solve`, and the `init` and `step` that it repeats."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jax_smoo._methods.state import Carry, Lane, Shared, State
 from jax_smoo._problem import checks
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.compiling.cache import compiled
+from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.frequencies import MAX_SUM
 from jax_smoo._problem.problem import Problem, checked_of, unconstrained
 from jax_smoo._problem.tracing import Length, Static, is_traced, plain, under_transformation
@@ -31,7 +31,11 @@ from jax_smoo._running.starts import check_start, for_lanes
 from jax_smoo._running.stopping import Ledger, Stopping
 from jax_smoo._running.sweep import front_of
 
+# Stands for the steps since the last `init`.
+_latest_run = object()
 
+
+@public_call()
 def solve(
     problem: Problem,
     solver: Solver,
@@ -125,7 +129,7 @@ def solve(
     lane, shared = _begin(
         checked, solver, start, vector, key, solver.method.cycle_length(total), count
     )
-    lifecycle.warn_of_doubts(solver, shared, stacklevel=2)
+    lifecycle.warn_of_doubts(solver, shared)
     began = shared
     records = [_record(recorded, lane)] if every else []
     with stretches.progress_bar(progress, count, "solve") as report:
@@ -141,12 +145,13 @@ def solve(
         message = f"the run turned non-finite (values {np.asarray(values)}), so ok is False. "
         start = checked.start(key, 0) if start is None else start
         message += failures.explain(checked, solver, problem.names, start, vector, began, count)
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        checks.warn(message)
     past = History(lifecycle.record_points(count, every), np.stack(records)) if every else None
     params = checked.model.whole(params)
     return Solution(params, values, ok, given, past, problem.names, problem.maximize)
 
 
+@public_call()
 def init(
     problem: Problem,
     solver: Solver,
@@ -168,6 +173,8 @@ def init(
     >>> float(state.params), int(state.iteration)
     (0.75, 2)
     """
+    global _latest_run
+    _latest_run = object()
     checked, key = unconstrained(problem, "solve"), checks.random_key(key)
     _, vector, total, are_weights, solver = check_rows(problem, solver, frequencies, weights, 1)
     if checked.stream is not None:
@@ -186,11 +193,15 @@ def init(
 
 
 def step(problem: Problem, solver: Solver, state: State) -> State:
-    """One outer iteration. `problem` and `solver` are those given to `init`."""
+    """One outer iteration. `problem` and `solver` are those given to `init`.
+
+    Like a function under `jit`, it keeps what it has traced, until `init` is called again.
+    """
     if not isinstance(state, State):
         raise TypeError(f"state must come from smoo.init or smoo.step, got {state!r:.80}.")
     solver = check_solver(solver).for_weights() if state._has_weights else check_solver(solver)
-    lane, shared = _advance(checked_of(problem), solver, state._lane, state._shared, Static(1))
+    with public_call(_latest_run):
+        lane, shared = _advance(checked_of(problem), solver, state._lane, state._shared, Static(1))
     return dataclasses.replace(state, _lane=lane, _shared=shared)
 
 

@@ -11,6 +11,7 @@ from jax_smoo._front.solution import Solution
 from jax_smoo._lanes.placement import check_devices
 from jax_smoo._methods.parts import Scale, Solver
 from jax_smoo._problem import checks
+from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.names import in_order
 from jax_smoo._problem.problem import Problem, unconstrained
 from jax_smoo._problem.tracing import under_transformation
@@ -25,6 +26,7 @@ from jax_smoo._running.seeds import seed_by_seed
 from jax_smoo._running.starts import check_start, for_lanes
 
 
+@public_call()
 def sweep(
     problem: Problem,
     solver: Solver,

@@ -9,6 +9,7 @@ from jax_smoo._front.front import Front
 from jax_smoo._methods.assembly import check_solver
 from jax_smoo._methods.parts import Solver
 from jax_smoo._problem import checks
+from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.problem import Problem, unconstrained
 from jax_smoo._problem.trees import on_host
@@ -21,6 +22,7 @@ from jax_smoo._running.scaling import check_scale
 from jax_smoo._running.sweep import front_of, refuse_transformation
 
 
+@public_call()
 def refine(
     problem: Problem,
     solver: Solver,

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -29,6 +31,20 @@ def test_a_lane_is_a_solution():
     for index in ("SO2", (0, 1), 0.5):
         with pytest.raises(TypeError, match=r"front\.values\[:, k\]"):
             FRONT[index]
+
+
+def test_evaluating_judges_other_bounds():
+    def within(bounds):
+        return smoo.Problem(
+            [lambda x, _: x.sum(), lambda x, _: -x.sum()], jnp.zeros(2), bounds=bounds
+        )
+
+    params = np.array([[0, 0], [1, -1], [0.5, 3], [-1.5, 0]], np.float32)
+    front = dataclasses.replace(front_of(np.zeros((4, 2))), params=params)
+    tight = front.evaluate(within((-1, 1)))
+    assert tight.feasible.tolist() == tight.nondominated.tolist() == [True, True, False, False]
+    assert tight.violation.tolist() == [0, 0, 2, 0.5]
+    assert tight.evaluate(within((-1, None))).feasible.tolist() == [True, True, True, False]
 
 
 def test_evaluating_on_other_data_and_other_objectives():

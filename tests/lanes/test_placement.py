@@ -100,16 +100,35 @@ def test_a_lane_does_not_depend_on_its_chunk_with_rbg_keys(impl):
     assert len(set(whole.tolist())) == 4
 
 
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({}, 8),
+        ({"cpu.max": "max 100000"}, 8),
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
+        ({"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, 3),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(files, cores, tmp_path, monkeypatch):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(placement, "CGROUP", tmp_path)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    assert placement.Placement(800).pieces == cores
+
+
 @pytest.mark.slow
 def test_pilots_run_side_by_side_and_on_all_devices(monkeypatch):
-    texts, call = [], cache.Program.__call__
+    texts, start = [], cache.compiled.start_compiling
 
-    def spy(self, leaves):
-        if self._run.__name__ == "first_shared":
-            texts.append(str(jax.make_jaxpr(self._run)(*leaves)))
-        return call(self, leaves)
+    def spy(self, *args):
+        if (trace := cache.traced(self.function, *args)).name == "first_shared":
+            texts.append(str(trace.jaxpr))
+        return start(self, *args)
 
-    monkeypatch.setattr(cache.Program, "__call__", spy)
+    monkeypatch.setattr(cache.compiled, "start_compiling", spy)
     alone, together, sharded = (
         swept(regression(), scale="auto", **options)
         for options in ({"chunk_size": 1}, {}, {"devices": jax.devices()})

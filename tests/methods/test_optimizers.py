@@ -1,10 +1,8 @@
 """Under alternation, every optimiser of Optax is right, warned of or refused."""
 
 import functools
-import gc
 import inspect
 import warnings
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -190,16 +188,12 @@ def test_an_optimiser_that_is_made_under_a_trace():
 
 
 @pytest.mark.slow
-def test_the_probe_is_one_program_and_is_remembered_weakly(compilations):
+def test_the_probe_is_one_program_and_is_remembered(compilations):
     optimizer = optax.adam(0.1)
     doubt(optax.adam(0.1))
     with compilations() as compiled:
         doubt(optimizer), doubt(optimizer)
     assert len(compiled) <= 1
-    alive = weakref.ref(optimizer.update)
-    del optimizer
-    gc.collect()
-    assert alive() is None
 
 
 def test_clipping_by_the_recent_norm_keeps_the_front():

@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import jax_smoo as smoo
-from jax_smoo._problem.compiling import cache
+from jax_smoo._problem.compiling import cache, retracing
 from jax_smoo._problem.tracing import Static
 from tests.cases import KEY, assert_close
 
@@ -87,13 +87,88 @@ def test_the_same_function_with_a_changed_constant_is_not_stale(kind, monkeypatc
     assert problem.evaluate(5.0) == smoo.Problem([function], 0.0).evaluate(5.0) == 3
 
 
-def test_a_function_that_counts_its_calls_is_not_traced_again():
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(), (3,), (100_000,)])
+def test_an_edited_array_is_seen_and_compiles_nothing(compilations, dtype, shape):
+    centre = np.ones(shape, dtype)
+    problem = smoo.Problem([lambda x, _: jnp.mean((x - centre) ** 2)] * 2, 0.0)
+
+    def end():
+        front = smoo.sweep(problem, smoo.weighted_sum(0.5), [(1, 1)], key=KEY, iterations=1)
+        return front.params[0]
+
+    # JAX's own copy of the array must go with the call, not when the collector next runs.
+    gc.disable()
+    try:
+        assert_close(end(), 1, 1e-3)
+        centre[...] = 3
+        with compilations() as again:
+            assert_close(end(), 3, 1e-3)
+    finally:
+        gc.enable()
+    # A single number is part of the trace.
+    assert not again or not shape
+
+
+def test_an_edited_array_is_seen_under_a_transformation():
+    centre = np.ones(2)
+    problem = smoo.Problem([lambda x, _: jnp.sum((x - centre) ** 2)], 0.0)
+    assert jax.grad(lambda x: problem.evaluate(x)[0])(0.0) == -4
+    centre[:] = 3
+    assert jax.grad(lambda x: problem.evaluate(x)[0])(0.0) == -12
+    assert problem.evaluate(0.0) == 18
+
+
+def test_a_call_traces_each_function_once_and_printing_compiles_nothing(compilations):
     calls = []
-    problem = smoo.Problem([lambda x, _: calls.append(1) or x], 0.0)
+
+    def loud(x, _):
+        calls.append(1)
+        jax.debug.print("{}", x)
+        return x
+
+    problem = smoo.Problem([loud], 0.0)
     problem.evaluate(1.0)
     calls.clear()
-    assert problem.evaluate(2.0) == 2
-    assert not calls
+    with compilations() as again:
+        assert problem.evaluate(2.0) == 2
+    assert (calls, again) == ([1], [])
+
+
+@pytest.mark.parametrize("devices", [None, jax.devices()])
+def test_closed_over_arrays_may_lie_on_any_devices(compilations, devices):
+    spread = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), "all"), jax.P("all"))
+    centres = [jax.device_put(jnp.full(4, 2.0), where) for where in (jax.devices()[1], spread)]
+    problem = smoo.Problem([lambda x, _, c=c: jnp.mean((x - c) ** 2) for c in centres], 0.0)
+    settings = {"key": KEY, "iterations": 1, "devices": devices, "check": False}
+    smoo.sweep(problem, smoo.weighted_sum(0.5), [(1, 1)], **settings)
+    with compilations() as again:
+        front = smoo.sweep(problem, smoo.weighted_sum(0.5), [(1, 1)], **settings)
+    assert (front.params.tolist(), again) == ([2], [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["custom_vjp", "custom_jvp"])
+@pytest.mark.parametrize(
+    "source",
+    [
+        {"sampler": lambda key: jax.random.uniform(key, (2,), minval=1, maxval=1)},
+        {"data": np.ones(8), "batch_size": 2, "means": True},
+    ],
+)
+def test_a_rule_that_closes_over_the_batch_survives_the_checks_loops(kind, source):
+    def loss(x, batch, k):
+        slope, same = batch.mean(), getattr(jax, kind)(lambda x: x)
+        if kind == "custom_vjp":
+            same.defvjp(lambda x: (x, None), lambda _, g: (slope * g,))
+        else:
+            same.defjvp(lambda x, t: (x[0], slope * t[0]))
+        return (same(x) - jnp.float32(k)) ** 2
+
+    problem = smoo.Problem(smoo.indexed(loss, 2), 3.0, **source)
+    front = smoo.sweep(problem, smoo.weighted_sum(0.5), [(1, 3), (4, 0)], key=KEY, iterations=9)
+    assert_close(front.params, np.array([0.75, 0]))
+    assert front.converged.all()
 
 
 def test_traces_that_only_look_alike_share_no_code():
@@ -124,9 +199,9 @@ def test_equal_values_with_other_derivatives_share_no_code():
 
 @pytest.mark.slow
 def test_old_functions_and_their_code_are_let_go(monkeypatch):
-    monkeypatch.setattr(cache, "_traces", cache._Shelf(2))
-    monkeypatch.setattr(cache, "_programs", cache._Shelf(2))
-    apply = cache.compiled(lambda function, x: function.value(x))
+    monkeypatch.setattr(retracing, "_kept", retracing.LRUCache(2))
+    monkeypatch.setattr(cache, "_executables", retracing.LRUCache(2))
+    apply = cache.compiled(lambda function, x: retracing.call_user(function.value, x))
     backend, functions, counts = jax.devices()[0].client, [], []
     for n in range(6):
         functions.append(weakref.ref(function := lambda x, n=n: x + n))

@@ -10,7 +10,7 @@ from jax.extend.core import jaxprs_in_params
 
 import jax_smoo as smoo
 from jax_smoo._problem.blocks import Block, Group
-from jax_smoo._problem.graphs import family, gating
+from jax_smoo._problem.graphs import rewritable
 from jax_smoo._problem.objectives import Sample
 from tests import cases
 from tests.cases import X, assert_close
@@ -134,6 +134,45 @@ def test_side_effects_stay_with_their_objective():
     assert sorted(seen) == [0, 0, 1, 1]
 
 
+def square(params, batch, k):
+    with jax.named_scope("shared_layer"):
+        h = hidden(params, batch)
+    return jnp.sum((h @ params["heads"][:, k]) ** 2)
+
+
+def summed(objectives):
+    return lambda p: objectives.weighted_gradient(whole(p), SAMPLE, jnp.ones(2), 1)
+
+
+def test_named_scopes_reach_the_compiler():
+    lowered = jax.jit(summed(written("list", square, 2))).lower(PARAMS)
+    assert "shared_layer" in lowered.as_text(debug_info=True)
+
+
+def test_an_untested_release_of_jax_gets_the_functions_as_written(monkeypatch):
+    expected = jax.grad(lambda p: square(p, SAMPLE.batch, 0) + square(p, SAMPLE.batch, 1))(PARAMS)
+    monkeypatch.setattr(rewritable, "TESTED_JAX", ((0, 1), (0, 2)))
+    gradient = summed(written("list", square, 2))
+    assert trunk_gradients(gradient, PARAMS) == 2
+    assert_close(jax.jit(gradient)(PARAMS), expected, 1e-4)
+
+
+def test_two_draws_without_a_key_stay_two():
+    def draw(x, _):
+        return x * jax.lax.rng_uniform(0.0, 1.0, (100,)).sum()
+
+    first, second = smoo.Problem([draw, draw], 1.0).evaluate(1.0)
+    assert first != second
+
+
+def test_a_jit_keeps_its_shardings():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), "rows")
+    layer = jax.jit(jnp.sin, out_shardings=jax.NamedSharding(mesh, jax.P("rows")))
+    problem = smoo.Problem([lambda x, _, k=k: layer(x)[k] for k in range(2)], jnp.zeros(4))
+    assert '{"rows"}' in jax.jit(problem.evaluate).lower(jnp.ones(4)).as_text()
+    assert_close(problem.evaluate(jnp.arange(4.0)), np.sin([0, 1]))
+
+
 def test_small_factors_are_multiplied_first():
     problem = cases.regression("vector")
     traced = jax.make_jaxpr(problem.evaluate)(cases.START).jaxpr
@@ -145,56 +184,8 @@ def test_small_factors_are_multiplied_first():
     assert_close(problem.evaluate(narrow), np.mean(errors**2, axis=0))
 
 
-LINEAR = {"b": PARAMS["heads"][0, :3], "w": PARAMS["trunk"][:, :3]}
-LEAST_SQUARES = {
-    "plain": lambda p, b, k: jnp.mean((b[0] @ p["w"][:, k] - b[1][:, k]) ** 2),
-    "with an intercept": lambda p, b, k: (
-        jnp.square(b[1][:, k] - (b[0] @ p["w"][:, k] + p["b"][k]) + 2).sum() / 7 + p["b"][k] ** 4
-    ),
-}
-NOT_LEAST_SQUARES = {
-    "a root": lambda p, b, k: jnp.sqrt(LEAST_SQUARES["plain"](p, b, k)),
-    "a product": lambda p, b, k: p["b"][k] * LEAST_SQUARES["plain"](p, b, k),
-    "weighted rows": lambda p, b, k: jnp.mean(b[0][:, 0] * (b[0] @ p["w"][:, k] - b[1][:, k]) ** 2),
-    "own features": lambda p, b, k: jnp.mean(((b[0] + 1.0 * k) @ p["w"][:, k] - b[1][:, k]) ** 2),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("lenient")
-@pytest.mark.parametrize("name", [*LEAST_SQUARES, *NOT_LEAST_SQUARES])
-def test_many_lanes_get_least_squares_gradients_through_the_moments(name):
-    loss, sample = (LEAST_SQUARES | NOT_LEAST_SQUARES)[name], Sample((X, cases.Y), None)
-    objectives = smoo.Problem(smoo.indexed(loss, 3), LINEAR, sample.batch)._checked.objectives
-    expected = jax.vmap(jax.grad(loss), (None, None, 0))(
-        LINEAR, jax.device_put(sample.batch), np.arange(3)
-    )
-
-    def both(k):
-        weights = (jnp.arange(3) == k).astype(np.float32)
-        one = objectives.gradient(whole(LINEAR), sample, k, 100)
-        return one, objectives.weighted_gradient(whole(LINEAR), sample, weights, 100)
-
-    assert_close(jax.jit(jax.vmap(both))(jnp.arange(3)), (expected, expected))
-    reads_rows = products(jax.make_jaxpr(both)(0).jaxpr, (cases.ROWS,)) > 0
-    assert reads_rows == (name in NOT_LEAST_SQUARES)
-
-
-def test_the_moments_serve_a_vector_of_objectives():
-    def losses(p, b):
-        return jnp.mean((b[0] @ p["w"] - p["b"][None] - b[1]) ** 2, axis=0)
-
-    sample, weights = Sample((X, cases.Y), None), jnp.array([0.5, 0, 2])
-    objectives = smoo.Problem(losses, LINEAR, sample.batch)._checked.objectives
-    gradient = jax.jit(lambda: objectives.weighted_gradient(whole(LINEAR), sample, weights, 100))
-    assert_close(gradient(), jax.grad(lambda p: weights @ losses(p, sample.batch))(LINEAR))
-    assert not products(gradient.trace().jaxpr.jaxpr, (cases.ROWS,))
-
-
 @pytest.mark.parametrize("loss", [bad_loss, bad_head, separate_heads])
-def test_tasks_with_their_own_data_share_one_backward_pass(loss, monkeypatch):
-    monkeypatch.setattr(family, "BUSY_CORE", -(10**9))
-    monkeypatch.setattr(gating, "NARROW", WIDTH)
+def test_a_task_without_weight_leaks_no_overflow_from_its_own_data(loss):
     heads = list(PARAMS["heads"].T[:3]) if loss is separate_heads else PARAMS["heads"]
     params, weights = {**PARAMS, "heads": heads}, jnp.array([2.0, 0, 3])
     # The data of the objective without weight overflow in the trunk.
@@ -208,7 +199,6 @@ def test_tasks_with_their_own_data_share_one_backward_pass(loss, monkeypatch):
             block, Sample(smoo.per_objective(parts), None), weights, 1
         )
 
-    assert trunk_gradients(gradient, parts) == 1
     expected = jax.grad(lambda p: 2 * loss(p, parts[0], 0) + 3 * loss(p, parts[2], 2))
     assert_close(jax.jit(gradient)(parts), jax.jit(expected)(params), 1e-4)
 

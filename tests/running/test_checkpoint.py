@@ -127,11 +127,28 @@ def test_a_url_that_orbax_knows_is_kept(url):
     assert os.fspath(checkpoint._folder(url) / "lanes") == "gs://bucket/run/lanes"
 
 
+@pytest.mark.parametrize("changed", [-1.0, 0.0, 1.1])
+def test_the_same_values_with_other_gradients_are_refused(changed, tmp_path):
+    def run(slope):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvps(lambda t, *_: slope * t)
+        problem = smoo.Problem([lambda p, _: (same(p[0]) + p[1] - 1) ** 2], [0.0, 0.0])
+        settings = {"key": KEY, "iterations": 2, "check": False, "checkpoint": tmp_path}
+        return smoo.sweep(problem, smoo.weighted_sum(0.1), [[1]], **settings).params
+
+    assert_same_bits(run(1.0), run(1.0))
+    with pytest.raises(ValueError, match="differs in gradients"):
+        run(changed)
+
+
 def test_pilots_are_saved_and_run_again_only_if_they_were_not(tmp_path, monkeypatch):
-    ran, call = [], cache.Program.__call__
-    monkeypatch.setattr(
-        cache.Program, "__call__", lambda self, x: ran.append(self._run.__name__) or call(self, x)
-    )
+    ran, program = [], cache.compiled.program
+
+    def spy(self, *args):
+        ran.append(cache.traced(self.function, *args).name)
+        return program(self, *args)
+
+    monkeypatch.setattr(cache.compiled, "program", spy)
     fronts = []
     for remove in (False, True, False):
         fronts.append(sweep(scale="auto", checkpoint=tmp_path, check=False))

@@ -2,10 +2,12 @@
 
 import itertools
 import threading
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jax_smoo as smoo
@@ -152,6 +154,89 @@ def one_generator():
 def test_a_bad_stream_is_refused(stream, message):
     with pytest.raises((TypeError, ValueError), match=message):
         swept(stream, iterations=3)
+
+
+def test_values_and_epochs_follow_a_stream_that_has_changed():
+    rows = [ROWS[:5]]
+    problem = smoo.Problem(distances, 0.0, stream=lambda: ({"rows": part} for part in rows))
+    smoo.sweep(problem, SGD, GRID, key=KEY, epochs=1, check=False)
+    rows[:] = np.split(ROWS[:20], 4)
+    front = smoo.sweep(problem, SGD, GRID, key=KEY, epochs=1, check=False)
+    assert_close(front.params, by_hand(4))
+    assert_close(front.values, exact(front.params, ROWS[:20]))
+
+
+def neighbours(x, batch):
+    return jnp.mean((x * batch[0][batch[1]] - batch[0]) ** 2, axis=0)
+
+
+def pooled(x, batch):
+    return jnp.mean((x * jax.ops.segment_sum(batch[0], batch[1], 2) - 1) ** 2, axis=0)
+
+
+def with_numbers(numbers, rows=ROWS[:20]):
+    parts = np.split(rows.astype(np.float32), range(5, len(rows), 5))
+    return [(part, np.array(numbers)[: len(part)]) for part in parts]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lenient")
+@pytest.mark.parametrize(
+    ("loss", "ids"), [(neighbours, [1, 2, 3, 4, 0]), (pooled, [0, 0, 1, 1, 1])]
+)
+def test_batches_that_hold_row_numbers_are_never_joined(loss, ids):
+    parts = with_numbers(ids)
+    with pytest.warns(RuntimeWarning, match="hold row numbers.*means=True"):
+        problem = smoo.Problem(loss, 0.0, stream=lambda: parts)
+    solver = smoo.weighted_sum(optax.cosine_decay_schedule(0.01, 800))
+    with warnings.catch_warnings(action="error"):
+        front = smoo.sweep(problem, solver, GRID, key=KEY, epochs=200, scale="auto")
+    each = np.array([[loss(x, part) for part in parts] for x in front.params])
+    assert_close(front.values, each.mean(axis=1))
+    assert_close(front.evaluate(lambda: parts[1:]).values, each[:, 1:].mean(axis=1))
+    assert_close(front.evaluate(parts[2]).values, each[:, 2])
+    with pytest.raises(ValueError, match="cannot be joined"):
+        smoo.pareto(problem, key=KEY)
+    with pytest.raises(ValueError, match=r"batch 4 of stream has 3 rows.*drop a short last one"):
+        swept(lambda: with_numbers(ids, ROWS), loss, means=True, epochs=1)
+
+
+@pytest.mark.parametrize("needs_key", [False, True])
+def test_labels_are_not_taken_for_row_numbers(needs_key):
+    def losses(x, batch, key=None):
+        rows, labels = batch
+        chosen = x * rows[jnp.arange(len(rows)), labels]
+        if key is not None:
+            return jnp.mean((chosen + jax.random.normal(key, chosen.shape)) ** 2)[None]
+        return jnp.abs(chosen.mean(where=labels == 0) - chosen.mean(where=labels == 1))[None]
+
+    parts = with_numbers([1, 0, 1, 1, 0])
+    joined = tuple(map(np.concatenate, zip(*parts, strict=True)))
+    streamed = smoo.Problem(losses, 0.0, stream=lambda: parts, needs_key=needs_key)
+    whole = smoo.Problem(losses, 0.0, joined, needs_key=needs_key)
+    assert_close(streamed.evaluate(1.0), whole.evaluate(1.0))
+
+
+@pytest.mark.usefixtures("large")
+@pytest.mark.parametrize("length", [{"epochs": 1}, {"iterations": 3}])
+def test_a_stream_that_does_not_end_says_what_is_awaited(length, monkeypatch):
+    monkeypatch.setattr("jax_smoo._problem.streams.stream.LONG_BATCHES", 20)
+    part = {"rows": ROWS[:5]}
+    with pytest.raises(RuntimeWarning, match=r"21 batches.*waiting for its end.*islice"):
+        swept(lambda: itertools.repeat(part), means=True, **length)
+    assert swept(lambda: [part] * 30, means=True, **length).ok.all()
+
+
+def test_the_loader_runs_under_the_callers_settings():
+    seen = set()
+
+    def stream():
+        seen.add((jnp.ones(1).dtype.name, jnp.ones(1).device))
+        return batches()
+
+    with jax.enable_x64(True), jax.default_device(jax.devices()[1]):
+        swept(stream, epochs=1)
+    assert seen == {("float64", jax.devices()[1])}
 
 
 def test_what_cannot_read_a_stream_refuses_it():

@@ -50,7 +50,7 @@ class Rule:
         # Not `register_dataclass`: JAX holds the structures of any two with as many fields equal,
         # so `jit` would now and then run the code of another rule.
         jax.tree_util.register_pytree_node(
-            cls, lambda rule: (tuple(vars(rule).values()), cls), lambda _, leaves: cls(*leaves)
+            cls, lambda rule: (tuple(vars(rule).values()), None), lambda _, leaves: cls(*leaves)
         )
 
     def amounts(self, gradients: Geometry, request: Request) -> jax.Array:

@@ -1,187 +1,165 @@
 """`jax.jit` for functions whose arguments hold the user's functions.
 
 A plain `jit` at the top of a module would compile again for an equal optimiser made anew, keep
-the code of every one for good, and miss a changed global. So there are two bounded shelves here:
-traces, by the arguments' structure and types, and compiled code, by what a trace computes.
+the code of every one for good, and miss a changed global. Here compiled code is found by what its
+trace computes, and the arrays that the trace closes over are its first arguments.
 """
 
-import collections
+import contextlib
 import dataclasses
-import functools
-import threading
-import typing
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+import numpy as np
+from jax.extend.core import Literal
 
-from jax_smoo._problem.compiling.closures import Watch
-from jax_smoo._problem.compiling.identity import Identities, Identity
+from jax_smoo._problem.compiling.identity import Identity
+from jax_smoo._problem.compiling.jaxprs import equations_in
 from jax_smoo._problem.compiling.options import REFUSALS, Options, drop_unknown, usable
+from jax_smoo._problem.compiling.retracing import (
+    LRUCache,
+    Trace,
+    jax_settings,
+    once_per_call,
+    remembered,
+    snapshot,
+)
 from jax_smoo._problem.tracing import Static, under_transformation
-from jax_smoo._problem.types import PyTree
+from jax_smoo._problem.types import Array, PyTree
 
-# A sweep takes about a dozen traces and four programs. On a CPU a program holds some hundred memory
-# maps, and Linux ends a process that has 65,530.
-MAX_TRACES, MAX_PROGRAMS = 192, 64
+# A sweep takes four programs. On a CPU a program holds some hundred memory maps, and Linux ends a
+# process that has 65,530.
+MAX_PROGRAMS = 64
 
 T = TypeVar("T")
 
-
-class _Shelf(Generic[T]):
-    """Keeps what was used last."""
-
-    def __init__(self, room: int) -> None:
-        self._items: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
-        self._lock, self.room = threading.RLock(), room
-
-    def get(self, key: Hashable) -> T | None:
-        with self._lock:
-            if (item := self._items.get(key)) is not None:
-                self._items.move_to_end(key)
-            return item
-
-    def put(self, key: Hashable, item: T) -> T:
-        with self._lock:
-            self._items[key] = item
-            while len(self._items) > self.room:
-                self._items.popitem(last=False)
-            return item
-
-
-class Program:
-    """Compiles a trace on its first call. It takes and returns the leaves of pytrees."""
-
-    def __init__(self, jaxpr: ClosedJaxpr, name: str, options: Options) -> None:
-        def run(*leaves: jax.Array) -> list[jax.Array]:
-            return jaxpr_as_fun(jaxpr)(*leaves)
-
-        run.__name__ = run.__qualname__ = name
-        self._run, self._options, self._used = run, options, usable(options)
-        self._jitted = jax.jit(run, compiler_options=self._used)
-        self._executables: dict[Hashable, Future[jax.stages.Compiled]] = {}
-
-    def __call__(self, leaves: Sequence[jax.Array]) -> list[jax.Array]:
-        try:
-            return self._jitted(*leaves)
-        except REFUSALS:
-            drop_unknown(self._options)
-            if usable(self._options) == self._used:
-                raise
-        self._used = usable(self._options)
-        self._jitted = jax.jit(self._run, compiler_options=self._used)
-        return self._jitted(*leaves)
-
-    def executable(self, leaves: Sequence[jax.Array]) -> Future[jax.stages.Compiled]:
-        """Compiles in the background. Any thread can run it, whatever contexts hold there."""
-        places = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
-        known = self._executables.get(places)
-        if known is None or (known.done() and known.exception()):
-            lowered = jax.jit(self._run).lower(*leaves)
-            known = self._executables[places] = _compilers.submit(self._compiled, lowered)
-        return known
-
-    def _compiled(self, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-        try:
-            return lowered.compile(usable(self._options))
-        except REFUSALS:
-            drop_unknown(self._options)
-        return lowered.compile(usable(self._options))
-
-
-@dataclasses.dataclass(eq=False)
-class Trace:
-    name: str
-    jaxpr: ClosedJaxpr
-    shapes: PyTree
-    settings: Hashable
-
-    @functools.cached_property
-    def _identity(self) -> Identity:
-        return Identity(Identities().of(self.jaxpr), self.settings)
-
-    @functools.cached_property
-    def _structure(self) -> jax.tree_util.PyTreeDef:
-        return jax.tree.structure(self.shapes)
-
-    @functools.cached_property
-    def transformable(self) -> Program:
-        """Its own, as equal traces can differ in their derivatives."""
-        return Program(self.jaxpr, self.name, ())
-
-    def program(self, options: Options = ()) -> Program:
-        key = self._identity, options
-        if (found := _programs.get(key)) is None:
-            found = _programs.put(key, (self._identity, Program(self.jaxpr, self.name, options)))
-        # The very same object is found again without comparing it.
-        self._identity = found[0]
-        return found[1]
-
-    def result(self, leaves: Sequence[jax.Array]) -> PyTree:
-        return jax.tree.unflatten(self._structure, leaves)
-
-
 _compilers = ThreadPoolExecutor(2, thread_name_prefix="jax_smoo_compiler")
-_traces: _Shelf[tuple[Watch, object]] = _Shelf(MAX_TRACES)
-_programs: _Shelf[tuple[Identity, Program]] = _Shelf(MAX_PROGRAMS)
+_executables: LRUCache[Future[jax.stages.Compiled]] = LRUCache(MAX_PROGRAMS)
 
 
-def remembered(make: Callable[..., T], *args: PyTree) -> T:
-    """`make(*args)`, for a `make` that traces, and so reads only the types of the leaves."""
-    leaves, structure = jax.tree.flatten(args)
-    key = Identity(make, structure, *map(jax.typeof, leaves), _settings())
-    if (known := _traces.get(key)) is None or not known[0].is_unchanged():
-        watch = Watch(structure)
-        known = _traces.put(key, (watch, make(*args)))
-        watch.ignore_changes_so_far()
-    return typing.cast(T, known[1])
+class Program(NamedTuple):
+    """Any thread can run it, whatever contexts hold there."""
+
+    code: Callable[..., list[jax.Array]]
+    constants: list[Array]
+    structure: jax.tree_util.PyTreeDef
+
+    def __call__(self, leaves: Sequence[jax.Array]) -> PyTree:
+        return jax.tree.unflatten(self.structure, self.code(*self.constants, *leaves))
 
 
-def traced(function: Callable[..., PyTree], *args: PyTree) -> Trace:
-    """The leaves of the arguments may be mere shapes."""
-    return remembered(_Tracing(function), *args)
+class _Found(NamedTuple):
+    """What is kept of a trace."""
+
+    key: Identity
+    constants: list[Array]
+    structure: jax.tree_util.PyTreeDef
 
 
 @dataclasses.dataclass(frozen=True)
-class _Tracing:
-    function: Callable[..., PyTree]
-
-    def __call__(self, *args: PyTree) -> Trace:
-        leaves, structure = jax.tree.flatten(args)
-
-        # JAX's own caches keep a trace for as long as its function lives, which this one does not.
-        def of_leaves(*leaves: jax.Array) -> PyTree:
-            return self.function(*jax.tree.unflatten(structure, leaves))
-
-        name = of_leaves.__name__ = getattr(self.function, "__name__", "program")
-        return Trace(name, *jax.make_jaxpr(of_leaves, return_shape=True)(*leaves), _settings())
-
-
-def _settings() -> Identity:
-    values = (*jax.config.values.values(), jax.sharding.get_abstract_mesh())
-    try:
-        return Identity(*values)
-    except TypeError:
-        return Identity(*map(Static, values))
-
-
 class compiled(Generic[T]):
     """Arguments go by position, and those that are fixed while compiling in a `Static`."""
 
-    def __init__(self, function: Callable[..., T], options: Options = ()) -> None:
-        self.function, self.options = function, options
+    function: Callable[..., T]
+    options: Options = ()
 
     def __call__(self, *args: PyTree) -> T:
         if jax.config.values["jax_disable_jit"]:
             return self.function(*args)
-        trace = traced(self.function, *args)
-        program = trace.transformable if under_transformation() else trace.program(self.options)
-        return trace.result(program(jax.tree.leaves(args)))
-
-    def trace(self, *args: PyTree) -> Trace:
-        return traced(self.function, *args)
+        return self.program(*args)(jax.tree.leaves(args))
 
     def eval_shape(self, *args: PyTree) -> T:
-        return self.trace(*args).shapes
+        return remembered(_shapes, Static(self.function), *args)
+
+    def program(self, *args: PyTree) -> Program:
+        # To find a NaN, JAX runs the operations of a `jit` one by one.
+        if under_transformation() or jax.config.values["jax_debug_nans"]:
+            return remembered(_transformable, Static(self.function), *args)
+        code, found = self.start_compiling(*args)
+        return Program(code.result(), found.constants, found.structure)
+
+    def start_compiling(self, *args: PyTree) -> tuple[Future[jax.stages.Compiled], _Found]:
+        leaves = jax.tree.leaves(args)
+        what = Static((self, _places(leaves)))
+        found = remembered(_find, what, *args)
+        if (code := _known_code(found.key)) is None:
+            found, trace = _find(what, *args), traced(self.function, *args)
+            code = executable(trace, [*found.constants, *leaves], self.options, found.key)
+        return code, found
+
+
+def traced(function: Callable[..., PyTree], *args: PyTree) -> Trace:
+    return once_per_call(_trace, Static(function), *args)
+
+
+def _trace(function: Static[Callable[..., PyTree]], *args: PyTree) -> Trace:
+    return Trace.of(function.value, *args)
+
+
+def _shapes(function: Static[Callable[..., PyTree]], *args: PyTree) -> PyTree:
+    return traced(function.value, *args).shapes
+
+
+def _places(leaves: Sequence[Array]) -> Hashable:
+    return tuple(getattr(x, "committed", False) and getattr(x, "sharding", None) for x in leaves)
+
+
+def _find(what: Static[tuple[compiled[T], Hashable]], *args: PyTree) -> _Found:
+    program, places = what.value
+    trace = traced(program.function, *args)
+    constants = list(map(snapshot, trace.jaxpr.consts))
+    key = _key(trace, program.options, (_places(constants), places))
+    return _Found(key, constants, jax.tree.structure(trace.shapes))
+
+
+def _key(trace: Trace, options: Options, places: Hashable) -> Identity:
+    return Identity(trace.code, options, places, jax_settings())
+
+
+def _known_code(key: Identity) -> Future[jax.stages.Compiled] | None:
+    code = _executables.get(key)
+    return None if code is None or (code.done() and code.exception()) else code
+
+
+def executable(
+    trace: Trace, leaves: Sequence[Array], options: Options, key: Identity | None = None
+) -> Future[jax.stages.Compiled]:
+    """It takes the trace's constants and then its inputs, and is compiled in the background."""
+    key = key or _key(trace, options, _places(leaves))
+    if (code := _known_code(key)) is None:
+        code = _compilers.submit(_compile, _jitted(trace).lower(*leaves), options)
+    return _executables.put(key, code)
+
+
+def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    try:
+        return lowered.compile(usable(options))
+    except REFUSALS:
+        drop_unknown(options)
+    return lowered.compile(usable(options))
+
+
+def _transformable(function: Static[Callable[..., PyTree]], *args: PyTree) -> Program:
+    """Shared with no other trace, as equal ones can differ in their derivatives."""
+    trace = traced(function.value, *args)
+    # Only here does a trace outlive its call, so it must let go of the user's NumPy scalars.
+    for equation in equations_in(trace.jaxpr.eqns):
+        for var in equation.invars:
+            if isinstance(var, Literal) and isinstance(var.val, np.ndarray):
+                with contextlib.suppress(AttributeError):
+                    var.val = var.val.copy()
+    constants = list(map(snapshot, trace.jaxpr.consts))
+    return Program(_jitted(trace), constants, jax.tree.structure(trace.shapes))
+
+
+def _jitted(trace: Trace) -> jax.stages.Wrapped:
+    jaxpr = trace.jaxpr.jaxpr
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+    def run(*leaves: jax.Array) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(jaxpr, [], *leaves)
+
+    run.__name__ = run.__qualname__ = trace.name
+    return jax.jit(run)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from jax_smoo._problem.graphs.graph import Operation, aval_of
+from jax_smoo._problem.compiling.jaxprs import aval_of
+from jax_smoo._problem.graphs.graph import Operation
 
 # A product of shared data with fewer columns than this is slow unless lanes lie side by side.
 NARROW = 8

@@ -1,94 +1,101 @@
 """One backward pass for a weighted sum, which an objective without weight cannot spoil.
 
-A zero weight does not stop a NaN: the backward pass multiplies the two. So wherever what only
-some objectives use branches off from what more of them use, the gradient passes a gate that is
-shut if none of them counts.
+A zero weight does not stop a NaN: the backward pass multiplies the two. So wherever the gradients
+of some objectives join those of others, they pass a gate that is shut if none of them counts.
 """
 
+import collections
 import functools
 import operator
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jax_smoo._problem.graphs.cost import NARROW
-from jax_smoo._problem.graphs.graph import Graph, Known, Operation, Value, is_float
+from jax_smoo._problem.compiling.jaxprs import is_float
+from jax_smoo._problem.graphs.graph import Graph, Known, Operation, Value
 
 # Their derivatives only move entries, so the gate can wait for their result, which is no larger.
 MOVES = {"dynamic_slice", "slice", "squeeze", "reshape", "transpose"}
 
+# For each value, the objectives whose gradients flow through it.
+_Users: TypeAlias = dict[Value, frozenset[int]]
+
 
 def listed_values(graph: Graph, outputs: Sequence[Value], known: Known, counts: jax.Array) -> Known:
     """Evaluates the outputs, with gradients that flow only from those marked in `counts`."""
-    users: dict[Operation, frozenset[int]] = {}
-    for k, output in enumerate(outputs):
-        for operation in graph.needed_for(output):
-            users[operation] = users.get(operation, frozenset()) | {k}
-
-    @functools.cache
-    def is_open(some: frozenset[int]) -> jax.Array:
-        return functools.reduce(operator.or_, (counts[k] for k in sorted(some)))
-
-    everyone = frozenset(range(len(outputs)))
-    return _gated(graph.needed_for(*outputs), known, users, everyone, is_open)
-
-
-def head_value(head: Sequence[Operation], known: Known, counts: jax.Array) -> Known:
-    """Evaluates one objective's own operations, behind one gate."""
-    return _gated(head, known, dict.fromkeys(head, "one"), "all", lambda _: counts, is_mapped=True)
-
-
-def _gated(
-    operations: Iterable[Operation],
-    known: Known,
-    users: Mapping[Operation, Hashable],
-    everyone: Hashable,
-    is_open: Callable[..., jax.Array],
-    is_mapped: bool = False,
-) -> Known:
-    # Whose gradients a value may receive. Without an entry, everyone's.
-    audience: dict[Value, Hashable] = {}
+    operations, everyone = graph.needed_for(*outputs), frozenset(range(len(outputs)))
+    if len(outputs) == 1:
+        return known.run(operations)
+    users = _users(graph, operations, outputs)
     for operation in operations:
-        own, values = users[operation], operation.operands
-        operands = [known[value] for value in values]
-        exposed = [
-            i for i, x in enumerate(values)
-            if x.varies and is_float(x.aval) and audience.get(x, everyone) != own
-        ]  # fmt: skip
-        passed = _passed(
-            operation, exposed, [i for i in exposed if is_mapped and values[i] not in audience]
-        )
-        for i in exposed:
-            if i != passed:
-                operands[i] = _gate(is_open(own), operands[i])
-        if passed is not None and operation.name == "dot_general":
-            other = operands[1 - passed]
-            operands[1 - passed] = lax.select(is_open(own), other, jnp.zeros_like(other))
-        known.update(zip(operation.results, operation.run(*operands), strict=True))
-        reach = own if passed is None else audience.get(values[passed], everyone)
-        audience.update(dict.fromkeys(operation.results, reach))
+        # Results with other users each get a call of their own: the gradient of an eigenvalue is
+        # finite even where that of its vector is not.
+        for turn, own in enumerate(_groups(operation, users) or [frozenset()]):
+            operands = [known[value] for value in operation.operands]
+            for i, value in enumerate(operation.operands):
+                others = everyone if value.source is None else users[value]
+                if own and own != others and _has_gradient(value):
+                    is_open = functools.reduce(operator.or_, (counts[k] for k in sorted(own)))
+                    operands[i] = _gate(is_open, operands[i])
+            for value, result in zip(operation.results, operation.run(*operands), strict=True):
+                if turn == 0 or users[value] == own:
+                    known[value] = result
     return known
 
 
-def _passed(operation: Operation, exposed: list[int], unmapped: list[int]) -> int | None:
-    """The operand whose gate can stand behind the operation.
+def _users(graph: Graph, operations: Sequence[Operation], outputs: Sequence[Value]) -> _Users:
+    users: _Users = collections.defaultdict(frozenset)
+    for k, output in enumerate(outputs):
+        users[output] |= {k}
+    for operation in reversed(operations):
+        for own, results in _groups(operation, users).items():
+            for value in filter(_has_gradient, graph.differentiated(operation, results)):
+                users[value] |= own
+    return users
 
-    A head's product with a wide layer is safe once the head's own factor is zero where it does
-    not count. A gate on the layer would make a copy of it for every head.
+
+def _groups(operation: Operation, users: _Users) -> dict[frozenset[int], tuple[int, ...]]:
+    """The numbers of the results that get a gradient, by their users."""
+    groups: dict[frozenset[int], tuple[int, ...]] = {}
+    for i, value in enumerate(operation.results):
+        if own := users[value]:
+            groups[own] = (*groups.get(own, ()), i)
+    return groups
+
+
+def head_value(head: Sequence[Operation], known: Known, counts: jax.Array) -> Known:
+    """Evaluates one objective's own operations behind a gate, in a call that is mapped over k.
+
+    A gate on a wide layer would copy it for every k. So it stands behind a product with that
+    layer, which is safe once the head's own factor is zero where it does not count.
     """
-    if operation.name in MOVES and exposed == [0]:
-        return 0
-    if operation.name != "dot_general":
-        return None
-    # Mapped over k, a gate on a shared layer's weights would split one product into one for each k.
-    if len(exposed) == len(unmapped) == 1:
-        shape = operation.operands[exposed[0]].aval.shape
-        if operation.operands[1 - exposed[0]].varies or min(shape[1:], default=1) >= NARROW:
-            return exposed[0]
-    larger = max((0, 1), key=lambda i: operation.operands[i].aval.size)
-    return larger if larger in exposed and all(x.varies for x in operation.operands) else None
+    gated: set[Value] = set()
+    for operation in head:
+        values = operation.operands
+        operands = [known[value] for value in values]
+        exposed = {
+            i for i, value in enumerate(values) if _has_gradient(value) and value not in gated
+        }
+        waiting = {0} if operation.name in MOVES else set[int]()
+        if operation.name == "dot_general":
+            larger = max((0, 1), key=lambda i: values[i].aval.size)
+            if larger in exposed and values[1 - larger].varies:
+                other, waiting = operands[1 - larger], {larger}
+                operands[1 - larger] = lax.select(counts, other, jnp.zeros_like(other))
+                exposed -= {1 - larger}
+        for i in exposed - waiting:
+            operands[i] = _gate(counts, operands[i])
+        known.update(zip(operation.results, operation.run(*operands), strict=True))
+        if not exposed & waiting:
+            gated.update(operation.results)
+    return known
+
+
+def _has_gradient(value: Value) -> bool:
+    return value.varies and is_float(value.aval)
 
 
 def _gate(is_open: jax.Array, x: jax.Array) -> jax.Array:

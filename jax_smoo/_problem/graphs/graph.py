@@ -1,16 +1,22 @@
 """Traces as one graph, in which an operation that several of them repeat stands once."""
 
+import contextlib
 import dataclasses
 import functools
-import typing
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jax_smoo._problem.compiling.identity import Identities
+from jax_smoo._problem.compiling.jaxprs import aval_of, backward_pass, bind, outputs_reached
+
+# A NumPy array up to this size, such as a mask that each objective makes anew, is known by its
+# contents. Any other array is known as the object that it is.
+MAX_COMPARED = 2**16
 
 
 @dataclasses.dataclass(eq=False)
@@ -26,7 +32,7 @@ class Value:
 
 @dataclasses.dataclass(eq=False)
 class Operation:
-    # None for a whole function that is kept as it is.
+    # None for a whole function that is called as it was written.
     equation: JaxprEqn | None
     run: Callable[..., Sequence[jax.Array]]
     # Operations of one kind give equal results and derivatives for equal operands.
@@ -60,17 +66,26 @@ _Key: TypeAlias = tuple[Hashable, tuple[Value, ...]]
 
 class Graph:
     def __init__(self) -> None:
-        self._identities = Identities()
+        self._identities = Identities(with_rules=True)
         self._operations: dict[_Key, Operation] = {}
         self._constants: dict[Hashable, Value] = {}
-        self._kinds: dict[int, tuple[JaxprEqn, Hashable]] = {}
+        self._flows: dict[Hashable, list[int]] = {}
+
+    def __del__(self) -> None:
+        # Values and operations refer to each other, which would keep the traces past their call.
+        for operation in self._operations.values():
+            operation.results = ()
 
     def constant(self, constant: object, aval: jax.core.ShapedArray) -> Value:
-        key = aval, self._identities.of(constant)
+        is_compared = isinstance(constant, np.ndarray | np.generic | int | float | complex)
+        is_compared = is_compared and aval.size <= MAX_COMPARED
+        key = aval, self._identities.of(constant) if is_compared else id(constant)
         return self._constants.setdefault(key, Value(aval, constant=constant))
 
-    def add(self, traced: ClosedJaxpr, operands: Sequence[Value]) -> Sequence[Value]:
-        """The results of a trace without side effects."""
+    def add(
+        self, traced: ClosedJaxpr, operands: Sequence[Value], within: tuple[JaxprEqn, ...] = ()
+    ) -> Sequence[Value]:
+        """The results of a trace that `can_be_rewritten`. It stands `within` these `jit`s."""
         jaxpr = traced.jaxpr
         values = dict(zip(jaxpr.invars, operands, strict=True))
         for var, constant in zip(jaxpr.constvars, traced.consts, strict=True):
@@ -82,15 +97,20 @@ class Graph:
         for equation in jaxpr.eqns:
             taken = tuple(map(read, equation.invars))
             if equation.primitive.name == "jit":
-                results = self.add(equation.params["jaxpr"], taken)
+                results = self.add(equation.params["jaxpr"], taken, (*within, equation))
             else:
-                new = Operation(equation, _binder(equation), self._kind(equation), taken)
+                run = functools.partial(bind, equation, within=within)
+                new = Operation(equation, run, self._identities.of_operation(equation), taken)
                 results = self.insert(new, [var.aval for var in equation.outvars])
             values.update(zip(equation.outvars, results, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
-    def call(self, function: Callable[..., jax.Array], *operands: Value) -> Value:
-        return self.add(jax.make_jaxpr(function)(*(_like(x.aval) for x in operands)), operands)[0]
+    def call(
+        self, function: Callable[..., jax.Array], *operands: Value, like: JaxprEqn | None = None
+    ) -> Value:
+        """A function of ours, under the names of the equation that it stands for."""
+        traced = jax.make_jaxpr(lambda *xs: function(*xs))(*(x.aval for x in operands))
+        return self.add(traced, operands, () if like is None else (like,))[0]
 
     def again(self, operation: Operation, operands: Iterable[Value]) -> Sequence[Value]:
         """The same operation on other operands of the same types."""
@@ -112,51 +132,31 @@ class Graph:
                 found.append(operation)
         return found[::-1]
 
-    def _kind(self, equation: JaxprEqn) -> Hashable:
-        if id(equation) not in self._kinds:
-            before = self._identities.rules_met
-            kind = self._identities.of_operation(equation)
-            if self._identities.rules_met > before:
-                kind = kind, self._derivative(equation)
-            self._kinds[id(equation)] = equation, kind
-        return self._kinds[id(equation)][1]
+    def rewritten(
+        self, outputs: Sequence[Value], rule: Callable[[Operation, list[Value]], Value | None]
+    ) -> list[Value]:
+        """With `rule(operation, its new operands)` for an operation's result, if that gives one."""
+        new: dict[Value, Value] = {}
+        for operation in self.needed_for(*outputs):
+            operands = [new.get(value, value) for value in operation.operands]
+            if (found := rule(operation, operands)) is not None:
+                new[operation.results[0]] = found
+            elif tuple(operands) != operation.operands:
+                new.update(zip(operation.results, self.again(operation, operands), strict=True))
+        return [new.get(value, value) for value in outputs]
 
-    def _derivative(self, equation: JaxprEqn) -> Hashable:
-        """Two rules, such as a reversed gradient's and a scaled one's, differ in their traces."""
+    def differentiated(self, operation: Operation, results: tuple[int, ...]) -> list[Value]:
+        """The operands that JAX passes a gradient to from these results.
 
-        def pull_back(*operands: jax.Array) -> object:
-            def floats(*operands: jax.Array) -> list[jax.Array]:
-                return [x for x in _binder(equation)(*operands) if is_float(jax.typeof(x))]
-
-            results, backwards = jax.vjp(floats, *operands)
-            slopes = zip(backwards(results), operands, strict=True)
-            return [slope for slope, x in slopes if is_float(jax.typeof(x))]
-
-        try:
-            traced = jax.make_jaxpr(pull_back)(*(_like(aval_of(var)) for var in equation.invars))
-        except Exception:  # It has none, and may never be asked for one.
-            return object()
-        return self._identities.of(traced)
-
-
-def aval_of(var: Var | Literal) -> jax.core.ShapedArray:
-    return typing.cast(jax.core.ShapedArray, var.aval)
-
-
-def is_float(aval: jax.core.ShapedArray) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.inexact)
-
-
-def _like(aval: jax.core.ShapedArray) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
-
-
-def _binder(equation: JaxprEqn) -> Callable[..., Sequence[jax.Array]]:
-    return functools.partial(_bind, equation)
-
-
-def _bind(equation: JaxprEqn, *operands: jax.Array) -> Sequence[jax.Array]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
+        It passes none through `stop_gradient`, `floor` or a comparison, not even a zero.
+        """
+        key = operation.kind, tuple(value.aval for value in operation.operands), results
+        if key not in self._flows:
+            self._flows[key] = list(range(len(operation.operands)))
+            # One that has no derivative by itself keeps them all, and fails if it is asked for one.
+            with contextlib.suppress(Exception):
+                if operation.equation is not None:
+                    traced, floats = backward_pass(operation.equation, results)
+                    reached = outputs_reached(traced.jaxpr, traced.jaxpr.invars[-len(results) :])
+                    self._flows[key] = list(itertools.compress(floats, reached))
+        return [operation.operands[i] for i in self._flows[key]]

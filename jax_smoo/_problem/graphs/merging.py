@@ -74,7 +74,7 @@ def _operation(
         starts = [_entry(axis, k) for axis in np.array([*map(_starts, sources)], np.int32).T]
         return lax.dynamic_slice(array, starts, place[0].aval.shape, allow_negative_indices=False)
 
-    return graph.call(sliced, operands[0], k)
+    return graph.call(sliced, operands[0], k, like=sources[0].equation)
 
 
 def _entry(numbers: np.ndarray, k: jax.Array) -> jax.Array | np.int32:

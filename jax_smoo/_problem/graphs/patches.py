@@ -18,15 +18,13 @@ MAX_TAPS, MAX_PATCH = 9, 72
 
 
 def as_products(graph: Graph, outputs: Sequence[Value]) -> list[Value]:
-    new: dict[Value, Value] = {}
-    for operation in graph.needed_for(*outputs):
-        operands = tuple(new.get(value, value) for value in operation.operands)
-        if operation.equation is not None and _is_small(operation):
-            product = functools.partial(_product, operation.equation.params)
-            new[operation.results[0]] = graph.call(product, *operands)
-        elif operands != operation.operands:
-            new.update(zip(operation.results, graph.again(operation, operands), strict=True))
-    return [new.get(value, value) for value in outputs]
+    def rule(operation: Operation, operands: list[Value]) -> Value | None:
+        if operation.equation is None or not _is_small(operation):
+            return None
+        product = functools.partial(_product, operation.equation.params)
+        return graph.call(product, *operands, like=operation.equation)
+
+    return graph.rewritten(outputs, rule)
 
 
 def _is_small(operation: Operation) -> bool:

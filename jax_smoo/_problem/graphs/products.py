@@ -23,21 +23,20 @@ def small_first(graph: Graph, outputs: Sequence[Value]) -> list[Value]:
     columns = collections.defaultdict(float, dict.fromkeys(outputs, math.inf))
     for operation in operations:
         for i, value in enumerate(operation.operands):
-            is_left = i == 0 and is_matmul(operation)
+            is_left = i == 0 and _is_matmul(operation)
             columns[value] += (
                 math.prod(operation.operands[1].aval.shape[1:]) if is_left else math.inf
             )
-    new: dict[Value, Value] = {}
-    for operation in operations:
-        operands = [new.get(value, value) for value in operation.operands]
-        if is_matmul(operation) and _gains(operands[0], columns[operation.operands[0]]):
-            new[operation.results[0]] = _regrouped(graph, operation, *operands)
-        elif tuple(operands) != operation.operands:
-            new.update(zip(operation.results, graph.again(operation, operands), strict=True))
-    return [new.get(value, value) for value in outputs]
+
+    def rule(operation: Operation, operands: list[Value]) -> Value | None:
+        if _is_matmul(operation) and _gains(operands[0], columns[operation.operands[0]]):
+            return _regrouped(graph, operation, *operands)
+        return None
+
+    return graph.rewritten(outputs, rule)
 
 
-def is_matmul(operation: Operation | None) -> bool:
+def _is_matmul(operation: Operation | None) -> bool:
     """Of a matrix and a matrix or vector, in single or double precision throughout."""
     if operation is None or operation.equation is None or operation.name != "dot_general":
         return False
@@ -50,7 +49,7 @@ def is_matmul(operation: Operation | None) -> bool:
 
 
 def _gains(left: Value, columns: float) -> bool:
-    if left.source is None or not is_matmul(left.source):
+    if left.source is None or not _is_matmul(left.source):
         return False
     x, u = left.source.operands
     if x.varies or not u.varies or u.aval.ndim < 2:
@@ -68,4 +67,4 @@ def _regrouped(graph: Graph, outer: Operation, left: Value, v: Value) -> Value:
     def product(x: jax.Array, u: jax.Array, v: jax.Array) -> jax.Array:
         return jnp.matmul(x, jnp.matmul(u, v, precision=second), precision=first)
 
-    return graph.call(product, *left.source.operands, v)
+    return graph.call(product, *left.source.operands, v, like=outer.equation)

@@ -9,16 +9,14 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jax_smoo._problem import checks
 from jax_smoo._problem.compiling.cache import compiled
+from jax_smoo._problem.compiling.jaxprs import callers
 from jax_smoo._problem.models import frameworks
 from jax_smoo._problem.models.calls import Call, Changes, functions_in, on_model
 from jax_smoo._problem.models.model import Model
 from jax_smoo._problem.models.updates import Updates
-from jax_smoo._problem.objectives import Indexed, Objectives, Sample, check_objectives, traces_of
+from jax_smoo._problem.objectives import Indexed, Objectives, Sample, check_objectives
 from jax_smoo._problem.tracing import Static, is_traced
 from jax_smoo._problem.types import Params
-
-# The functions in which Flax's and Equinox's batch norms average over a batch.
-_AVERAGING = {"_compute_stats", "BatchNorm.__call__.<locals>._stats"}
 
 
 class Forms(NamedTuple):
@@ -53,7 +51,7 @@ def warn_of_statistics(
         return
 
     def averages(form: Objectives) -> bool:
-        return any(_averages(trace.jaxpr.jaxpr) for trace in traces_of(form, params, sample))
+        return any(_averages(trace.jaxpr.jaxpr) for trace in form.traces(params, sample))
 
     changed = forms.updates and _changes.eval_shape(Static(forms.updates), params, sample)
     if set(changed or ()) - set(model.random):
@@ -85,12 +83,13 @@ def _are_untouched(model: Model, init: Params) -> bool:
 
 
 def _averages(jaxpr: Jaxpr) -> bool:
-    """Whether a batch norm runs in training mode, wherever its statistics are kept."""
+    """Whether a batch norm runs in training mode, wherever its statistics are kept.
+
+    It is known by the public name that Flax and Equinox give it, in the stack of a sum.
+    """
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "reduce_sum" and (stack := equation.source_info.traceback):
-            names = {code.co_qualname for code in stack.raw_frames()[0]}
-            if "BatchNorm.__call__" in names and names & _AVERAGING:
-                return True
+        if equation.primitive.name == "reduce_sum" and "BatchNorm.__call__" in callers(equation):
+            return True
         # JAX's own functions are traced once, and keep the stack of whoever called them first.
         for inner in jaxprs_in_params(equation.params):
             is_shared = "/jax/_src/numpy/" in (inner.debug_info.func_src_info or "").replace(

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import DictKey, keystr
 
-from jax_smoo._problem.compiling.cache import remembered
 from jax_smoo._problem.labelled import listing
 from jax_smoo._problem.models import frameworks
 from jax_smoo._problem.models.frameworks import Role, Ties, is_slot
@@ -156,15 +155,11 @@ def model_of(init: Params | Callable[[jax.Array], Params], mutable: Mutable) -> 
         return Model.of(init, mutable)
     if mutable is None and not frameworks.are_loaded():
         return Model()
-    return remembered(_made_by, Static(init), Static(mutable))
-
-
-def _made_by(init: Static[Callable[[jax.Array], Params]], mutable: Static[Mutable]) -> Model:
     found = []
 
     def describe() -> None:
-        made = frameworks.made_in_trace(init.value(jax.random.key(0)))
-        found.append(Model.of(made, mutable.value))
+        made = frameworks.made_in_trace(init(jax.random.key(0)))
+        found.append(Model.of(made, mutable))
 
     jax.eval_shape(describe)
     return found[0]

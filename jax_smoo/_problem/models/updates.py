@@ -13,8 +13,10 @@ import numpy as np
 from jax import lax
 
 from jax_smoo._problem.batches import PerObjective
+from jax_smoo._problem.compiling.retracing import call_user
 from jax_smoo._problem.models.calls import Call, Changes
 from jax_smoo._problem.objectives import Sample
+from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import raw, widen, with_keys
 from jax_smoo._problem.types import Count, Params
 
@@ -60,8 +62,12 @@ class Updates:
         batch = sample.batch
         batch = batch.parts[int(k)] if isinstance(batch, PerObjective) else batch
         if self.is_indexed:
-            return self.calls[0].changes(params, batch, k, *sample.extra())
-        return self.calls[int(k)].changes(params, batch, *sample.extra())
+            return call_user(_changes, Static(self.calls[0]), params, batch, k, *sample.extra())
+        return call_user(_changes, Static(self.calls[int(k)]), params, batch, *sample.extra())
+
+
+def _changes(call: Static[Call], params: Params, *rest: object) -> Changes:
+    return call.value.changes(params, *rest)
 
 
 def _merged(old: jax.Array, new: jax.Array, counts: jax.Array) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 import types
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from typing import NamedTuple, TypeAlias
@@ -11,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
+from jax_smoo._problem import checks
+from jax_smoo._problem.compiling.retracing import once_per_call
+from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.types import Batch, Data
 
 Loader: TypeAlias = Callable[[], Iterable[Batch]]
@@ -23,6 +27,8 @@ HELD_BYTES = 16 * 2**20
 PIECE_BATCHES = 32
 # On a CPU, JAX uses memory that is aligned like this without copying it.
 ALIGNMENT = 64
+# An epoch that goes on for this many batches, or seconds of the loader's, may never end.
+LONG_BATCHES, LONG_SECONDS = 30_000, 60
 
 
 class Piece(NamedTuple):
@@ -41,20 +47,6 @@ class Held(NamedTuple):
 class Stream:
     """Its first batch sets the layout, the dtypes and the batch size."""
 
-    # Without a dictionary of attributes, the loader's own state does not count as read by a trace.
-    __slots__ = (
-        "_begun",
-        "_held",
-        "_length",
-        "_like",
-        "_loader",
-        "_row_bytes",
-        "_structure",
-        "first",
-        "name",
-        "size",
-    )
-
     def __init__(self, loader: Loader, name: str) -> None:
         if not callable(loader):
             raise TypeError(
@@ -62,7 +54,9 @@ class Stream:
                 f"epoch, such as `lambda: loader`; got {loader!r:.60}."
             )
         self._loader, self.name = loader, name
-        self._length, self._held = 0, Held(None, False)
+        # Whether its batches hold row numbers, so that they can be neither cut nor joined.
+        self.has_indices = False
+        self._may_be_endless = True
         self._begun: object = None
         self._like: dict[str, jax.ShapeDtypeStruct] = {}
         batches = self._given()
@@ -99,33 +93,16 @@ class Stream:
 
     @property
     def length(self) -> int:
-        """The batches in an epoch. A loader that does not know is read once to count them."""
-        if not self._length:
-            batches = self._loader()
-            # PyTorch's loader has the method even for a data set without a length.
-            with contextlib.suppress(TypeError):
-                self._length = len(batches) if isinstance(batches, Sized) else 0
-            self._length = self._length or sum(1 for _ in self._given(batches))
-        return self._length
+        """The batches in an epoch. A loader that does not know is read to count them."""
+        return once_per_call(_length, Static(self))
 
     @property
     def held(self) -> Held:
-        if self._held.data is None:
-            kept, rows, is_whole = list[Leaves](), 0, True
-            with contextlib.closing(self.epoch()) as batches:
-                for leaves in batches:
-                    if rows and (rows + len(leaves[0])) * self._row_bytes > HELD_BYTES:
-                        is_whole = False
-                        break
-                    # A loader may use its buffers again.
-                    kept.append([leaf.copy() for leaf in leaves])
-                    rows += len(leaves[0])
-            self._held = Held(self.on_device(next(self.pieces(kept, rows))), is_whole)
-        return self._held
+        return once_per_call(_held, Static(self))
 
-    def epoch(self) -> Generator[Leaves, None, None]:
+    def epoch(self, waits_for_end: bool = False) -> Generator[Leaves, None, None]:
         rows = 0
-        for number, batch in enumerate(self._given()):
+        for number, batch in enumerate(self._given(waits_for_end=waits_for_end)):
             leaves = self._checked(batch, number)
             rows += len(leaves[0])
             yield leaves
@@ -167,8 +144,10 @@ class Stream:
         if piece.rows:
             yield piece
 
-    def _given(self, batches: Iterable[Batch] | None = None) -> Generator[Batch, None, None]:
-        batches, is_empty = self._loader() if batches is None else batches, True
+    def _given(
+        self, batches: Iterable[Batch] | None = None, waits_for_end: bool = False
+    ) -> Generator[Batch, None, None]:
+        batches, count = self._loader() if batches is None else batches, 0
         if isinstance(batches, np.ndarray | jax.Array | dict) or not _is_iterable(batches):
             raise TypeError(
                 f"{self.name} must return an iterable of batches, such as a generator or a "
@@ -178,17 +157,32 @@ class Stream:
         is_spent = batches is self._begun
         if isinstance(batches, Iterator) and type(batches).__module__ in ("builtins", "itertools"):
             self._begun = batches
+        is_watched, deadline = waits_for_end and not _size(batches), time.monotonic() + LONG_SECONDS
         try:
-            for batch in () if is_spent else batches:
-                is_empty = False
+            for count, batch in enumerate(() if is_spent else batches, 1):
+                if is_watched and (count > LONG_BATCHES or time.monotonic() > deadline):
+                    self._warn_of_no_end(count)
+                paused = time.monotonic()
                 yield batch
+                deadline += time.monotonic() - paused
+            self._may_be_endless = False
         finally:
             if isinstance(batches, types.GeneratorType):
                 batches.close()
-        if is_empty:
+        if not count:
             raise ValueError(
                 f"{self.name} yielded no batch. It is called for each epoch, and must return a "
                 f"fresh iterable each time, not one iterator that is used up."
+            )
+
+    def _warn_of_no_end(self, count: int) -> None:
+        if self._may_be_endless:
+            self._may_be_endless = False
+            checks.warn(
+                f"{self.name} has yielded {count:,} batches, and jax_smoo is waiting for its end, "
+                f"to count an epoch or to take the values on all rows. If it never ends, stop the "
+                f"run and yield one epoch, as with itertools.islice(batches, 1000). If it does, "
+                f"give the iterable a __len__, and this warning goes."
             )
 
     def _checked(self, batch: Batch, number: int) -> Leaves:
@@ -206,7 +200,38 @@ class Stream:
                 )
             if fault := _fault(array, like.dtype):
                 raise ValueError(f"in {where}, batch{path} holds {fault}.")
+        if self.has_indices and len(arrays[0]) not in (0, self.size):
+            raise ValueError(
+                f"{where} has {len(arrays[0])} rows, and the first had {self.size}. The batches "
+                f"hold row numbers, which would point at other rows if the next batch filled this "
+                f"one up; pad the batches to one size, or drop a short last one."
+            )
         return arrays
+
+
+def _length(stream: Static[Stream]) -> int:
+    batches = stream.value._loader()
+    return _size(batches) or sum(1 for _ in stream.value._given(batches, waits_for_end=True))
+
+
+def _size(batches: object) -> int:
+    # PyTorch's loader has the method even for a data set without a length.
+    with contextlib.suppress(TypeError):
+        return len(batches) if isinstance(batches, Sized) else 0
+    return 0
+
+
+def _held(given: Static[Stream]) -> Held:
+    stream, kept, rows, is_whole = given.value, list[Leaves](), 0, True
+    with contextlib.closing(stream.epoch(waits_for_end=True)) as batches:
+        for leaves in batches:
+            if rows and (rows + len(leaves[0])) * stream._row_bytes > HELD_BYTES:
+                is_whole = False
+                break
+            # A loader may use its buffers again.
+            kept.append([leaf.copy() for leaf in leaves])
+            rows += len(leaves[0])
+    return Held(stream.on_device(next(stream.pieces(kept, rows))), is_whole)
 
 
 def _is_iterable(batches: object) -> bool:

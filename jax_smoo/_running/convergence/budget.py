@@ -1,9 +1,8 @@
 """How much the probes may do. It is counted, not timed, so that a check repeats exactly."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,8 +12,10 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.checked import EVALUATION_DRAWS, CheckedProblem
-from jax_smoo._problem.compiling.cache import Trace
-from jax_smoo._problem.types import Data
+from jax_smoo._problem.compiling.cache import traced
+from jax_smoo._problem.compiling.retracing import remembered
+from jax_smoo._problem.tracing import Static
+from jax_smoo._problem.types import Data, PyTree
 
 # Costs are in rough seconds of a CPU core.
 PER_PRODUCT, PER_ELEMENT, PER_OPERATION, PER_CALL = 4e-11, 2.5e-10, 3e-7, 6e-4
@@ -42,11 +43,13 @@ class _Work(NamedTuple):
 
 def plan(
     problem: CheckedProblem,
-    trace: Callable[[CheckedProblem], Trace],
+    program: Callable[..., PyTree],
+    arguments: Sequence[PyTree],
     x: np.ndarray,
     lane_steps: float,
 ) -> Plan:
-    work = _work(trace(problem).jaxpr.jaxpr)
+    """For calls of `program(problem, *arguments)`."""
+    work = remembered(_work_of, Static(program), problem, *arguments)
     rows = sum(map(batches.rows_of, batches.parts_of(problem.data)))
     in_batch = sum(problem.sizes) / rows if rows else 1 / EVALUATION_DRAWS if problem.sampler else 1
     # A step of the run may compute just one of the objectives.
@@ -59,7 +62,8 @@ def plan(
     if (too_much := max(WANTED * work.seconds / allowed, work.elements / MAX_ELEMENTS)) > 1:
         # The other half of the allowance is for judging the result on all rows.
         stride = min(2 ** math.ceil(math.log2(2 * too_much)), int(1 / in_batch) if rows else 1)
-    if stride > 1:
+    # Batches that hold row numbers cannot be thinned.
+    if (stride := 1 if problem.is_in_order else stride) > 1:
         parts = [
             _thinned(part, min(stride, batches.rows_of(part) // size) if size else 1)
             for part, size in zip(batches.parts_of(problem.data), problem.sizes, strict=True)
@@ -79,7 +83,10 @@ def _thinned(dataset: Data, stride: int) -> Data:
     return jax.tree.map(lambda array: jax.device_put(np.asarray(array)[rows]), dataset)
 
 
-@functools.lru_cache(maxsize=16)
+def _work_of(program: Static[Callable[..., PyTree]], *args: PyTree) -> _Work:
+    return _work(traced(program.value, *args).jaxpr.jaxpr)
+
+
 def _work(jaxpr: Jaxpr) -> _Work:
     total = np.zeros(2)
     for equation in jaxpr.eqns:

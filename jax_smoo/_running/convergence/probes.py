@@ -12,7 +12,7 @@ import numpy as np
 from jax_smoo._lanes import evaluation
 from jax_smoo._methods.parts import Setup, Solver
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.compiling.cache import compiled, traced
+from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.options import LIGHT_COMPILING, QUICK_COMPILING, on_cpu
 from jax_smoo._problem.trees import is_key, lane_shapes, widened
 from jax_smoo._problem.types import Array, Params
@@ -55,7 +55,7 @@ class Prober:
         ones = np.ones((len(x), count), self.dtype)
         self._no_aims = aims = Aims(ones, ones, np.ones(len(x), bool))
         arguments = (self.solver, self._others(params), x, aims, np.int32(0))
-        self.plan = budget.plan(problem, lambda on: traced(_slopes, on, *arguments), x, lane_steps)
+        self.plan = budget.plan(problem, _slopes, arguments, x, lane_steps)
 
     def flat(self, lanes: Params) -> np.ndarray:
         """The trainable parameters of each lane as a row of real numbers."""

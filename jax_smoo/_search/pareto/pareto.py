@@ -3,7 +3,6 @@
 import functools
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -16,6 +15,7 @@ from jax_smoo._methods.aimed.layout import Layout
 from jax_smoo._methods.aimed.quasi_newton import QuasiNewton
 from jax_smoo._problem import checks
 from jax_smoo._problem.accumulation import in_memory
+from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.problem import Problem, checked_of
 from jax_smoo._problem.trees import on_host
 from jax_smoo._problem.types import Params, Projection
@@ -31,6 +31,7 @@ from jax_smoo._search.pareto.result import doubt_of, front_of
 from jax_smoo._search.pareto.search import Search
 
 
+@public_call()
 def pareto(
     problem: Problem,
     *,
@@ -102,7 +103,7 @@ def pareto(
         front = front_of(problem, search, story, is_cut_short)
         doubt = doubt_of(problem, search, is_cut_short)
     if doubt:
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+        checks.warn(doubt, ConvergenceWarning)
     return front
 
 

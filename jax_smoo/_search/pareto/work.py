@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jax_smoo._methods.aimed.direction import outcome
 from jax_smoo._methods.state import Shared
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.compiling.cache import compiled
+from jax_smoo._problem.compiling.retracing import Trace, remembered
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.types import Params
 
@@ -27,7 +27,6 @@ TURNS_OF_A_WHILE = 20
 FREE = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
 
 
-@compiled
 def _read(params: Params, problem: CheckedProblem) -> jax.Array:
     shared = Shared.first(problem, jax.random.key(0), Static(1), 1) if problem.uses_keys else None
     seed, key = (jax.numpy.uint32(0), None) if shared is None else (shared.seed, shared.key)
@@ -42,8 +41,12 @@ class Work(NamedTuple):
 
 
 def work_of_a_step(problem: CheckedProblem) -> Work:
+    return remembered(_work_of_a_step, problem)
+
+
+def _work_of_a_step(problem: CheckedProblem) -> Work:
     shapes = problem.shapes()
-    jaxpr = _read.trace(shapes, problem).jaxpr.jaxpr
+    jaxpr = Trace.of(_read, shapes, problem).jaxpr.jaxpr
     count = len(jax.tree.leaves(shapes))
     total, in_products = _work(jaxpr, [i < count for i in range(len(jaxpr.invars))])
     return Work(max(1, total), in_products, len(jaxpr.eqns))

@@ -1,0 +1,73 @@
+"""Reading and replaying JAX's traces, for which `jax.extend` promises no compatibility."""
+
+import typing
+from collections.abc import Iterable, Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
+
+
+def equations_in(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """These, and those in their loops, branches and calls."""
+    for equation in equations:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations_in(inner.eqns)
+
+
+def outputs_reached(jaxpr: Jaxpr, inputs: Iterable[Var]) -> list[bool]:
+    """For each output, whether it is computed from any of these inputs."""
+    reached = set(map(id, inputs))
+    for equation in jaxpr.eqns:
+        if any(id(var) in reached for var in equation.invars):
+            reached.update(map(id, equation.outvars))
+    return [id(var) in reached for var in jaxpr.outvars]
+
+
+def callers(equation: JaxprEqn) -> set[str]:
+    """The qualified names in the Python stack that made it; none if JAX does not tell."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return {getattr(frame, "function_name", "") for frame in frames}
+
+
+def aval_of(var: Var | Literal) -> jax.core.ShapedArray:
+    return typing.cast(jax.core.ShapedArray, var.aval)
+
+
+def is_float(aval: jax.core.ShapedArray) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def bind(
+    equation: JaxprEqn, *operands: jax.Array, within: Sequence[JaxprEqn] = ()
+) -> Sequence[jax.Array]:
+    """The equation on other operands, with its `named_scope`s and its place in the user's code."""
+    primitive, source = equation.primitive, equation.source_info
+    names = source_info_util.current_name_stack()
+    for each in (*within, equation):
+        names += each.source_info.name_stack
+    with source_info_util.user_context(source.traceback, name_stack=names), equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
+def backward_pass(equation: JaxprEqn, results: Sequence[int]) -> tuple[ClosedJaxpr, list[int]]:
+    """A trace from the operands and these results' cotangents to gradients, and their operands."""
+    avals = [aval_of(var) for var in equation.invars]
+    # A custom rule gives no gradient for what its function closes over.
+    first = equation.params["num_consts"] if equation.primitive.name in CUSTOM_RULES else 0
+    floats = [i for i in range(first, len(avals)) if is_float(avals[i])]
+
+    def pull_back(operands: list[jax.Array], cotangents: list[jax.Array]) -> object:
+        def forward(*moved: jax.Array) -> list[jax.Array]:
+            new = dict(zip(floats, moved, strict=True))
+            found = bind(equation, *(new.get(i, x) for i, x in enumerate(operands)))
+            return [found[i] for i in results]
+
+        return jax.vjp(forward, *(operands[i] for i in floats))[1](cotangents)
+
+    return jax.make_jaxpr(pull_back)(avals, [equation.outvars[i].aval for i in results]), floats
