@@ -1,5 +1,5 @@
 from experiments import common, speed
-from experiments.speed import alternation, forms, leak, network, peers, scaling, versus
+from experiments.speed import alternation, forms, leak, network, peers, rewrites, scaling, versus
 
 common.main(
     speed.__doc__,
@@ -7,6 +7,8 @@ common.main(
         "vmap": versus.warm,
         "first": versus.first,
         "forms": forms.run,
+        "rewrites": rewrites.run,
+        "crossover": rewrites.crossover,
         "network": network.run,
         "scaling": scaling.run,
         "leak": leak.run,

@@ -14,6 +14,9 @@ from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import lane_shapes
 from jax_smoo._problem.types import Params, PyTree
 
+# More lanes than this on all rows only push each other out of a CPU's cache.
+MAX_AT_ONCE_CPU = 32
+
 
 def over_lanes(function: Callable[[PyTree], PyTree], lanes: PyTree, at_once: int) -> PyTree:
     """`vmap` in groups of at most `at_once` lanes. Groups of one are not mapped at all."""
@@ -38,7 +41,8 @@ def lanes_to_evaluate(
         return Static(1)
     share = budget // placement.pieces
     fitting = memory.lanes_within(share, CheckedProblem.values, (problem,), shapes)
-    return Static(min(placement.width, fitting))
+    most = MAX_AT_ONCE_CPU if placement.platform == "cpu" else fitting
+    return Static(min(placement.width, fitting, most))
 
 
 Measure: TypeAlias = Callable[[CheckedProblem, Params], PyTree]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -45,6 +45,15 @@ def parts_of(data: Data) -> tuple[PyTree, ...]:
 
 def rows_of(dataset: Data) -> int:
     return 0 if dataset is None else jax.tree.leaves(dataset)[0].shape[0]
+
+
+def subsample(data: Data, counts: Sequence[int], random: Callable[[], np.random.Generator]) -> Data:
+    """So many random rows of each data set, as the data may be sorted or periodic."""
+    parts = []
+    for part, count in zip(parts_of(data), counts, strict=True):
+        chosen = np.sort(random().choice(rows_of(part), count, replace=False))
+        parts.append(jax.tree.map(lambda x, rows=chosen: jax.device_put(np.asarray(x)[rows]), part))
+    return PerObjective(tuple(parts)) if isinstance(data, PerObjective) else parts[0]
 
 
 class Cursor(NamedTuple):

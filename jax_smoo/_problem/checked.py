@@ -102,6 +102,11 @@ class CheckedProblem:
         return tuple(Cursor(jnp.int32(0), jnp.int32(0)) for _ in self.sizes)
 
     @property
+    def rows(self) -> tuple[int, ...]:
+        """Of each data set."""
+        return tuple(map(batches.rows_of, batches.parts_of(self.data)))
+
+    @property
     def uses_keys(self) -> bool:
         return self.needs_key or self.sampler is not None
 
@@ -243,8 +248,7 @@ class CheckedProblem:
     def batches_per_epoch(self) -> float:
         if self.stream is not None:
             return self.stream.length
-        parts = batches.parts_of(self.data)
-        return sum(batches.rows_of(p) / n for p, n in zip(parts, self.sizes, strict=True) if n)
+        return sum(rows / n for rows, n in zip(self.rows, self.sizes, strict=True) if n)
 
 
 @compiled

@@ -9,6 +9,7 @@ what these functions return changes how every stored run goes on.
 """
 
 import enum
+import functools
 from typing import TypeAlias
 
 import jax
@@ -69,6 +70,7 @@ def is_tied_to_batch(leaf: object) -> bool:
     return "rbg" in str(getattr(leaf, "dtype", ""))
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def normal(key: jax.Array, count: int) -> jax.Array:
     """Standard normal numbers by Box and Muller's transform; also far quicker to compile."""
     bits = derive(seed_of(key), jnp.arange(2 * count).reshape(2, count))

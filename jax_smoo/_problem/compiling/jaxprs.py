@@ -1,5 +1,6 @@
 """Reading and replaying JAX's traces, for which `jax.extend` promises no compatibility."""
 
+import math
 import typing
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -40,6 +41,20 @@ def aval_of(var: Var | Literal) -> jax.core.ShapedArray:
 
 def is_float(aval: jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def size_of(variables: Iterable[Var | Literal]) -> int:
+    return sum(math.prod(getattr(var.aval, "shape", ())) for var in variables)
+
+
+def terms_of(equation: JaxprEqn) -> int:
+    """How many products are summed into each entry of the result."""
+    layout = equation.params.get("dimension_numbers", ())
+    if equation.primitive.name == "dot_general":
+        return math.prod(aval_of(equation.invars[0]).shape[axis] for axis in layout[0][0])
+    if equation.primitive.name == "conv_general_dilated":
+        return math.prod(aval_of(equation.invars[1]).shape[axis] for axis in layout.rhs_spec[1:])
+    return 0
 
 
 def bind(

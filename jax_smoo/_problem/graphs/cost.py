@@ -1,12 +1,11 @@
 """A rough count of the arithmetic in one objective."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from jax_smoo._problem.compiling.jaxprs import aval_of
+from jax_smoo._problem.compiling.jaxprs import size_of, terms_of
 from jax_smoo._problem.graphs.graph import Operation
 
 # A product of shared data with fewer columns than this is slow unless lanes lie side by side.
@@ -51,22 +50,14 @@ def cost_of(operations: Iterable[Operation]) -> Cost:
 def _is_pooled(product: Operation) -> bool:
     assert product.equation is not None
     varying = [x.aval.size for x in product.operands if x.varies]
-    return len(varying) == 1 and varying[0] < NARROW * _contracted(product.equation)
-
-
-def _contracted(product: JaxprEqn) -> int:
-    axes: Sequence[int] = product.params["dimension_numbers"][0][0]
-    return math.prod(aval_of(product.invars[0]).shape[axis] for axis in axes)
+    return len(varying) == 1 and varying[0] < NARROW * terms_of(product.equation)
 
 
 def _flops(equation: JaxprEqn, names: set[str]) -> int:
-    names.add(name := equation.primitive.name)
-    size = sum(math.prod(getattr(var.aval, "shape", ())) for var in equation.outvars)
-    if name == "dot_general":
-        return 2 * size * _contracted(equation)
-    if name == "conv_general_dilated":
-        kernel, layout = aval_of(equation.invars[1]), equation.params["dimension_numbers"]
-        return 2 * size * kernel.size // max(1, kernel.shape[layout.rhs_spec[0]])
+    names.add(equation.primitive.name)
+    size = size_of(equation.outvars)
+    if terms := terms_of(equation):
+        return 2 * size * terms
     inner = [
         _flops(each, names) for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns
     ]

@@ -1,4 +1,8 @@
-"""Convolutions over few channels as matrix products, whose gradients a CPU takes much sooner."""
+"""Convolutions as matrix products of patches, whose gradients a CPU takes much sooner.
+
+Inside a loop, XLA's CPU compiler has a fast convolution only for channels that come last, and
+those of a backward pass do not (JAX issue 12868).
+"""
 
 import functools
 import itertools
@@ -13,8 +17,10 @@ from jax import lax
 
 from jax_smoo._problem.graphs.graph import Graph, Operation, Value
 
-# Each tap of the kernel is a copy of the input. These limit the taps, and taps times channels.
-MAX_TAPS, MAX_PATCH = 9, 72
+# The taps of a kernel, and taps times channels. The gain grows up to these, where measuring ended.
+MAX_TAPS, MAX_PATCH = 25, 1600
+# Each tap is a copy of the input, which must not exhaust the memory.
+MAX_ENTRIES = 2**26
 
 
 def as_products(graph: Graph, outputs: Sequence[Value]) -> list[Value]:
@@ -30,19 +36,16 @@ def as_products(graph: Graph, outputs: Sequence[Value]) -> list[Value]:
 def _is_small(operation: Operation) -> bool:
     if operation.equation is None or operation.name != "conv_general_dilated":
         return False
-    settings, kernel, result = (
-        operation.equation.params,
-        operation.operands[1],
-        operation.results[0],
-    )
-    _, channels, *window = (kernel.aval.shape[i] for i in settings["dimension_numbers"].rhs_spec)
+    settings, kernel = operation.equation.params, operation.operands[1]
+    result, layout = operation.results[0], settings["dimension_numbers"]
+    out, channels, *window = (kernel.aval.shape[i] for i in layout.rhs_spec)
     counts = settings["feature_group_count"], settings["batch_group_count"]
     return (
         {*counts, *settings["lhs_dilation"]} == {1}
         and {x.aval.dtype for x in (*operation.operands, result)} == {np.dtype("float32")}
         and 0 < math.prod(window) <= min(MAX_TAPS, MAX_PATCH // max(1, channels))
         and kernel.varies
-        and result.aval.size > 0
+        and 0 < result.aval.size * channels * math.prod(window) <= out * MAX_ENTRIES
     )
 
 

@@ -16,6 +16,7 @@ from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.compiling.retracing import call_user
 from jax_smoo._problem.models.calls import Call, Changes
 from jax_smoo._problem.objectives import Sample
+from jax_smoo._problem.shuffling import is_tied_to_batch
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import raw, widen, with_keys
 from jax_smoo._problem.types import Count, Params
@@ -36,7 +37,8 @@ class Updates:
         if len(self.calls) == 1 and not self.is_indexed:
             return self._of(params, sample, 0)
         leaves = jax.tree.leaves(params)
-        if self.is_indexed and not isinstance(sample.batch, PerObjective):
+        is_mappable = not any(map(is_tied_to_batch, (*leaves, sample.key)))
+        if self.is_indexed and is_mappable and not isinstance(sample.batch, PerObjective):
             numbers = jnp.arange(self.count, dtype=np.int32)
             stacked = jax.vmap(functools.partial(self._of, params, sample))(numbers)
         else:

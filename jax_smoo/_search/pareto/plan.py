@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import jax
 import numpy as np
 
 from jax_smoo._methods.aimed import curvature
@@ -11,7 +10,7 @@ from jax_smoo._methods.aimed.adam import Adam, NoisyAdam
 from jax_smoo._methods.aimed.layout import Layout
 from jax_smoo._methods.aimed.quasi_newton import QuasiNewton
 from jax_smoo._methods.aimed.rule import Rule
-from jax_smoo._problem.batches import PerObjective, parts_of, rows_of
+from jax_smoo._problem.batches import subsample
 from jax_smoo._problem.checked import EVALUATION_DRAWS, CheckedProblem
 from jax_smoo._search.pareto.work import work_of_a_step
 
@@ -70,7 +69,7 @@ def stages(
     planner = _Planner(Layout.of(problem), is_projected, points, effort)
     if problem.is_noisy or planner.layout.size > LIMITED_AT_MOST:
         return [planner.noisy(problem, 1.0)]
-    rows = _rows(problem)
+    rows = problem.rows
     whole = dataclasses.replace(problem, sizes=rows)
     work, in_products, operations = work_of_a_step(whole)
     exact = planner.exact(whole, work, 1.0, " on all rows" if any(rows) else "")
@@ -106,18 +105,12 @@ def _least_steps(problem: CheckedProblem) -> int:
     return 8 if problem.constraints is None else 20
 
 
-def _rows(problem: CheckedProblem) -> tuple[int, ...]:
-    return tuple(map(rows_of, parts_of(problem.data)))
-
-
 def _sampled(problem: CheckedProblem, share: float, rng: np.random.Generator) -> CheckedProblem:
-    parts = []
-    for part, size in zip(parts_of(problem.data), problem.sizes, strict=True):
-        count = max(size, math.ceil(share * rows_of(part)))
-        chosen = np.sort(rng.choice(rows_of(part), count, replace=False))
-        parts.append(jax.tree.map(lambda x, rows=chosen: jax.device_put(np.asarray(x)[rows]), part))
-    data = PerObjective(tuple(parts)) if isinstance(problem.data, PerObjective) else parts[0]
-    return dataclasses.replace(problem, data=data, sizes=tuple(map(rows_of, parts)))
+    pairs = zip(problem.rows, problem.sizes, strict=True)
+    sizes = tuple(max(size, math.ceil(share * rows)) for rows, size in pairs)
+    return dataclasses.replace(
+        problem, data=subsample(problem.data, sizes, lambda: rng), sizes=sizes
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,7 +153,7 @@ class _Planner:
             20 * self.layout.size,
             share * self.effort * BUDGET,
         )
-        growth, rows = max(1, (budget / NOISY_STEPS - own) / work), _rows(problem)
+        growth, rows = max(1, (budget / NOISY_STEPS - own) / work), problem.rows
         sizes = tuple(
             min(n, int(growth * size)) for n, size in zip(rows, problem.sizes, strict=True)
         )

@@ -3,7 +3,6 @@
 The search plans by this and never by a clock, so that a key gives the same front on a busy machine.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jax_smoo._methods.aimed.direction import outcome
 from jax_smoo._methods.state import Shared
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.compiling.jaxprs import size_of, terms_of
 from jax_smoo._problem.compiling.retracing import Trace, remembered
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.types import Params
@@ -74,11 +74,5 @@ def _work(jaxpr: Jaxpr, differs_by_lane: Sequence[bool]) -> np.ndarray:
 
 
 def _own_work(equation: JaxprEqn) -> float:
-    entries = sum(math.prod(getattr(var.aval, "shape", ())) for var in equation.outvars)
-    shapes = [getattr(var.aval, "shape", ()) for var in equation.invars]
-    numbers, name = equation.params.get("dimension_numbers", ()), equation.primitive.name
-    if name == "dot_general":
-        return entries * (1 + math.prod(shapes[0][i] for i in numbers[0][0]) / PRODUCTS_PER_UNIT)
-    if name == "conv_general_dilated":
-        return entries * (1 + math.prod(shapes[1]) / shapes[1][numbers.rhs_spec[0]] / 2)
-    return entries
+    per_unit = PRODUCTS_PER_UNIT if equation.primitive.name == "dot_general" else 2
+    return size_of(equation.outvars) * (1 + terms_of(equation) / per_unit)
