@@ -46,9 +46,7 @@ def run_job(job: Job, resources: Resources) -> Result:
 
 
 def _run_job(job: Job, resources: Resources) -> Result:
-    count, devices = len(job.rows), resources.devices
-    local = [d for d in devices or () if d.process_index == jax.process_index()]
-    budget = resources.memory_budget or memory.default_budget((local or jax.local_devices())[0])
+    count, devices, budget = len(job.rows), resources.devices, resources.budget
     fitting = resources.chunk_size or (
         lanes_in_training(job.problem, job.solver, budget) * len(devices or [None])
     )

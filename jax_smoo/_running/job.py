@@ -6,8 +6,11 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
+from jax_smoo._lanes.memory import default_budget
+from jax_smoo._lanes.placement import check_devices
 from jax_smoo._methods.parts import Solver
 from jax_smoo._methods.state import Shared
+from jax_smoo._problem import checks
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.types import FilePath, Params
 from jax_smoo._running.by_lane import SEED
@@ -70,3 +73,14 @@ class Resources:
     checkpoint: FilePath | None = None
     checkpoint_every: int | None = None
     progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("chunk_size", "memory_budget", "checkpoint_every"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.whole_number(name, value))
+        object.__setattr__(self, "devices", check_devices(self.devices))
+
+    @property
+    def budget(self) -> int:
+        local = [d for d in self.devices or () if d.process_index == jax.process_index()]
+        return self.memory_budget or default_budget((local or jax.local_devices())[0])

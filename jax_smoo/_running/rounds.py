@@ -13,13 +13,13 @@ from jax_smoo._lanes.evaluation import over_lanes
 from jax_smoo._lanes.placement import Placement, Sharded
 from jax_smoo._methods.aimed.aim import Aim
 from jax_smoo._methods.aimed.direction import Aimed, outcome
-from jax_smoo._methods.aimed.layout import Carried, Layout
 from jax_smoo._methods.lane import first_lane
 from jax_smoo._methods.parts import Setup, Solver
 from jax_smoo._methods.state import Lane, Shared
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.options import QUICK_COMPILING, on_cpu
+from jax_smoo._problem.layout import Carried, Layout
 from jax_smoo._problem.shuffling import key_for
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import is_key
@@ -152,9 +152,7 @@ class Rounds:
         most_bytes: float,
         compiles_quickly: bool,
     ) -> None:
-        devices = resources.devices
-        local = [d for d in devices or () if d.process_index == jax.process_index()]
-        budget = resources.memory_budget or memory.default_budget((local or jax.local_devices())[0])
+        devices, budget = resources.devices, resources.budget
         # Asking what fits means tracing the objectives again, which a small problem is spared.
         is_small = lanes * (own_bytes + most_bytes) <= budget
         chunk = at_once = lanes

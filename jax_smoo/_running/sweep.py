@@ -8,7 +8,6 @@ import numpy as np
 
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
-from jax_smoo._lanes.placement import check_devices
 from jax_smoo._methods.parts import Scale, Solver
 from jax_smoo._problem import checks
 from jax_smoo._problem.compiling.retracing import public_call
@@ -121,12 +120,7 @@ def sweep(
         watched=to_watch(running, check),
     )
     resources = Resources(
-        chunk_size=_optional_count("chunk_size", chunk_size),
-        memory_budget=_optional_count("memory_budget", memory_budget),
-        devices=check_devices(devices),
-        checkpoint=checkpoint,
-        checkpoint_every=_optional_count("checkpoint_every", checkpoint_every),
-        progress=progress,
+        chunk_size, memory_budget, devices, checkpoint, checkpoint_every, progress
     )
     run = functools.partial(front_of, problem)
     front, course = seed_by_seed(run, job, resources) if SEED in settings else run(job, resources)
@@ -152,7 +146,3 @@ def refuse_transformation(name: str) -> None:
             f"{name} compiles and schedules its own work, so it cannot run under jit, vmap or "
             f"grad; call it directly, or transform smoo.solve."
         )
-
-
-def _optional_count(name: str, value: object) -> int | None:
-    return None if value is None else checks.whole_number(name, value)

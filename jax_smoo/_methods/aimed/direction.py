@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._methods.aimed.aim import Aim
-from jax_smoo._methods.aimed.layout import Bounds, Layout, carried_mask
 from jax_smoo._methods.aimed.quasi_newton import choose
 from jax_smoo._methods.aimed.rule import Clock, Reading, Rule
 from jax_smoo._methods.assembly import assemble
@@ -16,6 +15,7 @@ from jax_smoo._methods.parts import Descent, Direction, Setup, Solver, Step
 from jax_smoo._methods.state import Lane
 from jax_smoo._problem.blocks import Block, Labels
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.layout import Bounds, Layout, carried_mask
 from jax_smoo._problem.objectives import Sample
 from jax_smoo._problem.types import Array, Params, Projection, PyTree
 

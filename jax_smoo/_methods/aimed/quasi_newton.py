@@ -9,8 +9,8 @@ import numpy as np
 
 from jax_smoo._methods.aimed.aim import Aim
 from jax_smoo._methods.aimed.curvature import Curvature
-from jax_smoo._methods.aimed.layout import Bounds
 from jax_smoo._methods.aimed.rule import Clock, Move, Reading, Rule
+from jax_smoo._problem.layout import Bounds
 from jax_smoo._problem.types import Array, PyTree, Tree
 
 ARMIJO = 1e-4

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 
 from jax_smoo._methods.aimed.aim import Aim
-from jax_smoo._methods.aimed.layout import Bounds
+from jax_smoo._problem.layout import Bounds
 from jax_smoo._problem.types import Array, PyTree
 
 

@@ -174,7 +174,7 @@ class _Check:
         for row, lane in enumerate(self.numbers[chosen]):
             if lane not in self.course.snapshots or not (is_off[row] or not is_off[:-1].any()):
                 continue
-            first, halfway = self.prober.flat(self.course.snapshots[lane])
+            first, halfway = self.prober.layout.host_vector(self.course.snapshots[lane])
             slope, end = trail.first.gradient[row], trail.first.x[row]
             left = abs(slope @ (end - trail.last.x[row]))
             early, late = slope @ (first - halfway), slope @ (halfway - end)

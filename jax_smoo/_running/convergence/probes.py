@@ -1,7 +1,6 @@
 """Descending from a few lanes on all rows, through one small compiled program."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +13,8 @@ from jax_smoo._methods.parts import Setup, Solver
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.options import LIGHT_COMPILING, QUICK_COMPILING, on_cpu
-from jax_smoo._problem.trees import is_key, lane_shapes, widened
+from jax_smoo._problem.layout import Carried, Layout
+from jax_smoo._problem.trees import is_key
 from jax_smoo._problem.types import Array, Params
 from jax_smoo._running.convergence import budget
 from jax_smoo._running.convergence.descent import Points, Trail, descend
@@ -39,41 +39,25 @@ class Prober:
     ) -> None:
         """`params` are as many lanes as will be probed at once; the run took `lane_steps`."""
         problem = dataclasses.replace(problem, objectives=problem.objectives.for_derivatives())
-        self.problem, shapes = problem, lane_shapes(params)
+        self.problem, shapes = problem, problem.shapes()
         # Without the optimiser, so that a new one compiles nothing here.
         self.solver = solver.without_steps()
-        self.whole = Setup.of(problem, self.solver, shapes).partition.trainable
-        x, count = self.flat(params), problem.objectives.count
-        self.dtype = x.dtype
-        open_sides = (np.full(x.shape[1], -np.inf), np.full(x.shape[1], np.inf))
-        sides = jax.tree.map(
-            lambda side, like: np.asarray(side, None if is_key(like) else like.dtype)[None],
-            problem.bounds,
-            None if problem.bounds is None else (shapes, shapes),
-        )  # fmt: skip
-        self.box = open_sides if sides is None else (self.flat(sides[0]), self.flat(sides[1]))
+        trainable = Setup.of(problem, self.solver, shapes).partition.trainable
+        self.layout = layout = Layout.of(problem, trainable.leaves)
+        x, count, self.dtype = layout.host_vector(params), problem.objectives.count, layout.dtype
+        # In the parameters' own dtypes, as the solver clips to them.
+        bounds = problem.bounds and jax.tree.map(_rounded, problem.bounds, (shapes, shapes))
+        self.box = layout.host_bounds(dataclasses.replace(problem, bounds=bounds))
         ones = np.ones((len(x), count), self.dtype)
         self._no_aims = aims = Aims(ones, ones, np.ones(len(x), bool))
-        arguments = (self.solver, self._others(params), x, aims, np.int32(0))
+        arguments = (self.solver, layout.carried(params), x, aims, np.int32(0))
         self.plan = budget.plan(problem, _slopes, arguments, x, lane_steps)
-
-    def flat(self, lanes: Params) -> np.ndarray:
-        """The trainable parameters of each lane as a row of real numbers."""
-        parts = []
-        for leaf in map(np.asarray, jax.tree.leaves(self.whole.take(lanes, 0))):
-            sides = (leaf.real, leaf.imag) if np.iscomplexobj(leaf) else (leaf,)
-            parts += [side.reshape(len(leaf), -1).astype(widened(side.dtype)) for side in sides]
-        return np.hstack(parts)
-
-    def _others(self, params: Params) -> list[Array | None]:
-        leaves = jax.tree.leaves(params)
-        return [None if i in self.whole.leaves else leaf for i, leaf in enumerate(leaves)]
 
     def _evaluator(self, params: Params, aims: Aims) -> Callable[..., Points]:
         slopes = compiled(
             _slopes, on_cpu(QUICK_COMPILING if self.plan.is_slight else LIGHT_COMPILING)
         )
-        others = jax.device_put(self._others(params))
+        others = jax.device_put(self.layout.carried(params))
         given = Aims(aims.weights.astype(self.dtype), aims.origin.astype(self.dtype), aims.is_sum)
 
         def evaluate(x: np.ndarray, seed: int = FITTED_SEED) -> Points:
@@ -87,16 +71,16 @@ class Prober:
 
     def costs_at(self, params: Params) -> np.ndarray:
         """Roughly, if the probes use only some of the rows."""
-        return self._evaluator(params, self._no_aims)(self.flat(params), 0).costs
+        return self._evaluator(params, self._no_aims)(self.layout.host_vector(params), 0).costs
 
     def run(self, params: Params, costs: np.ndarray, aims: Aims, precision: float) -> Trail:
         """The trail's costs are on all rows, and owe nothing to one draw of the noise."""
         evaluate = self._evaluator(params, aims)
         rounding = precision * (aims.weights * np.abs(costs)).sum(axis=1)
-        x = self.flat(params).astype(float)
+        x = self.layout.host_vector(params).astype(float)
         trail = descend(evaluate, x, self.box, self.plan.evaluations, self.plan.memory, rounding)
         if self.plan.problem is not self.problem:
-            moved = self._moved(params, trail.last.x)
+            moved = self.layout.params(trail.last.x, self.layout.carried(params))
             found = self._on_all_rows(moved)
             if self.problem.reported is not None:
                 found += costs - self._on_all_rows(params)
@@ -110,60 +94,32 @@ class Prober:
         return trail._replace(costs=np.array([costs, found, found]))
 
     def _on_all_rows(self, params: Params) -> np.ndarray:
-        return evaluation.evaluate(self.problem, params, CheckedProblem.training_costs).astype(
-            float
-        )
-
-    def _moved(self, params: Params, x: np.ndarray) -> Params:
-        part = _unflat(x, self.whole.take(lane_shapes(params), 0))
-        return self.whole.put(params, 0, part)
+        found = evaluation.evaluate(self.problem, params, CheckedProblem.training_costs)
+        return found.astype(float)
 
 
-def _unflat(x: Array, shapes: Params) -> Params:
-    leaves, at = [], 0
-    for like in jax.tree.leaves(shapes):
-        size, shape = math.prod(like.shape), (*x.shape[:-1], *like.shape)
-        leaf = x[..., at : at + size].astype(like.dtype)
-        if jnp.issubdtype(like.dtype, jnp.complexfloating):
-            at += size
-            leaf = leaf + 1j * x[..., at : at + size].astype(like.dtype)
-        leaves.append(leaf.reshape(shape))
-        at += size
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-
-
-def _flat(part: Params, dtype: np.dtype) -> jax.Array:
-    leaves = jax.tree.leaves(part)
-    sides = [s for x in leaves for s in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
-    return jnp.concatenate([side.ravel().astype(dtype) for side in sides])
+def _rounded(bound: Array, like: Array) -> np.ndarray:
+    return np.asarray(bound, None if is_key(like) else like.dtype)
 
 
 def _slopes(
-    problem: CheckedProblem, solver: Solver, others: list[jax.Array | None], x: jax.Array,
+    problem: CheckedProblem, solver: Solver, others: Carried, x: jax.Array,
     aims: Aims, seed: jax.Array,
 ) -> tuple[jax.Array, ...]:  # fmt: skip
-    shapes = problem.shapes()
-    setup = Setup.of(problem, solver, shapes)
-    trainable, structure = setup.partition.trainable, jax.tree.structure(shapes)
+    setup = Setup.of(problem, solver, problem.shapes())
+    layout = Layout.of(problem, setup.partition.trainable.leaves)
 
-    def of_lane(others: list[jax.Array | None], x: jax.Array, aim: Aims) -> tuple[jax.Array, ...]:
-        rest = jax.tree.unflatten(structure, [0 if leaf is None else leaf for leaf in others])
-
-        def params_at(x: jax.Array) -> Params:
-            return trainable.put(rest, 0, _unflat(x, trainable.take(shapes, 0)))
-
+    def of_lane(others: Carried, x: jax.Array, aim: Aims) -> tuple[jax.Array, ...]:
         def value_at(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            costs = problem.training_costs(params_at(x), seed)
+            costs = problem.training_costs(layout.params(x, others), seed)
             terms = aim.weights * (costs.astype(x.dtype) - aim.origin)
             counted = jnp.where(aim.weights > 0, terms, -np.inf)
             largest = SOFTNESS * jax.nn.logsumexp(counted / SOFTNESS)
             return jnp.where(aim.is_sum, terms.sum(), largest), costs
 
-        asked = params_at(x)
-        inside, clipped = (
-            _flat(trainable.take(params, 0), x.dtype)
-            for params in (setup.constrained(asked), setup.clipped(asked, asked))
-        )
+        asked = layout.params(x, others)
+        inside = layout.vector(setup.constrained(asked))
+        clipped = layout.vector(setup.clipped(asked, asked))
         (value, costs), slope = jax.value_and_grad(value_at, has_aux=True)(inside)
         is_projected = jnp.abs(inside - clipped).max() > 1e-6 * jnp.abs(clipped).max()
         return inside, costs, value, slope, is_projected

@@ -8,7 +8,7 @@ import jax
 import moocore
 import numpy as np
 
-from jax_smoo._methods.aimed.layout import Carried
+from jax_smoo._problem.layout import Carried
 from jax_smoo._problem.types import Tree
 from jax_smoo._search.pareto import spreading
 from jax_smoo._search.pareto.chart import Chart

@@ -6,8 +6,8 @@ import numpy as np
 
 from jax_smoo._methods.aimed.aim import Aim
 from jax_smoo._methods.aimed.direction import NEAR_MISS
-from jax_smoo._methods.aimed.layout import Carried
 from jax_smoo._problem.constraints import Constraints
+from jax_smoo._problem.layout import Carried
 from jax_smoo._running.rounds import Landing, Launch, Rounds
 from jax_smoo._search.pareto.aiming import LEAST_WEIGHT, Orders
 from jax_smoo._search.pareto.archive import Points, rows

@@ -9,13 +9,12 @@ import jax
 import numpy as np
 
 from jax_smoo._front.front import Front
-from jax_smoo._lanes.placement import check_devices
 from jax_smoo._methods.aimed.direction import aimed_solver
-from jax_smoo._methods.aimed.layout import Layout
 from jax_smoo._methods.aimed.quasi_newton import QuasiNewton
 from jax_smoo._problem import checks
 from jax_smoo._problem.accumulation import in_memory
 from jax_smoo._problem.compiling.retracing import public_call
+from jax_smoo._problem.layout import Layout
 from jax_smoo._problem.problem import Problem, checked_of
 from jax_smoo._problem.trees import on_host
 from jax_smoo._problem.types import Params, Projection
@@ -71,11 +70,7 @@ def pareto(
     checked, key = in_memory(checked_of(problem), "pareto"), checks.random_key(key)
     points, effort = checks.whole_number("points", points), _check_effort(effort)
     checks.optional_function("projection", projection, "params -> params")
-    resources = Resources(
-        chunk_size=_optional_count("chunk_size", chunk_size),
-        memory_budget=_optional_count("memory_budget", memory_budget),
-        devices=check_devices(devices),
-    )
+    resources = Resources(chunk_size, memory_budget, devices)
     layout = Layout.of(checked)
     if start is not None:
         _check_start(_params_of(start, problem), layout)
@@ -173,7 +168,3 @@ def _check_effort(effort: object) -> float:
     if not 0 < float(effort) < math.inf:
         raise ValueError(f"effort must be positive and finite, got {effort!r}.")
     return float(effort)
-
-
-def _optional_count(name: str, value: object) -> int | None:
-    return None if value is None else checks.whole_number(name, value)

@@ -7,11 +7,11 @@ import numpy as np
 
 from jax_smoo._methods.aimed import curvature
 from jax_smoo._methods.aimed.adam import Adam, NoisyAdam
-from jax_smoo._methods.aimed.layout import Layout
 from jax_smoo._methods.aimed.quasi_newton import QuasiNewton
 from jax_smoo._methods.aimed.rule import Rule
 from jax_smoo._problem.batches import subsample
 from jax_smoo._problem.checked import EVALUATION_DRAWS, CheckedProblem
+from jax_smoo._problem.layout import Layout
 from jax_smoo._search.pareto.work import work_of_a_step
 
 # In the units of `work`: all that a search may spend at an effort of 1, and the dearest step at

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jax_smoo._front.front import Front
-from jax_smoo._methods.aimed.layout import Layout
+from jax_smoo._problem.layout import Layout
 from jax_smoo._problem.problem import Problem, checked_of
 from jax_smoo._search.pareto.archive import rows
 from jax_smoo._search.pareto.search import Search

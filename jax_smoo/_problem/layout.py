@@ -1,12 +1,9 @@
-"""Parameters as one real vector, beside the leaves that are only carried along.
-
-Nothing else in the aimed method, or in the search that drives it, looks into the parameters.
-"""
+"""Parameters as one real vector, beside the leaves that are only carried along."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import TypeAlias
 
 import jax
@@ -39,9 +36,12 @@ class Layout:
     is_carried: tuple[bool, ...]
 
     @classmethod
-    def of(cls, problem: CheckedProblem) -> "Layout":
+    def of(cls, problem: CheckedProblem, moved: Container[int] | None = None) -> "Layout":
+        """`moved` numbers the leaves of the vector; by default all that can be trained."""
         leaves, structure = jax.tree.flatten(problem.shapes())
         is_carried = (_is_carried(x) or i in problem.model.carried for i, x in enumerate(leaves))
+        if moved is not None:
+            is_carried = (i not in moved for i in range(len(leaves)))
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
         return cls(structure, shapes, tuple(is_carried))
 
