@@ -6,7 +6,7 @@ import moocore
 import numpy as np
 import numpy.typing as npt
 
-from jax_smoo._front.points import Axes, Points, Scored, as_costs
+from jax_smoo._front.points import Axes, Points, as_costs, is_front
 from jax_smoo._problem.types import Maximize
 
 
@@ -141,7 +141,7 @@ def hypervolume(
 def _distance(
     measure: Callable[..., float], front: Points, reference: Points, maximize: Maximize | None
 ) -> float:
-    if maximize is None and isinstance(front, Scored) and any(front.maximize):
+    if maximize is None and is_front(front) and any(front.maximize):
         maximize = front.maximize
     (costs, targets), _ = as_costs({"front": front, "reference": reference}, maximize)
     targets, points = targets[~np.isnan(targets[:, 0])], _best(costs)

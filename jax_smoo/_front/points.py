@@ -1,7 +1,7 @@
 """Reading what the metrics are given: fronts, frames and arrays, as costs in one order."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 import numpy.typing as npt
@@ -10,24 +10,14 @@ from jax_smoo._problem.labelled import are_positions, columns_of
 from jax_smoo._problem.names import directions, has_labels, in_order, objective_names, shared_order
 from jax_smoo._problem.types import Maximize
 
+if TYPE_CHECKING:
+    from jax_smoo._front.front import Front
 
-@runtime_checkable
-class Scored(Protocol):
-    """What the metrics read of a `Front`."""
-
-    @property
-    def values(self) -> np.ndarray: ...
-    @property
-    def ok(self) -> np.ndarray: ...
-    @property
-    def feasible(self) -> np.ndarray: ...
-    @property
-    def names(self) -> tuple[str, ...]: ...
-    @property
-    def maximize(self) -> tuple[bool, ...]: ...
+Points: TypeAlias = "Front | npt.ArrayLike"
 
 
-Points: TypeAlias = Scored | npt.ArrayLike
+def is_front(given: object) -> TypeGuard["Front"]:
+    return hasattr(type(given), "nondominated")
 
 
 class Axes(NamedTuple):
@@ -55,7 +45,7 @@ def as_costs(
 
     Names and directions come from whichever arguments have them.
     """
-    fronts = [points for points in given.values() if isinstance(points, Scored)]
+    fronts = [points for points in given.values() if is_front(points)]
     frames = [c for points in given.values() if (c := columns_of(points)) and not are_positions(c)]
     names = fronts[0].names if fronts else tuple(map(str, frames[0])) if frames else None
     arrays = {argument: _array(argument, points, names) for argument, points in given.items()}
@@ -80,7 +70,7 @@ def as_costs(
 
 
 def _array(argument: str, points: Points, names: tuple[str, ...] | None) -> np.ndarray:
-    if isinstance(points, Scored) and names is not None:
+    if is_front(points) and names is not None:
         array = np.where(
             (points.ok & points.feasible)[:, None], points.values.astype(float), np.nan
         )

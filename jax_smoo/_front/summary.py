@@ -2,13 +2,15 @@
 
 import html
 import textwrap
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jax_smoo._plots.results import Lanes
+if TYPE_CHECKING:
+    from jax_smoo._front.front import Front
 
 
-def _content(front: Lanes) -> tuple[str, list[list[str]]]:
+def _content(front: "Front") -> tuple[str, list[list[str]]]:
     best = front.nondominated
     title = f"Front of {len(front)} lanes: {best.sum()} non-dominated, {(~front.ok).sum()} failed"
     if not front.feasible.all():
@@ -33,14 +35,14 @@ def _content(front: Lanes) -> tuple[str, list[list[str]]]:
     return title, rows
 
 
-def as_text(front: Lanes, note: str) -> str:
+def as_text(front: "Front", note: str) -> str:
     title, rows = _content(front)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     return "\n".join([title, *lines, *textwrap.wrap(note, 100)])
 
 
-def as_html(front: Lanes, note: str) -> str:
+def as_html(front: "Front", note: str) -> str:
     title, rows = _content(front)
     table = "".join(
         "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"

@@ -1,8 +1,10 @@
 """Drawing fronts. See `jax_smoo.plots`."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,10 +15,13 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from jax_smoo._plots import parallel_axes, ticks
-from jax_smoo._plots.results import Lanes, Run
 from jax_smoo._problem.labelled import index_of
 from jax_smoo._problem.names import objective_number, shared_order
 from jax_smoo._problem.types import ObjectiveId
+
+if TYPE_CHECKING:
+    from jax_smoo._front.front import Front
+    from jax_smoo._front.solution import Solution
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers differ as well.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
@@ -30,7 +35,7 @@ def _text(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def _label(result: Run, k: int, gap: str = " ") -> str:
+def _label(result: Front | Solution, k: int, gap: str = " ") -> str:
     is_maximised = result.maximize and result.maximize[k]
     return _text(result.names[k]) + (f"{gap}(more is better)" if is_maximised else "")
 
@@ -44,7 +49,7 @@ class _Shown(NamedTuple):
     maximize: np.ndarray
 
     @classmethod
-    def of(cls, front: Lanes, first: Lanes, shown: list[int]) -> "_Shown":
+    def of(cls, front: Front, first: Front, shown: list[int]) -> _Shown:
         columns = np.array(shared_order(front.names, first.names))[shown]
         maximize = np.array(front.maximize)[columns]
         values = front.values.astype(float)[:, columns]
@@ -67,7 +72,7 @@ def _legend(ax: Axes, entries: list[tuple[str, dict[str, Any]]], **where: Any) -
             text.set_text(_text(label))
 
 
-def _check_chosen(front: Lanes, chosen: object) -> None:
+def _check_chosen(front: Front, chosen: object) -> None:
     if chosen is not None and not (
         isinstance(chosen, int | np.integer) and 0 <= chosen < len(front)
     ):
@@ -78,7 +83,7 @@ def _check_chosen(front: Lanes, chosen: object) -> None:
 
 
 def fronts(
-    fronts: Lanes | Sequence[Lanes] | Mapping[str, Lanes],
+    fronts: Front | Sequence[Front] | Mapping[str, Front],
     ax: Axes | None = None,
     *,
     chosen: int | None = None,
@@ -137,14 +142,16 @@ def _below_names(ax: Axes) -> dict[str, object]:
     }
 
 
-def _labelled(given: object) -> dict[str, Lanes]:
-    if isinstance(given, Lanes):
+def _is_front(given: object) -> TypeGuard[Front]:
+    return hasattr(type(given), "nondominated")
+
+
+def _labelled(given: object) -> dict[str, Front]:
+    if _is_front(given):
         return {"non-dominated": given}
     if isinstance(given, list | tuple):
         given = {f"front {i}": front for i, front in enumerate(given)}
-    if not (
-        isinstance(given, Mapping) and given and all(isinstance(f, Lanes) for f in given.values())
-    ):
+    if not (isinstance(given, Mapping) and given and all(_is_front(f) for f in given.values())):
         raise TypeError(
             f"fronts must be a Front, or a list or dictionary of them; got {given!r:.60}."
         )
@@ -205,16 +212,16 @@ def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | No
     parallel_axes.draw(ax, names, low, high)
 
 
-def _signs(result: Run) -> np.ndarray:
+def _signs(result: Front | Solution) -> np.ndarray:
     return np.where(result.maximize or False, -1.0, 1.0)
 
 
-def _negated(result: Run, gap: str = "\n") -> str:
+def _negated(result: Front | Solution, gap: str = "\n") -> str:
     return f",{gap}maximised ones negated" if any(result.maximize) else ""
 
 
 def simplex(
-    front: Lanes,
+    front: Front,
     colour: ObjectiveId | npt.ArrayLike | None = None,
     ax: Axes | None = None,
     *,
@@ -279,7 +286,9 @@ def simplex(
     return ax
 
 
-def convergence(result: Run, ax: Axes | None = None, *, chosen: int | None = None) -> Axes:
+def convergence(
+    result: Front | Solution, ax: Axes | None = None, *, chosen: int | None = None
+) -> Axes:
     """A run's history against the outer iteration. The run needs `history=`.
 
     For a front, each lane's weighted objective F_m is a line; for a solution, each objective is.
@@ -295,7 +304,7 @@ def convergence(result: Run, ax: Axes | None = None, *, chosen: int | None = Non
     weights = np.asarray(result.frequencies) / np.sum(result.frequencies, axis=-1, keepdims=True)
     weighted = np.where(weights[..., None, :] > 0, values * _signs(result), 0) @ weights[..., None]
     ax = _new_axes() if ax is None else ax
-    if isinstance(result, Lanes):
+    if _is_front(result):
         _check_chosen(result, chosen)
         alpha = float(np.clip(4 / np.sqrt(len(result) + 1), 0.1, 0.9))
         ax.plot(steps, weighted[result.ok, :, 0].T, color=COLOURS[0], alpha=alpha, lw=0.8)
