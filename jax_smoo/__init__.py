@@ -7,7 +7,7 @@ import typing as _typing
 from jax_smoo import metrics, problems
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
-from jax_smoo._methods.adaptive_smoo.method import adaptive_smoo
+from jax_smoo._methods.adaptive_smoo import adaptive_smoo
 from jax_smoo._methods.alternate import (
     active_block,
     active_objective,
@@ -22,10 +22,10 @@ from jax_smoo._methods.rules.fork import fork
 from jax_smoo._methods.weighted_sum import block_alternate, weighted_sum
 from jax_smoo._problem.batches import per_objective
 from jax_smoo._problem.blocks import split
+from jax_smoo._problem.checks import ConvergenceWarning
 from jax_smoo._problem.frequencies import simplex_grid
 from jax_smoo._problem.objectives import indexed
 from jax_smoo._problem.problem import Problem
-from jax_smoo._problem.warnings import ConvergenceWarning
 from jax_smoo._problem.weights import log_grid
 from jax_smoo._running.solve import init, solve, step
 from jax_smoo._running.sweep import sweep

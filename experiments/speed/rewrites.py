@@ -93,7 +93,7 @@ def crossover(run: Run) -> None:
         gains = [
             gain(
                 lambda size=(channels, kernel, *shape): convolutions(*size),
-                off={"patches.MAX_PATCH": 0},
+                off={"rewrites.MAX_PATCH": 0},
                 rounds=1 if run.quick else 3,
             )
             for shape in shapes

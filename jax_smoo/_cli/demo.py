@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from jax_smoo._catalogue.beijing import beijing
 from jax_smoo._catalogue.dataset import synthetic
 from jax_smoo._catalogue.reduced_rank import reduced_rank, reduced_rank_front
-from jax_smoo._front.files import written_atomically
 from jax_smoo._front.front import Front
+from jax_smoo._front.storage import written_atomically
 from jax_smoo._methods.block_smoo import block_smoo
 from jax_smoo._plots import drawing as plots
 from jax_smoo._problem.frequencies import simplex_grid

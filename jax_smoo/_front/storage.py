@@ -11,19 +11,21 @@ where present, and the header's `constraints`, `note`, `by_lane` (their names) a
 (whether `frequencies` holds real weights). A reader of format 1 would count infeasible lanes.
 """
 
+import contextlib
 import json
+import os
+import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from jax_smoo._front.files import written_atomically
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.models.model import Model
@@ -168,3 +170,19 @@ def _fill(like: PyTree, header: dict[str, Any], leaves: list[Array]) -> PyTree:
                 f"{leaf.shape[1:]}; pass a template of the model that was saved."
             )
     return model.whole(jax.tree.unflatten(structure, leaves))
+
+
+@contextlib.contextmanager
+def written_atomically(path: Path) -> Iterator[BinaryIO]:
+    """A file that replaces `path` once the block has ended without an error."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}.")
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

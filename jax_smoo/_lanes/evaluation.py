@@ -1,21 +1,63 @@
-"""The objectives of many lanes on all of the data, within a memory budget."""
+"""How many lanes fit in memory at once, and their objectives on all of the data."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
 from jax import lax
 
-from jax_smoo._lanes import memory
 from jax_smoo._lanes.placement import Placement, padded
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.compiling.jaxprs import equations_in
+from jax_smoo._problem.compiling.retracing import Trace, remembered
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import lane_shapes
 from jax_smoo._problem.types import Params, PyTree
 
+HOST_BUDGET = 2**30
+# A prime that no model has as a dimension, so the arrays that grow with the lanes stand out.
+MANY_LANES = 7919
 # More lanes than this on all rows only push each other out of a CPU's cache.
 MAX_AT_ONCE_CPU = 32
+
+
+def default_budget(device: jax.Device) -> int:
+    """Half of an accelerator's memory, or 1 GiB of a CPU's."""
+    return (device.memory_stats() or {}).get("bytes_limit", 2 * HOST_BUDGET) // 2
+
+
+def lanes_within(
+    budget: int, function: Callable[..., PyTree], common: PyTree, shapes: PyTree
+) -> int:
+    """How many lanes of `function(*common, params)` fit, for parameters of these shapes."""
+    lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((MANY_LANES, *x.shape), x.dtype), shapes)
+    held = remembered(_bytes_of_many, Static(function), common, lanes)
+    return max(1, int(budget * MANY_LANES // max(1, held)))
+
+
+def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lanes: PyTree) -> float:
+    """As if nothing were fused or freed, so an overestimate."""
+    try:
+        jaxpr = Trace.of(
+            lambda common, lanes: jax.vmap(functools.partial(function.value, *common))(lanes),
+            common,
+            lanes,
+        ).jaxpr
+    except NotImplementedError:
+        # What JAX raises for an operation that cannot be mapped.
+        return math.inf
+    # The loop holds what it returns twice: before a step and after.
+    results = (var.aval for equation in equations_in(jaxpr.eqns) for var in equation.outvars)
+    return 2 * sum(map(_bytes, jaxpr.out_avals)) + sum(map(_bytes, results))
+
+
+def _bytes(aval: object) -> int:
+    if not isinstance(aval, jax.core.ShapedArray):
+        return 0
+    size = math.prod(aval.shape)
+    return size * aval.dtype.itemsize if size % MANY_LANES == 0 else 0
 
 
 def over_lanes(function: Callable[[PyTree], PyTree], lanes: PyTree, at_once: int) -> PyTree:
@@ -40,7 +82,7 @@ def lanes_to_evaluate(
     if placement.width == 1 or problem.profile().cost.runs_alone(placement.platform):
         return Static(1)
     share = budget // placement.pieces
-    fitting = memory.lanes_within(share, CheckedProblem.values, (problem,), shapes)
+    fitting = lanes_within(share, CheckedProblem.values, (problem,), shapes)
     most = MAX_AT_ONCE_CPU if placement.platform == "cpu" else fitting
     return Static(min(placement.width, fitting, most))
 
@@ -59,7 +101,7 @@ def evaluate(
     problem: CheckedProblem, params: Params, measure: Measure = CheckedProblem.values
 ) -> PyTree:
     count = len(jax.tree.leaves(params)[0])
-    placement, budget = Placement(count), memory.default_budget(jax.local_devices()[0])
+    placement, budget = Placement(count), default_budget(jax.local_devices()[0])
     problem = placement.share(problem)
     at_once = lanes_to_evaluate(problem, lane_shapes(params), placement, budget)
     common = (problem, Static(measure), at_once)

@@ -16,8 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.options import LIGHT_COMPILING, Options, default_platform
-from jax_smoo._problem.sharding import unsharded, whole_on_host
-from jax_smoo._problem.trees import on_host, raw, with_keys
+from jax_smoo._problem.trees import on_host, raw, unsharded, whole_on_host, with_keys
 from jax_smoo._problem.types import Array, PyTree
 
 # (what all lanes share, lanes) -> (what all lanes share, lanes)

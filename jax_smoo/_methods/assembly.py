@@ -7,8 +7,7 @@ from jax_smoo._methods.frequencies import RealWeights, WholeFrequencies, steps_f
 from jax_smoo._methods.loop import Algorithm1
 from jax_smoo._methods.one_objective import OneObjective
 from jax_smoo._methods.optimizer import Optimizer
-from jax_smoo._methods.outputs import OUTPUTS
-from jax_smoo._methods.parts import Direction, Loop, Method, Solver, Weighting
+from jax_smoo._methods.parts import OUTPUTS, Direction, Loop, Method, Solver, Weighting
 from jax_smoo._problem import checks, orders
 from jax_smoo._problem.blocks import Block, Labels, partition
 from jax_smoo._problem.checked import CheckedProblem

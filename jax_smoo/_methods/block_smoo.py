@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from jax_smoo._methods.assembly import assemble
-from jax_smoo._methods.loop_variants import loop_for
+from jax_smoo._methods.loop import loop_for
 from jax_smoo._methods.one_objective import OneObjective
 from jax_smoo._methods.parts import Solver
 from jax_smoo._problem import orders

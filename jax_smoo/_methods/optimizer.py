@@ -12,6 +12,7 @@ from jax import lax
 
 from jax_smoo._methods import slices
 from jax_smoo._methods.probe import Behaviour, behaviour_of
+from jax_smoo._methods.state import Lane
 from jax_smoo._problem import checks
 from jax_smoo._problem.blocks import Block, Group
 from jax_smoo._problem.compiling.retracing import call_user, is_recording, trace_user
@@ -26,6 +27,8 @@ from jax_smoo._problem.types import (
     Schedule,
     Transformation,
 )
+
+STEP_SIZE = "step_size"
 
 
 @jax.tree_util.register_dataclass
@@ -161,3 +164,46 @@ def _check_schedule(schedule: Schedule) -> None:
         raise TypeError(f"optimizer {schedule!r:.80} failed as a schedule. {way_out}") from error
     if getattr(found, "shape", None) != ():
         raise TypeError(f"optimizer {schedule!r:.80} returned {found!r:.80}. {way_out}")
+
+
+def names_of(optimizer: Optimizer, part: Params) -> list[str]:
+    """Those that a lane can set. A schedule would write over it in every step."""
+    if optimizer.transformation is None:
+        return [] if optimizer.size is None else [STEP_SIZE]
+
+    def found(state: OptState) -> set[str]:
+        names: set[str] = set()
+        for node in filter(_is_injected, jax.tree.leaves(state, is_leaf=_is_injected)):
+            scheduled = getattr(node, "hyperparams_states", {})
+            names |= node.hyperparams.keys() - scheduled.keys() | found(node.inner_state)
+        return names
+
+    return sorted(found(jax.eval_shape(optimizer.transformation.value.init, part)))
+
+
+def tuned(optimizer: Optimizer, lane: Lane, values: Mapping[str, Array]) -> Lane:
+    if not values:
+        return lane
+    if optimizer.transformation is None:
+        size = (jnp.asarray(values[STEP_SIZE]),)
+        return lane._replace(optimizer_states=(size,) * len(lane.optimizer_states))
+    return lane._replace(optimizer_states=_with(values, lane.optimizer_states))
+
+
+def _is_injected(node: object) -> bool:
+    return {"hyperparams", "inner_state"} <= {*getattr(node, "_fields", ())}
+
+
+def _with(values: Mapping[str, Array], state: OptState) -> OptState:
+    def changed(node: OptState) -> OptState:
+        if not _is_injected(node):
+            return node
+        own = {
+            name: jnp.broadcast_to(jnp.asarray(values[name]).astype(old.dtype), old.shape)
+            for name, old in node.hyperparams.items()
+            if name in values
+        }
+        inner = _with(values, node.inner_state)
+        return node._replace(hyperparams={**node.hyperparams, **own}, inner_state=inner)
+
+    return jax.tree.map(changed, state, is_leaf=_is_injected)

@@ -5,6 +5,10 @@ the same result as a lone `solve`. Every quantity here scales with its objective
 which makes the runs that follow independent of the objectives' units.
 """
 
+import dataclasses
+import functools
+from typing import NamedTuple, TypeAlias
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +16,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jax_smoo._methods.lane import first_lane
 from jax_smoo._methods.loop import advance
-from jax_smoo._methods.parts import Setup, Solver
+from jax_smoo._methods.parts import Scale, Setup, Solver
 from jax_smoo._methods.state import Lane, Shared
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.shuffling import derive
+from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import as_real, cast_like, conjugated, from_real, widened
 from jax_smoo._problem.types import Count, Params
 
@@ -26,6 +32,8 @@ MIN_SPAN = 1e-3
 # How much the other objectives count at a corner.
 CORNER_SLACK = 0.05
 POWER_ITERATIONS = 8
+# What the objectives' gradients are multiplied by; `Static("auto")` to have pilot runs find that.
+Factors: TypeAlias = np.ndarray | Static[str] | None
 
 
 def run_pilots(
@@ -107,3 +115,60 @@ def _norm(vector: jax.Array) -> jax.Array:
     """Does not overflow or underflow where the squares would."""
     largest = jnp.max(jnp.abs(vector))
     return largest * jnp.linalg.norm(vector / jnp.where(largest > 0, largest, 1))
+
+
+class Pilots(NamedTuple):
+    """Where each pilot run ended, and the weights on the objectives that it ran with."""
+
+    costs: jax.Array
+    weights: jax.Array
+
+
+def check_scale(scale: Scale, count: int) -> Factors:
+    """`scale=` is what the objectives are divided by while they are optimised."""
+    if scale is None:
+        return None
+    if isinstance(scale, str) and scale == "auto":
+        return Static("auto")
+    numbers = np.asarray(scale)
+    if (
+        numbers.dtype.kind not in "iuf"
+        or numbers.shape != (count,)
+        or not (np.isfinite(numbers) & (numbers > 0)).all()
+    ):
+        raise ValueError(
+            f"scale must be 'auto' or {count} positive numbers, one per objective; got {scale!r}."
+        )
+    return 1 / numbers.astype(np.float64)
+
+
+def find_factors(
+    setup: Setup, shared: Shared, key: jax.Array, length: Count
+) -> tuple[Shared, Pilots]:
+    """Factors that give all objectives one range over the front.
+
+    Their common size gives the steepest objective the curvature of x**2, so a step size that
+    suits x**2 is stable.
+    """
+    problem, solver = setup.problem, setup.solver.for_fractions()
+    count, start = problem.objectives.count, problem.start(key, 0)
+    at_start = steepness(problem, solver, shared, start)
+
+    # With no weight at all, a parameter that only another objective uses would stay untrained.
+    corners = jnp.where(np.eye(count, dtype=bool), 1, CORNER_SLACK).astype(np.float32)
+
+    def pilot(k: jax.Array) -> Lane:
+        return first_lane(problem, solver, problem.start(key, k), corners[k])
+
+    lanes, even = (
+        lax.map(pilot, jnp.arange(count, dtype=np.int32)),
+        shared._replace(factors=1 / at_start),
+    )
+    anchors, values = run_pilots(dataclasses.replace(setup, solver=solver), lanes, even, length)
+    values = jnp.where(jnp.isfinite(values), values, np.nan).astype(at_start.dtype)
+    start_values = problem.costs(start).astype(at_start.dtype)
+    span = span_of(start_values, jnp.nanmin(values, axis=0), jnp.nanmax(values, axis=0), at_start)
+    at_anchors = lax.map(functools.partial(steepness, problem, solver, shared, fallback=0), anchors)
+    steepest = jnp.max(jnp.maximum(at_start, at_anchors.max(axis=0)) / span)
+    pilots = Pilots(values, corners.astype(values.dtype) / at_start[None])
+    return shared._replace(factors=1 / (span * steepest)), pilots

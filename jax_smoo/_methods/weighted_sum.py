@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_smoo._methods.assembly import assemble
-from jax_smoo._methods.loop_variants import loop_for
+from jax_smoo._methods.loop import loop_for
 from jax_smoo._methods.parts import Descent, Direction, Setup, Solver, Step
 from jax_smoo._methods.state import Lane
 from jax_smoo._problem.blocks import Block, Labels

@@ -14,9 +14,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
-from jax_smoo._plots import parallel_axes, ticks
-from jax_smoo._problem.labelled import index_of
-from jax_smoo._problem.names import objective_number, shared_order
+from jax_smoo._plots import ticks
+from jax_smoo._problem.names import index_of, objective_number, shared_order
 from jax_smoo._problem.types import ObjectiveId
 
 if TYPE_CHECKING:
@@ -209,7 +208,7 @@ def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | No
         line = lines(fronts[0], [chosen])[0]
         ax.plot(*line.T, color=CHOSEN["color"], lw=2.5, zorder=9)
         ax.scatter(*line.T, zorder=10, **CHOSEN)
-    parallel_axes.draw(ax, names, low, high)
+    ticks.draw(ax, names, low, high)
 
 
 def _signs(result: Front | Solution) -> np.ndarray:

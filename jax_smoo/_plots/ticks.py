@@ -1,6 +1,8 @@
-"""Tick labels that do not run into each other, however small the values or the axes are."""
+"""Labels of ticks and of parallel axes that do not run into each other, however small those are."""
 
+import math
 import re
+import textwrap
 from collections.abc import Iterable, Sequence
 
 import matplotlib
@@ -118,3 +120,43 @@ def ends(low: float, high: float) -> tuple[str, str]:
 
     pairs = [(written(low, digits), written(high, digits)) for digits in range(4, 9)]
     return next((pair for pair in pairs if pair[0] != pair[1]), pairs[0])
+
+
+def draw(ax: Axes, names: list[str], bottom: np.ndarray, top: np.ndarray) -> None:
+    """Axis k stands at k and runs from 0 to 1."""
+    width, height = size_of(ax)
+    room, line = width / len(names), LINE * font_size()
+    ends = [ends(*pair) for pair in zip(bottom.tolist(), top.tolist(), strict=True)]
+    # Values too wide to stand side by side take turns over several rows.
+    rows = math.ceil(0.9 * max(map(width_of, ends)) / room)
+    for place, (low, high) in enumerate(ends):
+        ax.plot([place, place], [0, 1], color="0.2", lw=1)
+        away = 7 + line * (place % rows)
+        for text, end, rise, side in ((low, 0, -away, "top"), (high, 1, away, "bottom")):
+            ax.annotate(
+                text, (place, end), (0, rise), textcoords="offset points", ha="center", va=side,
+                fontsize=0.83 * font_size(),
+            )  # fmt: skip
+    share = min((7 + line * rows) / height, 0.4)
+    ax.set(xlim=(-0.5, len(names) - 0.5), ylim=(-0.03, 1 / (1 - share)), yticks=[])
+    _name(ax, names, room)
+    ax.tick_params(length=0, pad=7 + line * rows)
+    ax.spines[:].set_visible(False)
+
+
+def _name(ax: Axes, names: list[str], room: float) -> None:
+    letters = max(int(room / (0.9 * width_of("0"))), 1)
+    wrapped = [
+        [
+            line
+            for part in name.splitlines()
+            for line in textwrap.wrap(part, letters, break_long_words=False)
+        ]
+        for name in names
+    ]
+    if all(len(lines) <= 4 and max(map(len, lines), default=0) <= letters for lines in wrapped):
+        ax.set_xticks(range(len(names)), ["\n".join(lines) for lines in wrapped])
+    else:
+        has_two_lines = room > 2 * LINE * font_size()
+        upright = names if has_two_lines else [name.replace("\n", " ") for name in names]
+        ax.set_xticks(range(len(names)), upright, rotation=90)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._problem.data import row_orders
-from jax_smoo._problem.labelled import Labelled
+from jax_smoo._problem.names import Labelled
 from jax_smoo._problem.tracing import is_traced
 from jax_smoo._problem.types import Params, PyTree
 

@@ -14,11 +14,10 @@ from jax_smoo._problem.batches import Cursor, Cursors, PerObjective
 from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.retracing import call_user
 from jax_smoo._problem.constraints import Constraints
+from jax_smoo._problem.models.calls import Updates
 from jax_smoo._problem.models.model import Model
-from jax_smoo._problem.models.updates import Updates
-from jax_smoo._problem.objectives import Objectives, Profile, Sample
+from jax_smoo._problem.objectives import Objectives, Profile, Sample, flipped
 from jax_smoo._problem.shuffling import Stream, derive, key_for, seed_of
-from jax_smoo._problem.signs import flipped
 from jax_smoo._problem.streams import stream as streams
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import wave, widen, widened

@@ -1,4 +1,4 @@
-"""Checks of simple arguments, shared by the public functions."""
+"""Checks of simple arguments, and warnings, shared by the public functions."""
 
 import difflib
 import inspect
@@ -11,6 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 _LIBRARIES = ("jax_smoo", "jax", "optax", "contextlib")
+
+
+class ConvergenceWarning(UserWarning):
+    """A result is finite, but there is evidence that it is not the optimum that was asked for."""
 
 
 def whole_number(name: str, value: object, minimum: int = 1) -> int:

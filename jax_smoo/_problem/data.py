@@ -1,18 +1,22 @@
-"""Checking the user's data, and matching their rows and columns by label."""
+"""Checking the user's data or sampler, and matching rows and columns by label."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
+from jax.extend.core import ClosedJaxpr, Literal
 from jax.tree_util import keystr
 
 from jax_smoo._problem.batches import PerObjective
-from jax_smoo._problem.labelled import Labelled, are_positions, columns_of, index_of, listing
-from jax_smoo._problem.sharding import needs_its_mesh, whole_on_host
-from jax_smoo._problem.types import Data, PyTree
+from jax_smoo._problem.compiling.identity import Identities
+from jax_smoo._problem.compiling.jaxprs import outputs_reached
+from jax_smoo._problem.names import Labelled, are_positions, columns_of, index_of, listing
+from jax_smoo._problem.tracing import is_traced
+from jax_smoo._problem.trees import needs_its_mesh, whole_on_host
+from jax_smoo._problem.types import Batch, Data, PyTree
 
 # For each array of the data: a frame's columns, a series' name, or None.
 Columns: TypeAlias = tuple[tuple[Hashable, ...] | str | None, ...]
@@ -165,3 +169,27 @@ def _frame_values(frame: Any, name: str) -> np.ndarray:
             f"with {'pandas.get_dummies' if is_pandas else 'to_dummies'}."
         )
     return frame.to_numpy(dtype=float, na_value=np.nan) if is_pandas else values.astype(float)
+
+
+def check_sampler(sampler: Callable[[jax.Array], Batch]) -> None:
+    key = jax.eval_shape(jax.random.key, 0)
+    # A new function each time, or JAX would remember the first trace.
+    first, second = (jax.make_jaxpr(lambda key: sampler(key))(key) for _ in range(2))
+    if not (first.effects or any(outputs_reached(first.jaxpr, first.jaxpr.invars))):
+        fault = "ignores its key"
+    elif _constants(first) != _constants(second):
+        fault = "gives two batches for one key"
+    else:
+        return
+    raise ValueError(
+        f"sampler {fault}. It is traced and compiled, so whatever it takes from an iterator "
+        f"or from NumPy's random numbers would be the same in every step. Draw with "
+        f"jax.random from the key; or pass an iterator of batches through stream=, and fixed "
+        f"arrays as data=."
+    )
+
+
+def _constants(traced: ClosedJaxpr) -> Hashable:
+    used = [var for eqn in traced.jaxpr.eqns for var in eqn.invars] + traced.jaxpr.outvars
+    found = [*traced.consts, *(var.val for var in used if isinstance(var, Literal))]
+    return Identities(with_rules=False).of([x for x in found if not is_traced(x)])

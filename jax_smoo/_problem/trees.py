@@ -1,9 +1,12 @@
-"""Arithmetic on pytrees that keeps their dtypes, and moving them to the host."""
+"""Arithmetic on pytrees that keeps their dtypes, and moving them off their devices."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding
 from jax.typing import ArrayLike, DTypeLike
 
 from jax_smoo._problem.types import Array, PyTree, Tree
@@ -86,3 +89,29 @@ def with_keys(tree: Tree, like: PyTree) -> Tree:
 def on_host(tree: Tree) -> Tree:
     """Indexing lanes in NumPy spares a compilation for every new shape."""
     return jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), tree)
+
+
+def whole_on_host(leaf: npt.ArrayLike) -> np.ndarray:
+    """Of an array that spans several processes, each of them has to ask for this."""
+    if isinstance(leaf, jax.Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
+        with jax.set_mesh(None):
+            return multihost_utils.process_allgather(leaf, tiled=True)
+    return np.asarray(leaf)
+
+
+def needs_its_mesh(leaf: jax.Array) -> bool:
+    """JAX mixes an array on explicit axes with others only while its mesh is set."""
+    mesh = jax.typeof(leaf).sharding.mesh
+    return bool(mesh.explicit_axes) and mesh != jax.sharding.get_abstract_mesh()
+
+
+def unsharded(tree: Tree) -> Tree:
+    """With each array that lies on a mesh as a plain one, on the default device."""
+
+    def plain(leaf: Array) -> Array:
+        if not (isinstance(leaf, jax.Array) and isinstance(leaf.sharding, NamedSharding)):
+            return leaf
+        with jax.set_mesh(None):
+            return with_keys(jax.device_put(whole_on_host(raw(leaf))), leaf)
+
+    return jax.tree.map(plain, tree)

@@ -1,18 +1,25 @@
 """`by_lane=`: step sizes, Optax hyperparameters and seeds with an entry for each lane."""
 
-from collections.abc import Mapping
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
+import jax
 import numpy as np
 import numpy.typing as npt
 
-from jax_smoo._methods import hyperparameters
+from jax_smoo._front.front import Front
+from jax_smoo._front.history import of_one_length
+from jax_smoo._methods import optimizer
 from jax_smoo._methods.parts import Setup, Solver
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.labelled import columns_of, listing
+from jax_smoo._problem.names import columns_of, listing
+from jax_smoo._problem.shuffling import seed_of
+from jax_smoo._problem.tracing import Static
+from jax_smoo._running.job import SEED, Course, Job, Resources
 
 ByLane: TypeAlias = Mapping[str, npt.ArrayLike] | None
-SEED = "seed"
 
 
 def check_by_lane(
@@ -30,7 +37,7 @@ def check_by_lane(
     columns = {name: np.asarray(by_lane[name]) for name in names}
     shapes = problem.shapes()
     part = Setup.of(problem, solver, shapes).whole(shapes).take(shapes)
-    known = [*hyperparameters.names_of(solver.optimizer, part), SEED]
+    known = [*optimizer.names_of(solver.optimizer, part), SEED]
     if unknown := [name for name in columns if name not in known]:
         raise ValueError(
             f"by_lane names {listing(unknown)}, but this solver has only {listing(known)}. A plain "
@@ -51,8 +58,42 @@ def _column(name: str, column: np.ndarray, lanes: int) -> np.ndarray:
         raise ValueError(f"by_lane[{name!r}] must hold finite numbers, got {column!r:.60}.")
     if name == SEED and (column % 1 + (column < 0) + (column >= 2**32)).any():
         raise ValueError(f"by_lane['seed'] must hold whole numbers from 0, got {column!r:.60}.")
-    if name == hyperparameters.STEP_SIZE and (column < 0).any():
+    if name == optimizer.STEP_SIZE and (column < 0).any():
         raise ValueError(
             f"by_lane[{name!r}] holds the step size {column.min()}; pass positive ones."
         )
     return np.broadcast_to(column, lanes).astype(np.int64 if name == SEED else np.float64)
+
+
+def of_lanes(job: Job, lanes: np.ndarray) -> Job:
+    """The job of some lanes, which have one seed if they have any."""
+    rows, weights, starts, by_lane = jax.tree.map(
+        lambda x: x[lanes], (job.rows, job.weights, job.starts, job.by_lane)
+    )
+    key = job.key
+    if SEED in by_lane:
+        key = jax.random.fold_in(key, np.uint32(by_lane[SEED][0]))
+        starts = None if starts is None else job.problem.model.reseeded(starts, seed_of(key))
+    return dataclasses.replace(
+        job, rows=rows, weights=weights, starts=starts, by_lane=by_lane, key=key, watched=()
+    )
+
+
+def seed_by_seed(
+    run: Callable[[Job, Resources], tuple[Front, Course]], job: Job, resources: Resources
+) -> tuple[Front, Course]:
+    """Lanes with different seeds share no minibatches, so each seed's run as a sweep apart."""
+    seeds, fronts, courses = job.by_lane[SEED], list[Front](), list[Course]()
+    groups = {seed: np.flatnonzero(seeds == seed) for seed in dict.fromkeys(seeds.tolist())}
+    for seed, lanes in groups.items():
+        folder = resources.checkpoint and f"{os.fspath(resources.checkpoint)}/seed-{seed}"
+        front, course = run(of_lanes(job, lanes), dataclasses.replace(resources, checkpoint=folder))
+        if isinstance(job.factors, Static):
+            # One scale for all, or equal rows would mean different trade-offs.
+            job = dataclasses.replace(job, factors=np.asarray(course.shared.factors, np.float64))
+        fronts.append(front)
+        courses.append(course)
+    if job.every is not None:
+        histories = of_one_length([front.history for front in fronts if front.history])
+        fronts = [dataclasses.replace(f, history=h) for f, h in zip(fronts, histories, strict=True)]
+    return Front.concatenate(fronts)[np.argsort(np.concatenate([*groups.values()]))], courses[0]

@@ -7,6 +7,7 @@ runs found, by the paths of its leaves; without it, or if it does not fit, they 
 With seeds by lane, each seed has such a checkpoint in a folder `seed-<number>`.
 """
 
+import dataclasses
 import json
 import os
 import re
@@ -17,12 +18,15 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.tree_util import keystr
 
-from jax_smoo._front.files import written_atomically
+from jax_smoo._front.storage import written_atomically
+from jax_smoo._methods.lane import first_lane
+from jax_smoo._methods.parts import Setup
 from jax_smoo._methods.state import Lane, Shared
 from jax_smoo._problem.trees import raw, with_keys
 from jax_smoo._problem.types import FilePath, PyTree
-from jax_smoo._running import fingerprint, trained_state
+from jax_smoo._running import fingerprint
 from jax_smoo._running.job import Job, Resources
 from jax_smoo._running.stopping import Ledger
 
@@ -72,7 +76,7 @@ class Checkpoint:
             self._check_that_all_see_it()
         saved = self._manifest()
         changed = fingerprint.differences(saved, now)
-        self.earlier = trained_state.as_it_was(job) if changed else None
+        self.earlier = as_it_was(job) if changed else None
         if self.earlier is not None:
             before = json.loads(json.dumps(fingerprint.fingerprint(self.earlier)))
             changed = changed if fingerprint.differences(saved, before) else []
@@ -188,7 +192,7 @@ class Checkpoint:
                 return None
             arrays = manager.restore(done, args=ocp.args.StandardRestore())
         if self.earlier is not None and "renumbered_0" not in arrays:
-            arrays = trained_state.renumbered(arrays, self.earlier, lanes)
+            arrays = renumbered(arrays, self.earlier, lanes)
 
         def field(like: PyTree, name: str) -> PyTree:
             leaves, structure = jax.tree.flatten(like)
@@ -208,3 +212,39 @@ class Checkpoint:
             lanes = lanes._replace(weighting=restored(lanes.weighting, lanes.weighting._fields))
         records = list(arrays.get("history_0", []))
         return done, lanes, restored(shared, _SHARED_FIELDS), records, field(ledger, "ledger")
+
+
+def as_it_was(job: Job) -> Job | None:
+    """The job as release 0.1 saw it, which trained an NNX module's state too; None if the same."""
+    model = job.problem.model
+    if not model.carried or model.mutable:
+        return None
+    model = dataclasses.replace(model, carried=(), streams=())
+    problem, shapes = dataclasses.replace(job.problem, model=model), job.problem.shapes()
+    try:
+        before, now = (Setup.of(x, job.solver, shapes).partition for x in (problem, job.problem))
+    except TypeError:
+        # Keys and counts could not be trained.
+        return None
+    is_alike = len(before.groups) == len(now.groups)
+    return dataclasses.replace(job, problem=problem) if is_alike else None
+
+
+def renumbered(arrays: dict[str, np.ndarray], old: Job, lanes: Lane) -> dict[str, np.ndarray]:
+    """Without what the optimiser and the weighting kept for the model's state."""
+    earlier = jax.eval_shape(
+        lambda params, row: first_lane(old.problem, old.solver, params, row),
+        old.problem.shapes(), old.rows[0],
+    )  # fmt: skip
+    moved: dict[str, np.ndarray] = {}
+    for name, paths in _paths(lanes).items():
+        was = _paths(earlier)[name]
+        numbers = {f"{name}_{i}": f"{name}_{was.index(path)}" for i, path in enumerate(paths)}
+        moved |= {new: arrays[saved] for new, saved in numbers.items() if saved in arrays}
+    return arrays | moved
+
+
+def _paths(lane: Lane) -> dict[str, list[str]]:
+    fields: dict[str, PyTree] = {"optimizer_states": lane.optimizer_states}
+    fields |= {} if lane.weighting is None else lane.weighting._asdict()
+    return {n: [keystr(p) for p, _ in jax.tree.leaves_with_path(x)] for n, x in fields.items()}

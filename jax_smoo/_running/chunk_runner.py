@@ -1,4 +1,7 @@
-"""One chunk of lanes from start to end, stretch by stretch."""
+"""One chunk of lanes from start to end, stretch by stretch.
+
+Each compiled part takes and returns (what lanes share, a piece of lanes).
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,16 +11,21 @@ import jax
 import numpy as np
 
 from jax_smoo._front.history import History
-from jax_smoo._lanes.evaluation import lanes_to_evaluate
+from jax_smoo._lanes.evaluation import lanes_to_evaluate, over_lanes
 from jax_smoo._lanes.placement import Placement
+from jax_smoo._methods import loop
+from jax_smoo._methods.lane import first_lane
+from jax_smoo._methods.optimizer import tuned
+from jax_smoo._methods.parts import Solver, Summaries
 from jax_smoo._methods.state import Lane, Shared
 from jax_smoo._problem.accumulation import on_all_rows
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.shuffling import is_tied_to_batch
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import with_keys
-from jax_smoo._problem.types import Array, Params, PyTree
-from jax_smoo._running import lifecycle, programs, stretches
-from jax_smoo._running.batch_summaries import BatchSummaries
+from jax_smoo._problem.types import Array, Count, Params, PyTree
+from jax_smoo._running import lifecycle, stretches
+from jax_smoo._running.batch_summaries import Ahead, BatchSummaries
 from jax_smoo._running.feed import feeding
 from jax_smoo._running.job import Job
 from jax_smoo._running.stopping import Ledger
@@ -64,10 +72,10 @@ class ChunkRunner:
         rows = (job.start_numbers, job.rows, job.starts, job.tuning)
         rows = jax.tree.map(lambda x: x[numbers.start : numbers.stop], rows)
         _, lanes = placement.call(
-            programs.start, (self.problem, self.solver, self.key), placement.scatter(rows)
+            start, (self.problem, self.solver, self.key), placement.scatter(rows)
         )
         self.params_like = lanes[0].params
-        self.evaluating.prepare(programs.finish, self._ending, lanes)
+        self.evaluating.prepare(finish, self._ending, lanes)
         done, shared, first = 0, self.first_shared, self._watched(lanes, numbers)
         records = [self._values(job.recorded, lanes, count)] if job.every else []
         ledger = self._looked_at(None, 0, lanes, numbers)
@@ -94,7 +102,7 @@ class ChunkRunner:
                 problem, shared = feed.ready(self.problem, shared, stretch)
                 ahead = self.summaries and self.summaries.fill(shared, len(stretch))
                 common = (problem, self.solver, shared, np.int32(len(stretch)), ahead)
-                shared, lanes = placement.call(programs.advance, common, lanes)
+                shared, lanes = placement.call(advance, common, lanes)
                 done, is_last = stretch.stop, stretch.stop == job.iterations
                 if done == halfway:
                     for number, params in self._watched(lanes, numbers).items():
@@ -125,7 +133,7 @@ class ChunkRunner:
             kept = placement.scatter(with_keys(ledger.params, self.params_like))
             lanes = [x._replace(params=p, kept=None) for x, p in zip(lanes, kept, strict=True)]
         params, values, ok = placement.gather(
-            self.evaluating.call(programs.finish, self._ending, lanes)[1], count
+            self.evaluating.call(finish, self._ending, lanes)[1], count
         )
         if job.problem.stream is not None:
             values = self._values(job.problem, lanes, count)
@@ -177,7 +185,7 @@ class ChunkRunner:
     def _values(self, problem: CheckedProblem | None, lanes: list[Lane], count: int) -> np.ndarray:
         def measure(part: CheckedProblem) -> np.ndarray:
             placed = self.placed[id(part)] if part is problem else self.placement.share(part)
-            found = self.evaluating.call(programs.record, (placed, self._at_once(part)), lanes)[1]
+            found = self.evaluating.call(record, (placed, self._at_once(part)), lanes)[1]
             return self.placement.gather(found, count)
 
         assert problem is not None
@@ -193,3 +201,39 @@ class ChunkRunner:
 
 def _is_over(ledger: Ledger | None) -> bool:
     return ledger is not None and bool(ledger.is_done.all())
+
+
+def start(common: tuple[CheckedProblem, Solver, jax.Array], rows: PyTree) -> tuple[None, Lane]:
+    problem, solver, key = common
+
+    def start_lane(row: tuple[jax.Array, jax.Array, Params, dict[str, jax.Array]]) -> Lane:
+        number, frequencies, params, tuning = row
+        params = problem.start(key, number) if params is None else params
+        return tuned(solver.optimizer, first_lane(problem, solver, params, frequencies), tuning)
+
+    return None, over_lanes(start_lane, rows, 1 if is_tied_to_batch(key) else len(rows[0]))
+
+
+def advance(
+    common: tuple[CheckedProblem, Solver, Shared, Count, Ahead | None], lanes: Lane
+) -> tuple[Shared, Lane]:
+    problem, solver, shared, iterations, ahead = common
+    if len(lanes.counts) > 1:
+        summaries = None if ahead is None else Summaries(ahead.at, ahead.lanes.value)
+        lanes, shared = loop.advance(problem, solver, lanes, shared, iterations, summaries)
+        return shared, lanes
+    lane = jax.tree.map(lambda x: x[0], lanes)
+    lane, shared = loop.advance(problem, solver, lane, shared, iterations)
+    return shared, jax.tree.map(lambda x: x[None], lane)
+
+
+def record(common: tuple[CheckedProblem, Static[int]], lanes: Lane) -> tuple[None, jax.Array]:
+    problem, at_once = common
+    return None, over_lanes(lambda lane: problem.values(lane.output()), lanes, at_once.value)
+
+
+def finish(common: tuple[CheckedProblem, Solver, Static[int]], lanes: Lane) -> tuple[None, PyTree]:
+    problem, solver, at_once = common
+    return None, over_lanes(
+        lambda lane: lifecycle.finish(problem, solver, lane), lanes, at_once.value
+    )

@@ -2,26 +2,38 @@
 
 import contextlib
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._front.history import History, of_one_length
-from jax_smoo._lanes import memory
+from jax_smoo._lanes import evaluation
+from jax_smoo._lanes.placement import MIN_LANES_PER_CORE, Placement, Sharded
 from jax_smoo._methods.lane import first_lane
-from jax_smoo._methods.parts import Setup, Solver, Step
+from jax_smoo._methods.parts import Crew, Setup, Solver, Step
+from jax_smoo._methods.pilots import Pilots
 from jax_smoo._methods.state import Shared
+from jax_smoo._problem.accumulation import on_held_rows
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.compiling.cache import compiled
+from jax_smoo._problem.compiling.options import (
+    LIGHT_COMPILING,
+    QUICK_COMPILING,
+    default_platform,
+    on_cpu,
+)
 from jax_smoo._problem.orders import Position
-from jax_smoo._problem.sharding import unsharded
 from jax_smoo._problem.tracing import Static
-from jax_smoo._problem.trees import with_keys
+from jax_smoo._problem.trees import unsharded, with_keys
 from jax_smoo._problem.types import Params, PyTree
-from jax_smoo._running import lifecycle, preparing, stretches
+from jax_smoo._running import lifecycle, stretches
 from jax_smoo._running.chunk_runner import ChunkRunner
 from jax_smoo._running.job import Course, Job, Resources
+
+if TYPE_CHECKING:
+    from jax_smoo._running.checkpoint import Checkpoint
 
 
 class Result(NamedTuple):
@@ -60,9 +72,9 @@ def _run_job(job: Job, resources: Resources) -> Result:
 
             checkpoint = Checkpoint(job, resources, chunk)
             chunk = checkpoint.chunk_size
-        placement = preparing.placement_for(job, resources, chunk)
+        placement = placement_for(job, resources, chunk)
         at_once = max(1, fitting // len(devices or [None]))
-        shared, pilots = preparing.prepared(job, placement, at_once, checkpoint)
+        shared, pilots = prepared(job, placement, at_once, checkpoint)
         lifecycle.warn_of_doubts(job.solver, shared)
         report = stack.enter_context(
             stretches.progress_bar(resources.progress, count * job.iterations, f"{count} lanes")
@@ -85,12 +97,12 @@ def _run_job(job: Job, resources: Resources) -> Result:
 
 
 def lanes_in_training(problem: CheckedProblem, solver: Solver, budget: int) -> int:
-    return memory.lanes_within(budget, _one_step, (problem, solver), problem.shapes())
+    return evaluation.lanes_within(budget, _one_step, (problem, solver), problem.shapes())
 
 
 def _one_step(problem: CheckedProblem, solver: Solver, params: Params) -> PyTree:
     """All that a step holds for one lane."""
-    setup = Setup.of(problem, solver, params, memory.MANY_LANES)
+    setup = Setup.of(problem, solver, params, evaluation.MANY_LANES)
     block, shared = setup.whole(params), Shared.first(problem, jax.random.key(0), Static(1), 1)
     # Stands for the frequencies, which differ by lane.
     any_number = jax.tree.leaves(block.take(params))[0].sum().real.astype(np.int32)
@@ -99,3 +111,39 @@ def _one_step(problem: CheckedProblem, solver: Solver, params: Params) -> PyTree
     step = Step(shared, sample, Position(*[shared.iteration] * 3))
     descent = solver.method.direction.descent(setup, step, block, lane)
     return lane, descent.gradient, setup.constrained(params)
+
+
+def placement_for(job: Job, resources: Resources, chunk: int) -> Placement:
+    if resources.devices is not None:
+        return Sharded(chunk, resources.devices)
+    cost = job.problem.profile().cost
+    if cost.runs_alone(default_platform()):
+        return Placement(chunk, 1, cost.total).for_large_arrays()
+    placement = Placement(chunk, MIN_LANES_PER_CORE, cost.total)
+    is_tuned = job.problem.objectives.is_hand_tuned
+    return placement.without(*LIGHT_COMPILING) if is_tuned else placement
+
+
+def prepared(
+    job: Job, placement: Placement, at_once: int, checkpoint: "Checkpoint | None"
+) -> tuple[Shared, Pilots | None]:
+    """What the lanes share as they start. `at_once` lanes fit on a device."""
+    method = job.solver.method
+    settings = method.cycle_length(job.total), job.iterations, job.factors
+    if not (isinstance(job.factors, Static) or method.weighting.has_pilots):
+        start = compiled(lifecycle.first_shared, on_cpu(QUICK_COMPILING))
+        return start(job.problem, job.solver, job.key, *settings)
+
+    most = 2 * job.problem.objectives.count
+    crew = Static(Crew(min(at_once, most), placement.mesh))
+    on_one_core = Placement(most, most, job.problem.profile().cost.total)
+    start = compiled(lifecycle.first_shared, on_one_core.options if placement.mesh is None else ())
+    arguments = *placement.share((on_held_rows(job.problem), job.solver, job.key)), *settings, crew
+    if checkpoint is not None and (
+        saved := checkpoint.restore_pilots(start.eval_shape(*arguments))
+    ):
+        return saved
+    found = unsharded(jax.block_until_ready(start(*arguments)))
+    if checkpoint is not None:
+        checkpoint.save_pilots(found)
+    return found

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from jax_smoo._methods.hyperparameters import tuned
 from jax_smoo._methods.lane import first_lane
 from jax_smoo._methods.loop import advance
+from jax_smoo._methods.optimizer import tuned
 from jax_smoo._methods.parts import Descent, Direction, Setup, Solver, Step
 from jax_smoo._methods.state import Carry, Lane, Shared
 from jax_smoo._problem.accumulation import on_held_rows

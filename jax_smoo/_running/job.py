@@ -6,16 +6,17 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from jax_smoo._lanes.memory import default_budget
+from jax_smoo._lanes.evaluation import default_budget
 from jax_smoo._lanes.placement import check_devices
 from jax_smoo._methods.parts import Solver
+from jax_smoo._methods.pilots import Factors, Pilots
 from jax_smoo._methods.state import Shared
 from jax_smoo._problem import checks
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.types import FilePath, Params
-from jax_smoo._running.by_lane import SEED
-from jax_smoo._running.scaling import Factors, Pilots
 from jax_smoo._running.stopping import Stopping
+
+SEED = "seed"
 
 
 @dataclasses.dataclass(frozen=True)

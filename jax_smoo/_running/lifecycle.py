@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._methods.parts import Crew, Setup, Solver
+from jax_smoo._methods.pilots import Pilots, find_factors
 from jax_smoo._methods.state import Lane, Shared
 from jax_smoo._problem import checks
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.problem import Problem, checked_of, on_data
 from jax_smoo._problem.tracing import Length, Static, plain
 from jax_smoo._problem.types import Count, Data, PyTree
-from jax_smoo._running.scaling import Pilots, find_factors
 from jax_smoo._running.stopping import Stopping, stopping_for
 
 MAX_ITERATIONS = 2**31 - 1

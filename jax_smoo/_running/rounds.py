@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_smoo._lanes import memory
+from jax_smoo._lanes import evaluation
 from jax_smoo._lanes.evaluation import over_lanes
 from jax_smoo._lanes.placement import Placement, Sharded
 from jax_smoo._methods.aimed.aim import Aim
@@ -24,7 +24,7 @@ from jax_smoo._problem.shuffling import key_for
 from jax_smoo._problem.tracing import Static
 from jax_smoo._problem.trees import is_key
 from jax_smoo._problem.types import Count, Params, PyTree
-from jax_smoo._running import programs
+from jax_smoo._running import chunk_runner
 from jax_smoo._running.job import Resources
 
 # Lanes that hold less than this between them take a step faster than threads can share it out.
@@ -101,7 +101,7 @@ def _round(common: _Common, launch: Launch) -> tuple[None, Landing]:
 
     shared = Shared.first(problem, key_for(common.key, common.number), Static(1), common.steps)
     lanes = over_lanes(start, launch, len(launch.x))
-    _, lanes = programs.advance((problem, solver, shared, common.steps, None), lanes)
+    _, lanes = chunk_runner.advance((problem, solver, shared, common.steps, None), lanes)
     return None, over_lanes(finish, lanes, common.at_once.value)
 
 
@@ -158,9 +158,11 @@ class Rounds:
         chunk = at_once = lanes
         if not is_small:
             shapes = problem.shapes()
-            each = budget / memory.lanes_within(budget, _one_step, (problem,), shapes) + own_bytes
+            each = (
+                budget / evaluation.lanes_within(budget, _one_step, (problem,), shapes) + own_bytes
+            )
             chunk = max(1, int(budget / each)) * len(devices or [None])
-            at_once = memory.lanes_within(budget, CheckedProblem.costs, (problem,), shapes)
+            at_once = evaluation.lanes_within(budget, CheckedProblem.costs, (problem,), shapes)
         chunk = min(lanes, resources.chunk_size or chunk)
         self.chunk = -(-lanes // -(-lanes // chunk))
         if devices is not None:

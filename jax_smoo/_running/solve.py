@@ -25,11 +25,9 @@ from jax_smoo._problem.trees import raw, with_keys
 from jax_smoo._problem.types import Count, Data, Frequencies, Params, Weights
 from jax_smoo._running import failures, lifecycle, stretches
 from jax_smoo._running.job import Job, Resources
-from jax_smoo._running.review import warn_of_failures
-from jax_smoo._running.rows import check_rows
-from jax_smoo._running.starts import check_start, for_lanes
+from jax_smoo._running.rows import check_rows, check_start, for_lanes
 from jax_smoo._running.stopping import Ledger, Stopping
-from jax_smoo._running.sweep import front_of
+from jax_smoo._running.sweep import front_of, warn_of_failures
 
 # Stands for the steps since the last `init`.
 _latest_run = object()

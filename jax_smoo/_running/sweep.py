@@ -1,5 +1,6 @@
-"""Many trade-offs at once: the public edge of a sweep."""
+"""Many trade-offs at once: the public edge of a sweep, from its arguments to its warnings."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -9,20 +10,21 @@ import numpy as np
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
 from jax_smoo._methods.parts import Scale, Solver
+from jax_smoo._methods.pilots import check_scale
+from jax_smoo._methods.state import Shared
 from jax_smoo._problem import checks
+from jax_smoo._problem.accumulation import fits_in_memory, on_held_rows
+from jax_smoo._problem.checks import ConvergenceWarning
 from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.names import in_order
 from jax_smoo._problem.problem import Problem, unconstrained
 from jax_smoo._problem.tracing import under_transformation
 from jax_smoo._problem.types import Data, FilePath, FrequencyRows, Params, WeightRows
-from jax_smoo._running import chunks, lifecycle
-from jax_smoo._running.by_lane import SEED, ByLane, check_by_lane
+from jax_smoo._running import chunks, failures, lifecycle
+from jax_smoo._running.by_lane import SEED, ByLane, check_by_lane, of_lanes, seed_by_seed
+from jax_smoo._running.convergence.check import judge, watched
 from jax_smoo._running.job import Course, Job, Resources
-from jax_smoo._running.review import checked_front, to_watch, warn_of_failures
-from jax_smoo._running.rows import check_rows, scale_of
-from jax_smoo._running.scaling import check_scale
-from jax_smoo._running.seeds import seed_by_seed
-from jax_smoo._running.starts import check_start, for_lanes
+from jax_smoo._running.rows import check_rows, check_start, for_lanes, scale_of
 
 
 @public_call()
@@ -146,3 +148,39 @@ def refuse_transformation(name: str) -> None:
             f"{name} compiles and schedules its own work, so it cannot run under jit, vmap or "
             f"grad; call it directly, or transform smoo.solve."
         )
+
+
+def to_watch(rows: np.ndarray, check: object) -> tuple[int, ...]:
+    if not isinstance(check, bool | np.bool_):
+        raise TypeError(f"check must be True or False, got {check!r}.")
+    return tuple(watched(rows).tolist()) if check else ()
+
+
+def checked_front(job: Job, front: Front, course: Course) -> Front:
+    # A lane that is best on validation data is not meant to be at the minimum.
+    if job.validation is not None or not fits_in_memory(job.problem):
+        return front
+    length = job.iterations if front.iterations is None else int(front.iterations.max())
+    job = dataclasses.replace(job, problem=on_held_rows(job.problem), iterations=length)
+    converged, warning = judge(job, front, course)
+    if warning is not None:
+        checks.warn(warning, ConvergenceWarning)
+    return dataclasses.replace(front, converged=converged)
+
+
+def warn_of_failures(job: Job, front: Front, course: Course) -> None:
+    if front.ok.all():
+        return
+    lane = int(np.argmin(front.ok))
+    alone = of_lanes(job, np.array([lane]))
+    start, row, tuning = jax.tree.map(lambda x: x[0], (alone.starts, alone.rows, alone.tuning))
+    start = job.problem.start(alone.key, job.start_numbers[lane]) if start is None else start
+    fresh = Shared.first(job.problem, alone.key, 1, 1)
+    shared = course.shared._replace(seed=fresh.seed, key=fresh.key)
+    cause = failures.explain(
+        job.problem, job.solver, front.names, start, row, shared, job.iterations, tuning
+    )
+    checks.warn(
+        f"{(~front.ok).sum()} of {len(front)} lanes turned non-finite; they have ok == False and "
+        f"count in no front. The first was traced. {cause}"
+    )

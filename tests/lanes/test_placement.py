@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jax_smoo as smoo
 from jax_smoo._lanes import placement
 from jax_smoo._problem.compiling import cache
-from jax_smoo._running import programs
+from jax_smoo._running import chunk_runner
 from tests.cases import KEY, START, X, Y, assert_close, left, regression, right
 
 GRID = smoo.simplex_grid(3, 4)
@@ -29,7 +29,7 @@ def steps(monkeypatch):
     calls, call = [], placement.Placement._call
 
     def spy(self, program, common, pieces):
-        if program.__name__ == programs.advance.__name__:
+        if program.__name__ == chunk_runner.advance.__name__:
             calls.append((self, common, pieces))
         return call(self, program, common, pieces)
 

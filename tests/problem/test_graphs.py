@@ -10,7 +10,7 @@ from jax.extend.core import jaxprs_in_params
 
 import jax_smoo as smoo
 from jax_smoo._problem.blocks import Block, Group
-from jax_smoo._problem.graphs import rewritable
+from jax_smoo._problem.graphs import graph
 from jax_smoo._problem.objectives import Sample
 from tests import cases
 from tests.cases import X, assert_close
@@ -151,7 +151,7 @@ def test_named_scopes_reach_the_compiler():
 
 def test_an_untested_release_of_jax_gets_the_functions_as_written(monkeypatch):
     expected = jax.grad(lambda p: square(p, SAMPLE.batch, 0) + square(p, SAMPLE.batch, 1))(PARAMS)
-    monkeypatch.setattr(rewritable, "TESTED_JAX", ((0, 1), (0, 2)))
+    monkeypatch.setattr(graph, "TESTED_JAX", ((0, 1), (0, 2)))
     gradient = summed(written("list", square, 2))
     assert trunk_gradients(gradient, PARAMS) == 2
     assert_close(jax.jit(gradient)(PARAMS), expected, 1e-4)

@@ -12,7 +12,7 @@ from jax.interpreters import ad, mlir
 
 import jax_smoo as smoo
 from jax_smoo._lanes import placement
-from jax_smoo._running import preparing, programs, stretches
+from jax_smoo._running import chunk_runner, chunks, stretches
 from tests.cases import KEY, X, Y, assert_close, assert_same_bits, parabolas, regression
 
 GRID = smoo.simplex_grid(3, 4)
@@ -64,7 +64,7 @@ def test_chunks_change_nothing(options):
 def test_the_memory_budget_sets_the_chunks(monkeypatch):
     widths = []
     monkeypatch.setattr(
-        preparing, "Placement", lambda n, *_: widths.append(n) or placement.Placement(n)
+        chunks, "Placement", lambda n, *_: widths.append(n) or placement.Placement(n)
     )
     for budget in (1, 9000, 10**9):
         swept(memory_budget=budget)
@@ -164,7 +164,7 @@ def test_the_sweep_lowers_for_cuda_and_tpu(solver, monkeypatch):
 
     monkeypatch.setattr(placement.Placement, "call", spy)
     smoo.sweep(RANDOM_STARTS, solver, GRID, key=KEY, iterations=1)
-    assert set(calls) == {programs.start, programs.advance, programs.finish}
+    assert set(calls) == {chunk_runner.start, chunk_runner.advance, chunk_runner.finish}
     for part, arguments in calls.items():
         exported = jax.export.export(jax.jit(part), platforms=["cuda", "tpu"])(*arguments)
         assert exported.platforms == ("cuda", "tpu")

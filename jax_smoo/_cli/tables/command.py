@@ -1,18 +1,28 @@
 """`jax-smoo front`: read, fit, report and write."""
 
+import csv
 import functools
+import io
+import json
+import shutil
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from jax_smoo._cli.tables import design
+import numpy as np
+
+from jax_smoo._cli.tables import design, picture
 from jax_smoo._cli.tables.choices import Choices
+from jax_smoo._cli.tables.design import Design
 from jax_smoo._cli.tables.files import reading
 from jax_smoo._cli.tables.habits import remarks
 from jax_smoo._cli.tables.limits import MAX_TARGETS
 from jax_smoo._cli.tables.names import tidy
+from jax_smoo._front.front import Front
 
 OUTPUTS = ("front.csv", "front.png", "front.npz", "model.json")
 PROMISED_GAP = 0.01
+MODEL_FORMAT, MODEL_VERSION = "jax_smoo.model", 1
 
 
 def run(
@@ -36,7 +46,7 @@ def run(
 
     # A table that is refused need not wait for matplotlib to load.
     set_up_jax()
-    from jax_smoo._cli.tables import fitting, held_out, outputs
+    from jax_smoo._cli.tables import command, fitting, held_out
 
     train, test = slice(data.train), slice(data.train, None)
     front, gaps = fitting.fit(data.x[train], data.y[train], rank, names, choices.seed)
@@ -45,7 +55,7 @@ def run(
     prefix = "" if gaps.max() <= PROMISED_GAP else "Warning: "
     print(f"{prefix}The worst lane is {max(gaps.max(), 0):.3%} above the exact front.")
     print(*held_out.report(front, tested, data, choices.shuffle), sep="\n")
-    for note in outputs.write(out, front, tested, data):
+    for note in command.write(out, front, tested, data):
         print(note)
     print(f"Wrote {', '.join(OUTPUTS)} to {out}")
 
@@ -85,3 +95,43 @@ def _check(paths: Sequence[Path], choices: Choices, rank: int, out: Path) -> Non
             raise ValueError(
                 f"the output {target} would replace a folder or an input; pass another --out."
             )
+
+
+def write(out: Path, front: Front, tested: np.ndarray | None, data: Design) -> list[str]:
+    """Makes all files before it replaces any, so that a failure leaves earlier output whole.
+
+    Returns what the user should know about them.
+    """
+    out.mkdir(parents=True, exist_ok=True)
+    drafts = Path(tempfile.mkdtemp(prefix=".draft-", dir=out))
+    try:
+        (drafts / "front.csv").write_text(_as_csv(front, tested), encoding="utf-8", newline="")
+        front.save(drafts / "front.npz")
+        model = {"format": MODEL_FORMAT, "version": MODEL_VERSION}
+        text = json.dumps({**model, "features": data.features, "targets": data.targets}, indent=1)
+        (drafts / "model.json").write_text(text, encoding="utf-8")
+        notes = picture.save(drafts / "front.png", front, tested)
+        for draft in list(drafts.iterdir()):
+            draft.replace(out / draft.name)
+    finally:
+        shutil.rmtree(drafts)
+    return notes
+
+
+def _as_csv(front: Front, tested: np.ndarray | None) -> str:
+    """Every header begins with a prefix, so a spreadsheet never reads a name as a formula."""
+    groups = {"m": front.frequencies, "train": front.values, "test": tested}
+    columns = {
+        f"{prefix}_{name}": numbers[:, k].tolist()
+        for prefix, numbers in groups.items()
+        if numbers is not None
+        for k, name in enumerate(front.names)
+    } | {"nondominated": front.nondominated.tolist()}
+    text = io.StringIO()
+    # With quotes, a name stays one cell for a spreadsheet that splits at semicolons as well.
+    is_plain = not any(";" in name for name in front.names)
+    csv.writer(
+        text, lineterminator="\n", quoting=csv.QUOTE_MINIMAL if is_plain else csv.QUOTE_ALL
+    ).writerow(columns)
+    csv.writer(text, lineterminator="\n").writerows(zip(*columns.values(), strict=True))
+    return text.getvalue()

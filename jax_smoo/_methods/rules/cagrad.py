@@ -8,8 +8,14 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jax_smoo._methods.rules.geometry import Geometry, dots, length, nonzero, weighted
-from jax_smoo._methods.rules.mixtures import heights_of, is_stationary, reaching, unless_cancelled
-from jax_smoo._methods.rules.rule import Request, Rule
+from jax_smoo._methods.rules.rule import (
+    Request,
+    Rule,
+    heights_of,
+    is_stationary,
+    reaching,
+    unless_cancelled,
+)
 
 # Newton's method gains at least a bit in each step, and mostly needs five.
 NEWTON_STEPS = 60

@@ -7,8 +7,14 @@ import jax.numpy as jnp
 
 from jax_smoo._methods.rules.geometry import Geometry, length, nonzero, weighted
 from jax_smoo._methods.rules.least_squares import with_slopes
-from jax_smoo._methods.rules.mixtures import heights_of, is_stationary, reaching, unless_cancelled
-from jax_smoo._methods.rules.rule import Request, Rule
+from jax_smoo._methods.rules.rule import (
+    Request,
+    Rule,
+    heights_of,
+    is_stationary,
+    reaching,
+    unless_cancelled,
+)
 
 # Unless the terms are this much longer than their sum, a correction only adds noise.
 CANCELLING = 8

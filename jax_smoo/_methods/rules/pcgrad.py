@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jax_smoo._methods.rules.geometry import Geometry, weighted
-from jax_smoo._methods.rules.mixtures import mixed
-from jax_smoo._methods.rules.rule import Request, Rule
+from jax_smoo._methods.rules.rule import Request, Rule, mixed
 from jax_smoo._problem.shuffling import derive
 
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 
 from jax_smoo._methods.rules.geometry import Geometry
 from jax_smoo._methods.rules.least_squares import nonnegative
-from jax_smoo._methods.rules.mixtures import mixed
-from jax_smoo._methods.rules.rule import Request, Rule
+from jax_smoo._methods.rules.rule import Request, Rule, mixed
 
 
 @dataclasses.dataclass(frozen=True)

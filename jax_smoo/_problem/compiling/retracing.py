@@ -25,9 +25,8 @@ from jax.extend.core import ClosedJaxpr
 from jax_smoo._problem.compiling.fresh_rules import with_fresh_rules
 from jax_smoo._problem.compiling.identity import Identities, Identity, OpaqueRule
 from jax_smoo._problem.compiling.jaxprs import equations_in
-from jax_smoo._problem.sharding import whole_on_host
 from jax_smoo._problem.tracing import Static
-from jax_smoo._problem.trees import raw, with_keys
+from jax_smoo._problem.trees import raw, whole_on_host, with_keys
 from jax_smoo._problem.types import Array, PyTree
 
 # A sweep keeps about a dozen results.

@@ -14,11 +14,15 @@ from jax_smoo._problem.compiling.options import default_platform
 from jax_smoo._problem.compiling.retracing import call_user, trace_user
 from jax_smoo._problem.graphs import gating
 from jax_smoo._problem.graphs.cost import Cost, cost_of
-from jax_smoo._problem.graphs.graph import Graph, Known, Operation, Value
-from jax_smoo._problem.graphs.merging import merged
-from jax_smoo._problem.graphs.patches import as_products
-from jax_smoo._problem.graphs.products import small_first
-from jax_smoo._problem.graphs.rewritable import can_be_mapped, can_be_rewritten
+from jax_smoo._problem.graphs.graph import (
+    Graph,
+    Known,
+    Operation,
+    Value,
+    can_be_mapped,
+    can_be_rewritten,
+)
+from jax_smoo._problem.graphs.rewrites import as_products, merged, small_first
 from jax_smoo._problem.types import Params, PyTree
 
 # An indexed objective is written out for each k up to this count, and mapped over k beyond it.

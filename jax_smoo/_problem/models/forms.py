@@ -11,9 +11,8 @@ from jax_smoo._problem import checks
 from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.jaxprs import callers
 from jax_smoo._problem.models import frameworks
-from jax_smoo._problem.models.calls import Call, Changes, functions_in, on_model
+from jax_smoo._problem.models.calls import Call, Changes, Updates, functions_in, on_model
 from jax_smoo._problem.models.model import Model
-from jax_smoo._problem.models.updates import Updates
 from jax_smoo._problem.objectives import Indexed, Objectives, Sample, check_objectives
 from jax_smoo._problem.tracing import Static, is_traced
 from jax_smoo._problem.types import Params

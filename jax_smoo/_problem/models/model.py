@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import DictKey, keystr
 
-from jax_smoo._problem.labelled import listing
 from jax_smoo._problem.models import frameworks
 from jax_smoo._problem.models.frameworks import Role, Ties, is_slot
+from jax_smoo._problem.names import listing
 from jax_smoo._problem.shuffling import derive
 from jax_smoo._problem.tracing import Static, is_function
 from jax_smoo._problem.types import Params, PyTree

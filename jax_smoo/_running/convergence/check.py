@@ -14,9 +14,8 @@ from jax_smoo._problem.trees import lane_shapes, on_host, raw, with_keys
 from jax_smoo._problem.types import Params
 from jax_smoo._running import lifecycle
 from jax_smoo._running.convergence import causes
-from jax_smoo._running.convergence.causes import Findings, Hole
+from jax_smoo._running.convergence.causes import Findings, Hole, Lanes, extent
 from jax_smoo._running.convergence.descent import Trail
-from jax_smoo._running.convergence.evidence import Lanes, extent
 from jax_smoo._running.convergence.probes import Aims, Prober
 from jax_smoo._running.job import Course, Job
 

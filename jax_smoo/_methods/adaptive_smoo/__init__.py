@@ -1,1 +1,0 @@
-"""Block-SMOO steered to a preference."""
