@@ -115,7 +115,7 @@ def in_new_process(module: str, function: str, *args: Any) -> list[float]:
         f"print(*m.{function}(*{args!r}), c.peak_memory())"
     )
     done = subprocess.run(
-        [sys.executable, "-c", code], cwd=ROOT, check=True, stdout=subprocess.PIPE
+        [sys.executable, "-W", "ignore", "-c", code], cwd=ROOT, check=True, stdout=subprocess.PIPE
     )
     return [float(word) for word in done.stdout.splitlines()[-1].split()]
 

@@ -1,6 +1,11 @@
+import warnings
+
+import jax_smoo as smoo
 from experiments import common, speed
 from experiments.speed import alternation, forms, leak, network, peers, rewrites, scaling, versus
 
+# These sweeps are timed, and too short to converge.
+warnings.simplefilter("ignore", smoo.ConvergenceWarning)
 common.main(
     speed.__doc__,
     {

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jax_smoo as smoo
 from experiments.common import Run, gaps, in_new_process, race, timed
@@ -32,28 +31,21 @@ def losses_small_product_first(params: Any, batch: Any) -> jax.Array:
     return jnp.mean((x @ (params["U"] @ params["V"]) - y) ** 2, axis=0)
 
 
-def huber_loss(params: Any, batch: Any, k: Any) -> jax.Array:
-    """No x'x helps this one. It is the squared error up to residuals of 100."""
-    x, y = batch
-    return 2 * optax.huber_loss(x @ (params["U"] @ params["V"][:, k]), y[:, k], delta=100).mean()
-
-
 FORMS = {
     "`problems.reduced_rank`": None,
     "indexed": smoo.indexed(loss, 3),
     "a list": [functools.partial(loss, k=k) for k in range(3)],
     "vector-valued, `x @ U @ V`": losses,
     "vector-valued, `x @ (U @ V)`": losses_small_product_first,
-    "indexed, with Huber's loss": smoo.indexed(huber_loss, 3),
 }
 
 
-def sweeper(form: str, x: np.ndarray, y: np.ndarray) -> Any:
+def sweeper(form: str, x: np.ndarray, y: np.ndarray, check: bool = True) -> Any:
     problem = smoo.problems.reduced_rank(x, y, RANK, BATCH_SIZE)
     if FORMS[form] is not None:
         problem = smoo.Problem(FORMS[form], problem.init, (x, y), BATCH_SIZE)
     solver, key = smoo.block_smoo(STEP_SIZE), jax.random.key(0)
-    return lambda: smoo.sweep(problem, solver, GRID, key=key, epochs=20, check=False).values
+    return lambda: smoo.sweep(problem, solver, GRID, key=key, epochs=20, check=check).values
 
 
 def first_call(form: str, file: str) -> list[float]:
@@ -73,24 +65,28 @@ def run(run: Run) -> None:
     forms = list(FORMS)[: 1 if run.quick else None]
     # The loop is timed in every round, on all of the runs unless the run is quick.
     runs = GRID[:: 50 if run.quick else 1]
-    entrants = {form: sweeper(form, x, y) for form in forms}
+    entrants: dict[Any, Any] = {form: sweeper(form, x, y) for form in forms}
+    unchecked = {(form, False): sweeper(form, x, y, check=False) for form in forms}
     entrants["NumPy, run by run"] = lambda: by_hand.run_by_run(x, y, runs)
     entrants["NumPy, all lanes batched by hand"] = lambda: by_hand.batched(x, y, GRID)
-    seconds = race(entrants, 1 if run.quick else 4)
+    seconds = race(entrants | unchecked, 1 if run.quick else 7)
     loop = seconds["NumPy, run by run"] = seconds["NumPy, run by run"] * len(GRID) / len(runs)
+
+    def against(warm: float) -> str:
+        return f"{warm:.3f} s, {loop / warm:.0f}×"
 
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         np.savez(file := f"{folder}/data.npz", x=x, y=y)
-        for name, warm in seconds.items():
-            values = entrants[name]()
+        for name, entrant in entrants.items():
+            values = entrant()
             exact = smoo.problems.reduced_rank_front(
                 x, y, RANK, GRID if len(values) == len(GRID) else runs
             )
-            row = [name, f"{warm:.3f}", f"{loop / warm:.0f}×", "", "", ""]
+            row = [name, against(seconds[name]), "", "", ""]
             if name in forms:
                 first, memory = in_new_process(__name__, "first_call", name, file)
-                row[3:] = f"{first:.2f}", f"{loop / first:.1f}×", f"{memory:.2f}"
+                row[2:] = against(seconds[name, False]), f"{first:.1f} s", f"{memory:.2f}"
             rows.append([*row, f"{np.median(gaps(values, exact)):.0%}"])
-    header = ["Objective", "Warm, s", "Against the loop", "First call, s", "Against the loop"]
+    header = ["Objective", "Warm, and against the loop", "The same without the check", "First call"]
     run.table("forms", [*header, "Peak GB", "Median gap"], rows)

@@ -23,7 +23,7 @@ def main() -> None:
     args = parser.parse_args()
     if set(args.workloads) - set(WORKLOADS) or min(args.lanes, args.rounds) < 1:
         parser.error(f"choose workloads from {list(WORKLOADS)}, and counts of at least 1")
-    print(f"{device.device_kind}, JAX {jax.__version__}. Warm times, with check=False.")
+    print(f"{device.device_kind}, JAX {jax.__version__}. Warm times.")
     for name in args.workloads or WORKLOADS:
         workload = WORKLOADS[name]().sized(args.lanes)
         print(f"\n{name}: {len(workload.grid)} lanes of {workload.steps} steps", flush=True)

@@ -37,7 +37,9 @@ def _same_method(run: Run, x: np.ndarray, y: np.ndarray) -> None:
         torch.set_num_threads(count)
         return function(x, y, grid)
 
-    entrants: dict[Any, Any] = {("`sweep` on `reduced_rank`", 1): sweeper(next(iter(FORMS)), x, y)}
+    entrants: dict[Any, Any] = {
+        ("`sweep` on `reduced_rank`", 1): sweeper(next(iter(FORMS)), x, y, False)
+    }
     for threads in (1, torch.get_num_threads()):
         entrants["PyTorch, batched by hand", threads] = lambda n=threads: with_threads(
             n, in_torch.batched, GRID

@@ -1,5 +1,6 @@
 """`sweep` against a hand-written `vmap`: warm, on the first call, and when a cell is run again."""
 
+import itertools
 from collections.abc import Iterator
 
 import jax
@@ -21,26 +22,28 @@ HEADER = [
     "Workload",
     "Objectives",
     "By hand, s",
-    "`weighted_sum`, s",
-    "Speed-up",
-    "Alternating, s",
-    "Speed-up",
+    "`weighted_sum`",
+    "without the check",
+    "Alternating",
+    "without the check",
 ]
 
 
 def warm_rows(name: str, workload: Workload, forms: list[str], rounds: int) -> Iterator[list[str]]:
     methods = "weighted_sum", ALTERNATING.get(name, "block_smoo")
-    entrants = {(method, form): workload.ours(method, form) for form in forms for method in methods}
+    calls = list(itertools.product(methods, forms, (True, False)))
+    entrants = {
+        (method, form, check): workload.ours(method, form, check) for method, form, check in calls
+    }
     peer = workload.peer()
     seconds = race({PEER: peer, **entrants}, rounds)
     # The minibatches differ, so the same method ends near the peer's values and not on them.
     shares = workload.grid / workload.grid.sum(axis=1, keepdims=True)
-    ends = [np.mean(shares * f()) for f in (peer, entrants[methods[0], forms[0]])]
+    ends = [np.mean(shares * f()) for f in (peer, entrants[calls[0]])]
     np.testing.assert_allclose(*ends, rtol=0.1)
     for form in forms:
-        times = [seconds[method, form] for method in methods]
-        cells = [cell for s in times for cell in (f"{s:.3f}", f"{seconds[PEER] / s:.1f}×")]
-        yield [name, form, f"{seconds[PEER]:.3f}", *cells]
+        gains = [f"{seconds[PEER] / seconds[call]:.1f}×" for call in calls if call[1] == form]
+        yield [name, form, f"{seconds[PEER]:.3f}", *gains]
 
 
 def warm(run: Run) -> None:
@@ -48,7 +51,7 @@ def warm(run: Run) -> None:
     for name, make in list(WORKLOADS.items())[: 1 if run.quick else None]:
         workload = make().sized(steps=40) if run.quick else make()
         forms = list(workload.forms)[: 1 if run.quick else None]
-        rows += warm_rows(name, workload, forms, 1 if run.quick else 3)
+        rows += warm_rows(name, workload, forms, 1 if run.quick else 5)
     run.table("vmap", HEADER, rows)
 
 
@@ -56,7 +59,7 @@ def cell_twice(name: str, is_ours: bool) -> list[float]:
     """Each time from the definitions of the functions to the values on the host."""
 
     def cell() -> np.ndarray:
-        return (workload.ours(*FIRST_CALLS[name]) if is_ours else workload.peer())()
+        return (workload.ours(*FIRST_CALLS[name], check=True) if is_ours else workload.peer())()
 
     jax.block_until_ready(jax.random.key(0))
     seconds = []

@@ -44,7 +44,7 @@ class Workload:
         }
         return forms if isinstance(self.data, list) else {**forms, "vector": self.losses}
 
-    def ours(self, method: str, form: str) -> Callable[[], np.ndarray]:
+    def ours(self, method: str, form: str, check: bool = False) -> Callable[[], np.ndarray]:
         """A call that takes `steps` steps in every lane and returns the final values."""
         data = smoo.per_objective(self.data) if isinstance(self.data, list) else self.data
         problem = smoo.Problem(self.forms[form], self.init, data, self.batch_size)
@@ -53,7 +53,7 @@ class Workload:
         each = {"weighted_sum": 1, "function_alternate": period, "block_smoo": period * blocks}
         iterations, rest = divmod(self.steps, each[method])
         assert not rest
-        settings = {"key": jax.random.key(0), "iterations": iterations, "check": False}
+        settings = {"key": jax.random.key(0), "iterations": iterations, "check": check}
         return lambda: smoo.sweep(problem, solver, self.grid, **settings).values
 
     def peer(self) -> Callable[[], np.ndarray]:

@@ -70,6 +70,10 @@ def reduced_rank(
     centre the data. With a rank as high as the number of targets, they do not conflict. A data
     frame `y` names the objectives.
 
+    With more lanes than features, gradients come from x'x and x'y, which the lanes share. That
+    costs precision: columns far from zero, or nearly equal, can end far above the least loss.
+    Standardise them, or write the loss yourself. Values always come from the residuals.
+
     >>> data = smoo.datasets.synthetic(features=10, targets=3)
     >>> problem = smoo.problems.reduced_rank(data.x_train, data.y_train, rank=1, batch_size=64)
     >>> jax.tree.map(jnp.shape, problem.init(jax.random.key(0)))

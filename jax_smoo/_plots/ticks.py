@@ -126,10 +126,10 @@ def draw(ax: Axes, names: list[str], bottom: np.ndarray, top: np.ndarray) -> Non
     """Axis k stands at k and runs from 0 to 1."""
     width, height = size_of(ax)
     room, line = width / len(names), LINE * font_size()
-    ends = [ends(*pair) for pair in zip(bottom.tolist(), top.tolist(), strict=True)]
+    texts = [ends(*pair) for pair in zip(bottom.tolist(), top.tolist(), strict=True)]
     # Values too wide to stand side by side take turns over several rows.
-    rows = math.ceil(0.9 * max(map(width_of, ends)) / room)
-    for place, (low, high) in enumerate(ends):
+    rows = math.ceil(0.9 * max(map(width_of, texts)) / room)
+    for place, (low, high) in enumerate(texts):
         ax.plot([place, place], [0, 1], color="0.2", lw=1)
         away = 7 + line * (place % rows)
         for text, end, rise, side in ((low, 0, -away, "top"), (high, 1, away, "bottom")):

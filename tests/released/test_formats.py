@@ -46,11 +46,12 @@ def checkpointed(**options):
 
 
 @pytest.mark.slow
-def test_checkpoint_1(tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["checkpoint-1", "checkpoint-1-gradients"])
+def test_checkpoint_1(name, tmp_path, monkeypatch):
     """It was interrupted after three of its six iterations."""
     saves = []
     monkeypatch.setattr(Checkpoint, "save", lambda _, lanes, done, *state: saves.append(done))
-    folder = shutil.copytree(FOLDER / "checkpoint-1", tmp_path / "checkpoint")
+    folder = shutil.copytree(FOLDER / name, tmp_path / "checkpoint")
     resumed, unbroken = checkpointed(checkpoint=folder, checkpoint_every=1), checkpointed()
     assert saves == [4, 5, 6]
     assert_close((resumed.params, resumed.history), (unbroken.params, unbroken.history), 1e-4)

@@ -9,7 +9,6 @@ from tests.cases import assert_close
 from tests.released import runs, surface
 
 FOLDER = Path(__file__).parent
-RELEASED = json.loads((FOLDER / "surface-088e083.json").read_text())
 NUMBERS = json.loads((FOLDER / "numbers-088e083.json").read_text())
 
 
@@ -35,15 +34,17 @@ def test_breaks_are_found():
         assert list(breaks(old, new))
 
 
-def test_every_name_argument_default_and_flag_is_still_accepted():
+@pytest.mark.parametrize("release", ["088e083", "ef53b27"])
+def test_every_name_argument_default_and_flag_is_still_accepted(release):
+    released = json.loads((FOLDER / f"surface-{release}.json").read_text())
     names, flags = surface.names(), surface.flags()
-    assert not RELEASED.keys() - names.keys() - flags.keys()
-    for name, old in RELEASED.items():
+    assert not released.keys() - names.keys() - flags.keys()
+    for name, old in released.items():
         if name in flags:
             assert flags[name] == old, name
         elif old is not None:
             assert not list(breaks(old, names[name])), name
-    assert not [flag for flag, (*_, needed) in flags.items() if needed and flag not in RELEASED]
+    assert not [flag for flag, (*_, needed) in flags.items() if needed and flag not in released]
 
 
 @pytest.mark.slow

@@ -34,6 +34,9 @@ def fork(
     only. Nothing is remembered: "balance" evens out the present lengths, and "pcgrad" needs a new
     `key` for a new order. Forward-mode differentiation cannot pass a fork.
 
+    Every backward pass through a fork is combined. So a derivative with respect to the inputs, as
+    in a physics-informed loss, must not pass through it: take that on the unforked features.
+
     Args:
       features: the trunk's output for a whole batch: an array, or a tree of them.
       tasks: the number of copies.

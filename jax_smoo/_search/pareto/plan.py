@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jax_smoo._methods.aimed import quasi_newton
 from jax_smoo._methods.aimed.adam import Adam, NoisyAdam
 from jax_smoo._methods.aimed.direction import outcome
-from jax_smoo._methods.aimed.quasi_newton import QuasiNewton
+from jax_smoo._methods.aimed.quasi_newton import Dense, Limited, QuasiNewton
 from jax_smoo._methods.aimed.rule import Rule
 from jax_smoo._methods.state import Shared
 from jax_smoo._problem.batches import subsample
@@ -209,8 +209,7 @@ class _Planner:
         total = share * self.effort * BUDGET / work
         lanes, steps = self._lanes(problem, 64 if total > 2e5 else 16), 48
         return Stage(
-            problem,
-            QuasiNewton(quasi_newton.Dense() if is_dense else quasi_newton.Limited(), self.is_projected),
+            problem, QuasiNewton(Dense() if is_dense else Limited(), self.is_projected),
             f"{'BFGS' if is_dense else 'L-BFGS'} steps{where}", work, lanes, steps,
             last_steps=int(np.clip(0.1 * total / self.points, _least_steps(problem), steps)),
             least_rounds=self._scaled(10 if is_cheap else 4),
