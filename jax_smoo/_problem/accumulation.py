@@ -8,11 +8,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 from jax_smoo._problem import checks
 from jax_smoo._problem.batches import rows_of
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.compiling.cache import compiled
+from jax_smoo._problem.compiling.cache import compiled, traced
+from jax_smoo._problem.compiling.jaxprs import aval_of, lookups
 from jax_smoo._problem.streams.prefetch import prefetched
 from jax_smoo._problem.streams.stream import HELD_BYTES, Stream
 from jax_smoo._problem.tracing import under_transformation
@@ -111,36 +113,47 @@ def batch_by_batch_if_indexed(problem: CheckedProblem) -> CheckedProblem:
 def _has_indices(problem: CheckedProblem, stream: Stream) -> bool:
     """Whether batches hold row numbers of their own, as those of graphs and triplets do.
 
-    No dtype tells such numbers from labels, so the objectives are tried on the first two batches,
-    joined in all four ways.
+    Labels can index arrays too. So objectives that do index by the batch's integers are tried on
+    the first two batches, joined in all four ways.
     """
-    size, first = stream.size, jax.device_get(jax.tree.leaves(stream.first))
-    integers = [i for i, x in enumerate(first) if x.dtype.kind in "iu" and x.size]
-    if not (integers := [i for i in integers if size == 1 or np.abs(first[i]).max() <= size]):
+    size, bare = stream.size, dataclasses.replace(problem, data=None, stream=None, mean_rows=0)
+    is_integer = [x.dtype.kind in "iu" and x.size > 0 for x in jax.tree.leaves(stream.first)]
+    uses: list[JaxprEqn] = []
+    if any(is_integer):
+        lookups(traced(_near_start.function, bare, stream.first).jaxpr.jaxpr, is_integer, uses)
+    pools = any(x.primitive.name != "gather" for x in uses)
+    if not (pools or any(size == 1 or size in _indexed_lengths(x) for x in uses)):
         return False
     with contextlib.closing(stream.epoch()) as batches:
         two = next(stream.pieces(itertools.islice(batches, 2), 2 * size))
     if two.rows <= size:
         return False
     a, b = np.arange(size), np.arange(two.rows - size, two.rows)
-    bare = dataclasses.replace(problem, data=None, stream=None, mean_rows=0)
-    found = np.stack([
-        _values_near_start(bare, stream.tree([leaf[np.r_[rows]] for leaf in two.leaves]))
-        for rows in ((a, b), (b, a), (a, a), (b, b))
-    ])  # fmt: skip
+    joined = [[x[np.r_[rows]] for x in two.leaves] for rows in ((a, b), (b, a), (a, a), (b, b))]
+    try:
+        found = np.stack([_near_start(bare, stream.tree(leaves)) for leaves in joined])
+    except (TypeError, ValueError):
+        # They are written for one batch size.
+        return True
     ab, ba, aa, bb = np.nan_to_num(found.astype(float), posinf=0, neginf=0)
     tolerance = rounding(found.dtype) * np.abs([ab, ba, aa, bb]).max(axis=0)
     # In a sum or mean of the batches' own values this cancels, even under a fixed noise.
-    is_mixed = np.abs(ab + ba - aa - bb) > tolerance
-    is_ordered = (np.abs(ab - ba) > tolerance) & (is_mixed | (not problem.needs_key))
-    # Numbers of segments, such as each node's graph, rise from 0 in each batch.
-    ids = [two.leaves[i][np.stack([a, b])].astype(int) for i in integers if first[i].ndim == 1]
-    has_segments = any((np.diff(x) >= 0).all() and x[:, -1].all() > x[:, 0].any() for x in ids)
-    return bool((is_ordered | (is_mixed & has_segments)).any())
+    is_mixed = (np.abs(ab + ba - aa - bb) > tolerance) | (size == 1)
+    # The rows of a segment, such as a graph's nodes, stand together. Those of a group need not.
+    ids = [x[:size].reshape(size, -1)[:, 0] for x in itertools.compress(two.leaves, is_integer)]
+    has_segments = any(
+        size > len(np.unique(x)) == np.count_nonzero(np.diff(x)) + 1 > 1 for x in ids
+    )
+    return bool((is_mixed & ((np.abs(ab - ba) > tolerance) | (pools and has_segments))).any())
+
+
+def _indexed_lengths(gather: JaxprEqn) -> list[int]:
+    shape = aval_of(gather.invars[0]).shape
+    return [shape[axis] for axis in gather.params["dimension_numbers"].start_index_map]
 
 
 @compiled
-def _values_near_start(problem: CheckedProblem, data: Data) -> jax.Array:
+def _near_start(problem: CheckedProblem, data: Data) -> jax.Array:
     """Not at the start itself, where zero weights would hide the data."""
     start = problem.start(jax.random.key(0), 0)
     return dataclasses.replace(problem, data=data).costs(problem.moved(start, 0.1))

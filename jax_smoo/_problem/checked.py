@@ -112,7 +112,9 @@ class CheckedProblem:
     @property
     def is_noisy(self) -> bool:
         """Whether a step on all rows can still see other values than those that are reported."""
-        return self.uses_keys or self.reported is not None or self.updates is not None
+        if self.uses_keys or self.reported is not None:
+            return True
+        return bool(self.updates and self.updates.changed(self.shapes(), self.sample_shapes()))
 
     def draw(
         self,

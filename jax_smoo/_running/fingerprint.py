@@ -22,7 +22,7 @@ from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.tracing import Static, plain
 from jax_smoo._problem.trees import as_real, raw, wave
-from jax_smoo._problem.types import Count, OptState, PyTree
+from jax_smoo._problem.types import Count, Data, OptState, PyTree
 from jax_smoo._running.job import Job
 
 # Room for another machine's rounding.
@@ -65,20 +65,30 @@ def fingerprint(job: Job) -> dict[str, Mapping[str, object]]:
     period = plain(method.cycle_length(job.total))
     # An accelerator's own rounding of products differs by more than the tolerance between runs.
     with jax.default_matmul_precision("highest"):
-        probes = _probe(problem, job.solver, job.key, job.iterations, period)
+        probes = _probe(
+            problem,
+            _repeatable(job.problem, True).data,
+            job.solver,
+            job.key,
+            job.iterations,
+            period,
+        )
     return {
         "settings": settings,
         "probes": {name: np.asarray(x, np.float64).ravel().tolist() for name, x in probes.items()},
     }
 
 
-def _repeatable(problem: CheckedProblem) -> CheckedProblem:
+def _repeatable(problem: CheckedProblem, has_ones: bool = False) -> CheckedProblem:
     """A loader may shuffle, so a stream is known only by the layout of its batches."""
     if problem.stream is None:
         return problem
 
     def made_up(like: jax.Array) -> np.ndarray:
-        return ((np.arange(like.size) % 7 + 1) / 8).reshape(like.shape).astype(like.dtype)
+        numbers = (np.arange(like.size) % 7 + 1) / 8
+        # Integers that are all 0, as the stored probes of values have them, can mask out a loss.
+        numbers = numbers.round() if has_ones and like.dtype.kind in "iu" else numbers
+        return numbers.reshape(like.shape).astype(like.dtype)
 
     return dataclasses.replace(problem, data=jax.tree.map(made_up, problem.data), stream=None)
 
@@ -116,8 +126,9 @@ def _digest(tree: PyTree) -> str:
 
 @compiled
 def _probe(
-    problem: CheckedProblem, solver: Solver, key: jax.Array, iterations: Count, period: Count
-) -> dict[str, jax.Array]:
+    problem: CheckedProblem, for_gradients: Data, solver: Solver, key: jax.Array,
+    iterations: Count, period: Count,
+) -> dict[str, jax.Array]:  # fmt: skip
     start, method = problem.start(key, 0), solver.method
     setup = Setup.of(problem, solver, start)
     whole = setup.whole(start)
@@ -141,16 +152,16 @@ def _probe(
     return {
         "init": summary(start),
         "objectives": jnp.stack([problem.training_costs(start), problem.training_costs(inside)]),
-        "gradients": _probe_gradients(problem, setup.whole(inside)),
+        "gradients": _probe_gradients(problem, for_gradients, setup.whole(inside)),
         "projection": jnp.array([summary(x) for x in projected]),
         "proximal": jnp.array([summary(x) for x in shrunk]),
         "optimizer": _probe_optimizer(solver, whole.take(start), iterations, period),
     }
 
 
-def _probe_gradients(problem: CheckedProblem, block: Block) -> jax.Array:
+def _probe_gradients(problem: CheckedProblem, data: Data, block: Block) -> jax.Array:
     """Equal values can come with other gradients, through `stop_gradient` or a custom rule."""
-    sample = problem.first_sample()
+    sample = dataclasses.replace(problem, data=data).first_sample()
 
     def summary(k: jax.Array) -> jax.Array:
         gradient = as_real(problem.objectives.gradient(block, sample, k, 1))

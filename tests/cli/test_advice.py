@@ -24,6 +24,7 @@ COLUMNS = {
     "few ranges": mixed(FEW, "{0}-{0}0"),
     "one word": mixed(MANY, "not known"),
     "one word among few": mixed(FEW, "isn't known"),
+    "a bound": mixed(MANY, "<=0.5"),
     "units": mixed(MANY, "{} m", 1),
     "few units": mixed(FEW, "{} m", 1),
     "many codes": np.tile(_random.integers(10_000, 99_999, 130), 4)[:ROWS],

@@ -110,6 +110,28 @@ def test_an_edited_array_is_seen_and_compiles_nothing(compilations, dtype, shape
     assert not again or not shape
 
 
+def test_a_closed_over_reference_is_read_in_each_call():
+    centre = jax.new_ref(jnp.ones(2))
+    problem = smoo.Problem([lambda x, _: jnp.mean((x - centre[...]) ** 2)], 0.0)
+    for value in (1.0, 3.0):
+        centre[...] = jnp.full(2, value)
+        front = smoo.sweep(problem, smoo.weighted_sum(0.5), [[1]], key=KEY, iterations=1)
+        assert front.params.tolist() == [value]
+
+
+def test_state_that_only_later_begins_to_change_is_carried():
+    step = [0]
+
+    def loss(model, _):
+        return model["w"] ** 2, {"count": model["count"] + step[0] if step[0] else model["count"]}
+
+    problem = smoo.Problem([loss], {"w": 1.0, "count": 0.0}, mutable="count")
+    step[0] = 2
+    assert (
+        smoo.solve(problem, smoo.weighted_sum(0.1), [1], key=KEY, iterations=3).params["count"] == 6
+    )
+
+
 def test_an_edited_array_is_seen_under_a_transformation():
     centre = np.ones(2)
     problem = smoo.Problem([lambda x, _: jnp.sum((x - centre) ** 2)], 0.0)

@@ -182,7 +182,8 @@ def with_numbers(numbers, rows=ROWS[:20]):
 @pytest.mark.slow
 @pytest.mark.usefixtures("lenient")
 @pytest.mark.parametrize(
-    ("loss", "ids"), [(neighbours, [1, 2, 3, 4, 0]), (pooled, [0, 0, 1, 1, 1])]
+    ("loss", "ids"),
+    [(neighbours, [1, 2, 3, 4, 0]), (pooled, [0, 0, 1, 1, 1]), (pooled, [1, 1, 0, 0, -1])],
 )
 def test_batches_that_hold_row_numbers_are_never_joined(loss, ids):
     parts = with_numbers(ids)
@@ -215,6 +216,26 @@ def test_labels_are_not_taken_for_row_numbers(needs_key):
     streamed = smoo.Problem(losses, 0.0, stream=lambda: parts, needs_key=needs_key)
     whole = smoo.Problem(losses, 0.0, joined, needs_key=needs_key)
     assert_close(streamed.evaluate(1.0), whole.evaluate(1.0))
+
+
+def test_a_loss_that_ranks_by_integers_is_taken_on_all_rows():
+    def cox(x, batch):
+        risks = x * batch[0][jnp.argsort(batch[1])]
+        return jnp.mean(jax.lax.cumlogsumexp(risks) - risks, axis=0)
+
+    parts = with_numbers([0, 0, 1, 1, 2], ROWS)
+    joined = tuple(map(np.concatenate, zip(*parts, strict=True)))
+    assert_close(smoo.Problem(cox, 0.0, stream=lambda: parts).evaluate(1.0), cox(1.0, joined))
+
+
+@pytest.mark.parametrize("loss", [neighbours, lambda x, batch: x * batch[0].mean(axis=0)])
+def test_a_loss_for_one_batch_size_is_averaged(loss):
+    def fixed(x, batch):
+        return loss(x, (batch[0].reshape(5, 2), batch[1]))
+
+    parts = with_numbers([1, 2, 3, 4, 0])
+    problem = smoo.Problem(fixed, 0.0, stream=lambda: parts, means=True)
+    assert_close(problem.evaluate(2.0), np.mean([loss(2.0, part) for part in parts], axis=0))
 
 
 @pytest.mark.usefixtures("large")

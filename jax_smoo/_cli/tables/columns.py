@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import re
-import shlex
 from collections.abc import Sequence
 from typing import Literal
 
@@ -13,7 +12,7 @@ import pandas as pd
 from jax_smoo._cli.tables.cells import MARKS, Cells, point_note
 from jax_smoo._cli.tables.choices import Choices
 from jax_smoo._cli.tables.habits.codes import labels_among_gaps
-from jax_smoo._cli.tables.names import tidy
+from jax_smoo._cli.tables.names import as_flag, tidy
 from jax_smoo._cli.tables.table import Table
 
 # Past this many different texts, a sample of them tells what kind they are.
@@ -86,11 +85,11 @@ class Interpreter:
     def _as_numbers(self, name: str, cells: Cells, marks: list[str]) -> Column:
         present = cells.is_present
         if (words := present & cells.texts.is_word).any():
-            flags = " ".join(shlex.quote(f"{name}={text}") for text in cells.texts.all[words])
+            flags = " ".join(as_flag("--missing", f"{name}={x}") for x in cells.texts.all[words])
             is_free_text = words.sum() > FEW_WORDS
             raise NotNumbersError(
                 f"column {name!r} holds numbers, but also {self._example(cells, words)}. Correct "
-                f"or empty such cells{'' if is_free_text else f', or pass --missing {flags}'}.",
+                f"or empty such cells{'' if is_free_text else f', or pass {flags}'}.",
                 cells.as_texts().is_present.sum(), is_free_text,
             )  # fmt: skip
         if not marks or marks[0] not in cells.marks:

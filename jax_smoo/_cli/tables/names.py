@@ -31,6 +31,11 @@ def quoted(names: Iterable[str], most: int = 3) -> str:
     return some((f"{name!r:.60}" for name in names), most)
 
 
+def as_flag(flag: str, value: str) -> str:
+    """As it has to be typed: on its own, a value with a leading dash would be taken for a flag."""
+    return f"{flag}{'=' if value.startswith('-') else ' '}{value!r}"
+
+
 def unknown(name: str, names: Sequence[str], where: str = "") -> str:
     by_fold = {fold(n): n for n in names}
     near = [by_fold[n] for n in difflib.get_close_matches(fold(name), by_fold, cutoff=0.5)]

@@ -8,6 +8,7 @@ from jax_smoo._cli.tables.choices import Choices
 from jax_smoo._cli.tables.columns import Column, Interpreter, NotNumbersError
 from jax_smoo._cli.tables.habits import identifiers
 from jax_smoo._cli.tables.limits import MAX_LABELS, MIN_TRAINING_ROWS
+from jax_smoo._cli.tables.names import as_flag
 from jax_smoo._cli.tables.table import Table
 
 _CONSTANT = "is constant"
@@ -104,7 +105,7 @@ def _sparse(is_gap: np.ndarray, has_targets: np.ndarray, can_be_used: bool = Tru
 
 def _other_way(name: str, labels: int) -> str:
     if labels <= MAX_LABELS:
-        return f"To read it as labels, pass --categorical {name!r}"
+        return f"To read it as labels, pass {as_flag('--categorical', name)}"
     return "To leave it out, list the other columns in --features"
 
 

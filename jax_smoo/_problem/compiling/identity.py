@@ -69,7 +69,7 @@ class Identities:
         if isinstance(value, types.FunctionType) and value.__name__ == "_flat_callback":
             # `jax.debug.callback` wraps the user's function anew in every trace.
             return value.__code__, self.of([cell.cell_contents for cell in value.__closure__ or ()])
-        if isinstance(value, jax.core.Tracer):
+        if isinstance(value, jax.core.Tracer | jax.Ref):
             return Static(value)
         is_array = isinstance(value, jax.Array) and value.is_fully_addressable
         if is_array or (hasattr(value, "__array__") and not isinstance(value, jax.Array | type)):

@@ -1,5 +1,6 @@
 """Reading and replaying JAX's traces, for which `jax.extend` promises no compatibility."""
 
+import itertools
 import math
 import typing
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,6 +28,24 @@ def outputs_reached(jaxpr: Jaxpr, inputs: Iterable[Var]) -> list[bool]:
         if any(id(var) in reached for var in equation.invars):
             reached.update(map(id, equation.outvars))
     return [id(var) in reached for var in jaxpr.outvars]
+
+
+def lookups(jaxpr: Jaxpr, is_given: Sequence[bool], found: list[JaxprEqn]) -> list[bool]:
+    """Adds the gathers and scatters whose indices are the last inputs, if those are marked.
+
+    Gives the same marks for the outputs. Integer arithmetic passes them on, and ranking does not.
+    """
+    given = set(map(id, itertools.compress(jaxpr.invars[::-1], is_given[::-1])))
+    for equation in jaxpr.eqns:
+        name, marks = equation.primitive.name, [id(var) in given for var in equation.invars]
+        if name.startswith(("gather", "scatter")) and marks[1]:
+            found.append(equation)
+        results = [any(marks) and name not in ("sort", "top_k")] * len(equation.outvars)
+        for inner in jaxprs_in_params(equation.params):
+            results = lookups(inner, marks, found)
+        marked = itertools.compress(equation.outvars, results)
+        given.update(id(x) for x in marked if jnp.issubdtype(aval_of(x).dtype, jnp.integer))
+    return [id(var) in given for var in jaxpr.outvars]
 
 
 def callers(equation: JaxprEqn) -> set[str]:

@@ -227,7 +227,7 @@ def snapshot(constant: Array) -> Array:
         call.has_tracers = True
         return constant
     is_free = not getattr(constant, "committed", isinstance(constant, np.ndarray))
-    if is_free or jax.typeof(constant).sharding.mesh.explicit_axes:
+    if is_free or isinstance(constant, jax.Ref) or jax.typeof(constant).sharding.mesh.explicit_axes:
         return constant
     if id(constant) not in call.snapshots:
         with jax.core.eval_context(), _without_mesh():

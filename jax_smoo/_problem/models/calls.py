@@ -13,6 +13,7 @@ from jax import lax
 from jax.tree_util import keystr
 
 from jax_smoo._problem.batches import PerObjective
+from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.retracing import call_user
 from jax_smoo._problem.models.model import Model
 from jax_smoo._problem.names import listing
@@ -125,6 +126,11 @@ class Updates:
     calls: tuple[Call, ...]
     is_indexed: bool
     count: int
+
+    def changed(self, params: Params, sample: Sample) -> Changes:
+        """The shapes of what a step changes."""
+        counts = np.ones(self.count, bool)
+        return compiled(self.of_all).eval_shape(params, sample, counts)
 
     def of_all(self, params: Params, sample: Sample, counts: jax.Array) -> Changes:
         """Each objective starts from the old state, and those that count are averaged.

@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jax_smoo._problem import checks
-from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.jaxprs import callers
 from jax_smoo._problem.models import frameworks
-from jax_smoo._problem.models.calls import Call, Changes, Updates, functions_in, on_model
+from jax_smoo._problem.models.calls import Call, Updates, functions_in, on_model
 from jax_smoo._problem.models.model import Model
 from jax_smoo._problem.objectives import Indexed, Objectives, Sample, check_objectives
 from jax_smoo._problem.tracing import Static, is_traced
@@ -20,7 +18,7 @@ from jax_smoo._problem.types import Params
 
 class Forms(NamedTuple):
     training: Objectives
-    # None where evaluation is no different, and where no state changes.
+    # None where evaluation is no different, and where there is no state.
     evaluation: Objectives | None
     updates: Updates | None
 
@@ -33,13 +31,7 @@ def check_forms(objectives: object, model: Model, params: Params, sample: Sample
         evaluation = check_objectives(on_model(objectives, model, False), params, sample)
     if model.carried and calls:
         updates = Updates(calls, isinstance(wrapped, Indexed), training.count)
-        updates = updates if _changes.eval_shape(Static(updates), params, sample) else None
     return Forms(training, evaluation, updates)
-
-
-@compiled
-def _changes(updates: Static[Updates], params: Params, sample: Sample) -> Changes:
-    return updates.value.of_all(params, sample, jnp.ones(updates.value.count, bool))
 
 
 def warn_of_statistics(
@@ -52,7 +44,7 @@ def warn_of_statistics(
     def averages(form: Objectives) -> bool:
         return any(_averages(trace.jaxpr.jaxpr) for trace in form.traces(params, sample))
 
-    changed = forms.updates and _changes.eval_shape(Static(forms.updates), params, sample)
+    changed = forms.updates and forms.updates.changed(params, sample)
     if set(changed or ()) - set(model.random):
         if averages(forms.evaluation or forms.training):
             checks.warn(

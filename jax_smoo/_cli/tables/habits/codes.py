@@ -61,8 +61,8 @@ def _matches(table: Table, flag: str, decimal: str | None) -> dict[str, np.ndarr
 
 def _parts(flag: str, columns: Iterable[str]) -> tuple[str, str]:
     """The column, which is empty for all columns, and the value."""
-    column, _, text = flag.rpartition("=")
-    return (column, text) if fold(column) in map(fold, columns) else ("", flag)
+    splits = [(flag[:i], flag[i + 1 :]) for i, mark in enumerate(flag) if mark == "="]
+    return next((x for x in reversed(splits) if fold(x[0]) in map(fold, columns)), ("", flag))
 
 
 def _genuine(flags: Sequence[str], name: str) -> list[str]:

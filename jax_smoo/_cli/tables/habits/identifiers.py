@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_smoo._cli.tables.cells import has_fractions
 from jax_smoo._cli.tables.limits import MAX_LABELS
-from jax_smoo._cli.tables.names import words
+from jax_smoo._cli.tables.names import as_flag, words
 
 _ID_NAME = re.compile(
     r"(?i:(?:^|[ _.-])(?:id|uuid|guid)|^(?:index|idx|row|no\.?|nr\.?|#|unnamed: 0))$|[a-z]I[dD]$"
@@ -58,8 +58,8 @@ def reason_to_leave_out(name: str, present: np.ndarray) -> str | None:
     if distinct > min(len(present) / 2, MAX_LABELS):
         return f"looks like an ID or a row number ({_USE})"
     return (
-        f"looks like an ID that repeats, and no quantity (pass --categorical {name!r} for a label "
-        f"per value, or {_USE} as a number)"
+        f"looks like an ID that repeats, and no quantity (pass {as_flag('--categorical', name)} for "
+        f"a label per value, or {_USE} as a number)"
     )
 
 
