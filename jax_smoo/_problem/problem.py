@@ -18,8 +18,7 @@ from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.constraints import ConstraintsLike, check_constraints
 from jax_smoo._problem.data import Columns, check_data, check_sampler, labels_of, with_columns
-from jax_smoo._problem.models.calls import on_model
-from jax_smoo._problem.models.forms import check_forms, warn_of_statistics
+from jax_smoo._problem.models.calls import check_forms, on_model, warn_of_statistics
 from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of
 from jax_smoo._problem.names import directions, has_labels, in_order, listing, objective_names
 from jax_smoo._problem.objectives import as_costs

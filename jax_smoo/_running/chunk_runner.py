@@ -26,9 +26,9 @@ from jax_smoo._problem.trees import with_keys
 from jax_smoo._problem.types import Array, Count, Params, PyTree
 from jax_smoo._running import lifecycle, stretches
 from jax_smoo._running.batch_summaries import Ahead, BatchSummaries
-from jax_smoo._running.feed import feeding
 from jax_smoo._running.job import Job
 from jax_smoo._running.stopping import Ledger
+from jax_smoo._running.stretches import feeding
 
 if TYPE_CHECKING:
     from jax_smoo._running.checkpoint import Checkpoint

@@ -21,7 +21,7 @@ from jax_smoo._problem.compiling.cache import compiled
 from jax_smoo._problem.tracing import Length
 from jax_smoo._problem.types import Array, Params, PyTree
 from jax_smoo._running import lifecycle, stretches
-from jax_smoo._running.feed import feeding
+from jax_smoo._running.stretches import feeding
 
 # Parameters or costs that have grown by this factor have run away.
 RUNAWAY = 1e4

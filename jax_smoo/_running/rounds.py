@@ -11,8 +11,8 @@ import numpy as np
 from jax_smoo._lanes import evaluation
 from jax_smoo._lanes.evaluation import over_lanes
 from jax_smoo._lanes.placement import Placement, Sharded
-from jax_smoo._methods.aimed.aim import Aim
 from jax_smoo._methods.aimed.direction import Aimed, outcome
+from jax_smoo._methods.aimed.rule import Aim
 from jax_smoo._methods.lane import first_lane
 from jax_smoo._methods.parts import Setup, Solver
 from jax_smoo._methods.state import Lane, Shared

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_smoo._methods.aimed.aim import Aim
-from jax_smoo._methods.aimed.rule import Clock, Move, Reading, Rule
+from jax_smoo._methods.aimed.rule import Aim, Clock, Move, Reading, Rule
 from jax_smoo._problem.layout import Bounds
 
 # A slope counts as at most this many times the recent ones, or one pole would stall the round.

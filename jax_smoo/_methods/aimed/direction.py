@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_smoo._methods.aimed.aim import Aim
 from jax_smoo._methods.aimed.quasi_newton import choose
-from jax_smoo._methods.aimed.rule import Clock, Reading, Rule
+from jax_smoo._methods.aimed.rule import Aim, Clock, Reading, Rule
 from jax_smoo._methods.assembly import assemble
 from jax_smoo._methods.parts import Descent, Direction, Setup, Solver, Step
 from jax_smoo._methods.state import Lane

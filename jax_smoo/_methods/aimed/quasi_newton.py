@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jax_smoo._methods.aimed.aim import Aim
-from jax_smoo._methods.aimed.rule import Clock, Move, Reading, Rule
+from jax_smoo._methods.aimed.rule import Aim, Clock, Move, Reading, Rule
 from jax_smoo._problem.layout import Bounds
 from jax_smoo._problem.types import Array, PyTree, Tree
 

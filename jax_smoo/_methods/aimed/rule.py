@@ -1,12 +1,63 @@
-"""What the ways of stepping towards an aim have in common."""
+"""What a lane minimises, and what the ways of stepping towards that have in common."""
 
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jax_smoo._methods.aimed.aim import Aim
 from jax_smoo._problem.layout import Bounds
 from jax_smoo._problem.types import Array, PyTree
+
+
+class Aim(NamedTuple):
+    """With z = (costs - target) / span, the merit is `bend * soft_max(z) + slant @ z`.
+
+    The maximum reaches the concave parts of a front. Its weights are the normal that the front is
+    expected to have at the target, so that even a very soft one lands near it.
+    """
+
+    target: Array
+    span: Array
+    log_weights: Array
+    softness: Array
+    bend: Array
+    slant: Array
+    # Whether the target is replaced by the costs at the start.
+    is_anchored: Array
+    # Of the augmented Lagrangian, in which each constraint is divided by its size.
+    sizes: Array
+    stiffness: Array
+    multipliers: Array
+    # What is added to the merit of a point that misses an inequality by a hair.
+    strictness: Array
+    # Whether the last steps leave the objectives aside, to meet the constraints.
+    restores: Array
+    # The length of a first step, for each parameter.
+    unit: Array
+
+    def merit(self, costs: jax.Array, sharpness: jax.Array | float) -> tuple[jax.Array, jax.Array]:
+        """The value, and its slope along each z."""
+        z, softness = (costs - self.target) / self.span, self.softness / sharpness
+        scores = z / softness + self.log_weights
+        shares = jnp.exp(scores - scores.max())
+        highest = softness * (scores.max() + jnp.log(shares.sum()))
+        value = self.bend * highest + (self.slant * z).sum()
+        return value, self.bend * shares / shares.sum() + self.slant
+
+    def hard_merit(self, costs: jax.Array) -> jax.Array:
+        z = (costs - self.target) / self.span
+        return (self.bend * z + (self.slant * z).sum()).max()
+
+    def penalty(
+        self, limits: jax.Array, is_equality: np.ndarray, sharpness: jax.Array | float
+    ) -> tuple[jax.Array, jax.Array]:
+        """The value, and its slope along each scaled constraint, which is the next multiplier."""
+        stiffness = self.stiffness * sharpness
+        felt = jnp.where(is_equality, limits, jnp.maximum(limits, -self.multipliers / stiffness))
+        force = self.multipliers + stiffness * limits
+        force = jnp.where(is_equality, force, jnp.maximum(force, 0))
+        return (felt * (self.multipliers + stiffness * felt / 2)).sum(), force
 
 
 class Reading(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_smoo._methods.aimed.aim import Aim
 from jax_smoo._methods.aimed.direction import NEAR_MISS
 from jax_smoo._methods.aimed.quasi_newton import Curvature, Heritage
+from jax_smoo._methods.aimed.rule import Aim
 from jax_smoo._problem.constraints import Constraints
 from jax_smoo._problem.layout import Carried
 from jax_smoo._problem.types import PyTree

@@ -11,7 +11,7 @@ import numpy as np
 
 from jax_smoo._cli.tables.cells import Cells
 from jax_smoo._cli.tables.choices import Choices
-from jax_smoo._cli.tables.files import archives, delimited, formats, parquet, workbooks
+from jax_smoo._cli.tables.files import archives, binary, delimited, formats
 from jax_smoo._cli.tables.limits import Room, TooLargeError
 from jax_smoo._cli.tables.names import fold, quoted
 from jax_smoo._cli.tables.table import Table
@@ -38,7 +38,7 @@ def read(
             seekable = file if file.seekable() else stack.enter_context(copy)
             tables += reader.tables(seekable, str(path), 0)
     for flag, value, kinds in (
-        ("--sheet", choices.sheet, workbooks.ENGINES.keys()),
+        ("--sheet", choices.sheet, binary.ENGINES.keys()),
         ("--member", choices.member, {"zip", "tar"}),
     ):
         if value is not None and not reader.seen & kinds:
@@ -66,9 +66,9 @@ class _Reader:
         if kind in ("zip", "tar"):
             return self._members(file, kind, name, depth)
         if kind == "parquet":
-            return [parquet.read(file, name, self.choices, self.room)]
-        if kind in workbooks.ENGINES:
-            return [workbooks.read(file, kind, name, self.choices, self.room, self.notes)]
+            return [binary.read_parquet(file, name, self.choices, self.room)]
+        if kind in binary.ENGINES:
+            return [binary.read_workbook(file, kind, name, self.choices, self.room, self.notes)]
         self.room.take_bytes(name, file.seek(0, io.SEEK_END))
         return [delimited.read(file, name, self.choices, self.room, self.preview, self.notes)]
 

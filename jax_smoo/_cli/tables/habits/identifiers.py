@@ -58,8 +58,8 @@ def reason_to_leave_out(name: str, present: np.ndarray) -> str | None:
     if distinct > min(len(present) / 2, MAX_LABELS):
         return f"looks like an ID or a row number ({_USE})"
     return (
-        f"looks like an ID that repeats, and no quantity (pass {as_flag('--categorical', name)} for "
-        f"a label per value, or {_USE} as a number)"
+        f"looks like an ID that repeats, and no quantity (pass {as_flag('--categorical', name)} "
+        f"for a label per value, or {_USE} as a number)"
     )
 
 

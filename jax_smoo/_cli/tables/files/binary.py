@@ -1,4 +1,4 @@
-"""Spreadsheets, through pandas."""
+"""Tables whose cells have types: workbooks and Parquet files."""
 
 import itertools
 import warnings
@@ -15,7 +15,7 @@ from jax_smoo._cli.tables.files import header
 from jax_smoo._cli.tables.files.formats import Format, needs, reader_errors
 from jax_smoo._cli.tables.files.header import HEADER_SEARCH, Header, Record
 from jax_smoo._cli.tables.limits import Room, check_width
-from jax_smoo._cli.tables.names import fold, quoted
+from jax_smoo._cli.tables.names import fold, quoted, tidy
 from jax_smoo._cli.tables.table import Table
 
 ENGINES: dict[Format, Literal["openpyxl", "xlrd", "odf"]] = {
@@ -23,9 +23,10 @@ ENGINES: dict[Format, Literal["openpyxl", "xlrd", "odf"]] = {
     "xls": "xlrd",
     "ods": "odf",
 }
+PARQUET = "a Parquet file"
 
 
-def read(
+def read_workbook(
     file: IO[bytes], kind: Format, name: str, choices: Choices, room: Room, notes: list[str]
 ) -> Table:
     if kind != "xls":
@@ -132,3 +133,24 @@ def _cells(column: np.ndarray) -> Cells:
     is_number = np.array([type(cell) in (int, float) for cell in column], bool)
     texts = Cells.of(pd.Series(np.where(is_number, "", column), dtype=object))
     return Cells(np.where(is_number, column, np.nan).astype(float), texts.codes, texts.texts)
+
+
+def read_parquet(file: IO[bytes], name: str, choices: Choices, room: Room) -> Table:
+    needs("pyarrow", name, PARQUET)
+    import pyarrow.parquet
+
+    with reader_errors(name, PARQUET):
+        about = pyarrow.parquet.read_metadata(file)
+        room.take_cells(name, about.num_rows, about.num_columns)
+        groups = map(about.row_group, range(about.num_row_groups))
+        room.take_bytes(name, sum(group.total_byte_size for group in groups))
+        # A long text that repeats is stored once, and has to stay so.
+        texts = [column.path for column in about.schema if column.physical_type == "BYTE_ARRAY"]
+        if choices.features is None:
+            check_width(about.num_columns - len(texts))
+        frame = pd.read_parquet(file, engine="pyarrow", read_dictionary=texts)
+    if any(level is not None for level in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [tidy(str(heading)) for heading in frame.columns]
+    columns = [Cells.of(column) for _, column in frame.items()]
+    return Table.of(names, columns, f"{name}, row", 1 + np.arange(len(frame)))
