@@ -21,9 +21,9 @@ from jax_smoo._problem.problem import Problem, unconstrained
 from jax_smoo._problem.tracing import under_transformation
 from jax_smoo._problem.types import Data, FilePath, FrequencyRows, Params, WeightRows
 from jax_smoo._running import chunks, failures, lifecycle
-from jax_smoo._running.by_lane import SEED, ByLane, check_by_lane, of_lanes, seed_by_seed
+from jax_smoo._running.by_lane import ByLane, check_by_lane, of_lanes, seed_by_seed
 from jax_smoo._running.convergence.check import judge, watched
-from jax_smoo._running.job import Course, Job, Resources
+from jax_smoo._running.job import SEED, Course, Job, Resources
 from jax_smoo._running.rows import check_rows, check_start, for_lanes, scale_of
 
 

@@ -45,6 +45,20 @@ def own_data():
     return smoo.Problem(smoo.indexed(noisy, 3), START, data, 8, needs_key=True)
 
 
+def stopped(**options):
+    return smoo.sweep(
+        regression(), smoo.weighted_sum(0.1), GRID, key=KEY, iterations=300, **options
+    )
+
+
+def streamed():
+    def batches():
+        return ((X[i : i + 6], Y[i : i + 6]) for i in range(0, len(X), 6))
+
+    return smoo.Problem(smoo.indexed(loss, 3), START, stream=batches)
+
+
+# `pareto` is left out, as rounding decides which points of a front it finds.
 RUNS = {
     "block_smoo": lambda: swept(smoo.block_smoo(0.05)).values,
     "block_smoo, Adam, split, average": lambda: solved(
@@ -67,7 +81,34 @@ RUNS = {
     "multi_gradient": lambda: solved(smoo.multi_gradient(0.05)),
     "adaptive_smoo": lambda: solved(smoo.adaptive_smoo(), regression(bounds=(-2, 2))),
     "refine": lambda: refined().values,
-}
+    "real weights": lambda: (
+        smoo.sweep(
+            regression(), smoo.block_smoo(0.02), weights=smoo.log_grid(3, 4, 100), key=KEY,
+            iterations=5,
+        ).values
+    ),
+    "settings and seeds by lane": lambda: (
+        swept(
+            smoo.weighted_sum(0.1), by_lane={"step_size": [0.1, 0.02, 0.05], "seed": [0, 1, 0]}
+        ).values
+    ),
+    "continued": lambda: (
+        swept(smoo.weighted_sum(0.05), start=swept(smoo.block_smoo(0.05))).values
+    ),
+    "stopped early": lambda: stopped(tol=0.05).values,
+    "best on validation": lambda: stopped(best_on=(X[:5], Y[:5] / 2)).values,
+    "stream": lambda: swept(smoo.weighted_sum(0.05), streamed()).values,
+    "bounds and maximize": lambda: (
+        swept(
+            smoo.weighted_sum(0.05), regression(bounds=(-0.5, 0.5), maximize=[False, True, False])
+        ).values
+    ),
+    "Adam with a projection": lambda: solved(smoo.weighted_sum(optax.adam(0.3), projection=ball)),
+    **{
+        f"multi_gradient, {rule}": lambda rule=rule: solved(smoo.multi_gradient(0.05, rule))
+        for rule in ("upgrad", "pcgrad", "cagrad", "balance")
+    },
+}  # fmt: skip
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

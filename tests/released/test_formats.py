@@ -1,5 +1,6 @@
 """Files that released versions wrote. Never rewrite one: add a file for each new version."""
 
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -126,3 +127,32 @@ def test_checkpoint_1_without_the_optional_fields(tmp_path, monkeypatch):
     # Where the release that wrote it ends. Adam's last steps now take the projection into account.
     assert_close(resumed.params["b"], np.array([0.590, 0.594, 0.598, 0.598]), 0.03)
     assert resumed.params["b"].dtype == jnp.bfloat16
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["checkpoint-1-pilots", "checkpoint-1-adaptive-pilots"])
+@pytest.mark.filterwarnings("ignore:adaptive_smoo's pilot runs")
+def test_checkpoint_1_with_pilot_runs(name, tmp_path, monkeypatch):
+    run = steered if "adaptive" in name else functools.partial(checkpointed, scale="auto")
+    saves = []
+    monkeypatch.setattr(Checkpoint, "save", lambda _, lanes, done, *state: saves.append(done))
+    monkeypatch.setattr(Checkpoint, "save_pilots", lambda *_: saves.append("pilots run again"))
+    folder = shutil.copytree(FOLDER / name, tmp_path / "checkpoint")
+    resumed, unbroken = run(checkpoint=folder, checkpoint_every=1), run()
+    assert saves == [4, 5, 6]
+    assert_close((resumed.params, resumed.scale), (unbroken.params, unbroken.scale), 1e-4)
+
+
+def seeded(**options):
+    return checkpointed(by_lane={"seed": [0, 7, 0, 7]}, best_on=ROWS[:3], **options)
+
+
+@pytest.mark.slow
+def test_checkpoint_1_with_seeds_by_lane_and_a_best_point(tmp_path, monkeypatch):
+    """Seed 0 had ended, and seed 7 was interrupted after three iterations."""
+    saves = []
+    monkeypatch.setattr(Checkpoint, "save", lambda _, lanes, done, *state: saves.append(done))
+    folder = shutil.copytree(FOLDER / "checkpoint-1-seeds", tmp_path / "checkpoint")
+    resumed, unbroken = seeded(checkpoint=folder, checkpoint_every=1), seeded()
+    assert saves == [4, 5, 6]
+    assert_close(*((f.params, f.history, f.iterations) for f in (resumed, unbroken)), 1e-4)

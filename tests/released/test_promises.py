@@ -9,7 +9,8 @@ from tests.cases import assert_close
 from tests.released import runs, surface
 
 FOLDER = Path(__file__).parent
-NUMBERS = json.loads((FOLDER / "numbers-088e083.json").read_text())
+RELEASES = "088e083", "ef53b27"
+NUMBERS = [json.loads((FOLDER / f"numbers-{release}.json").read_text()) for release in RELEASES]
 
 
 def breaks(old, new):
@@ -34,7 +35,7 @@ def test_breaks_are_found():
         assert list(breaks(old, new))
 
 
-@pytest.mark.parametrize("release", ["088e083", "ef53b27"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_every_name_argument_default_and_flag_is_still_accepted(release):
     released = json.loads((FOLDER / f"surface-{release}.json").read_text())
     names, flags = surface.names(), surface.flags()
@@ -48,8 +49,11 @@ def test_every_name_argument_default_and_flag_is_still_accepted(release):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NUMBERS)
+@pytest.mark.parametrize("name", NUMBERS[-1])
 @pytest.mark.usefixtures("lenient")
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 def test_seeded_runs_give_the_released_numbers(name):
-    assert_close(runs.RUNS[name]().tolist(), NUMBERS[name], 1e-4)
+    found = runs.RUNS[name]().tolist()
+    for released in NUMBERS:
+        if name in released:
+            assert_close(found, released[name], 1e-4)
