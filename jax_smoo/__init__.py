@@ -5,32 +5,32 @@ import types as _types
 import typing as _typing
 
 from jax_smoo import metrics, problems
+from jax_smoo._algorithm.adaptive_smoo import adaptive_smoo
+from jax_smoo._algorithm.block_smoo import block_smoo, function_alternate
+from jax_smoo._algorithm.multi_gradient import multi_gradient
+from jax_smoo._algorithm.weighted_sum import block_alternate, weighted_sum
+from jax_smoo._base.checks import ConvergenceWarning
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
-from jax_smoo._methods.adaptive_smoo import adaptive_smoo
-from jax_smoo._methods.alternate import (
+from jax_smoo._optax.alternate import (
     active_block,
     active_objective,
     alternate,
     block_value_and_grad,
 )
-from jax_smoo._methods.block_smoo import block_smoo, function_alternate
-from jax_smoo._methods.clipping import clip_by_recent_norm
-from jax_smoo._methods.multi_gradient import multi_gradient
-from jax_smoo._methods.rules.combine import combine
-from jax_smoo._methods.rules.fork import fork
-from jax_smoo._methods.weighted_sum import block_alternate, weighted_sum
+from jax_smoo._optax.clipping import clip_by_recent_norm
+from jax_smoo._optax.rules.combine import combine
+from jax_smoo._optax.rules.fork import fork
+from jax_smoo._pareto.pareto import pareto
 from jax_smoo._problem.batches import per_objective
 from jax_smoo._problem.blocks import split
-from jax_smoo._problem.checks import ConvergenceWarning
 from jax_smoo._problem.frequencies import simplex_grid
 from jax_smoo._problem.objectives import indexed
 from jax_smoo._problem.problem import Problem
 from jax_smoo._problem.weights import log_grid
-from jax_smoo._running.solve import init, solve, step
-from jax_smoo._running.sweep import sweep
-from jax_smoo._search.pareto.pareto import pareto
-from jax_smoo._search.refine import refine
+from jax_smoo._sweeping.refine import refine
+from jax_smoo._sweeping.solve import init, solve, step
+from jax_smoo._sweeping.sweep import sweep
 
 if _typing.TYPE_CHECKING:
     from jax_smoo import datasets, plots

@@ -1,5 +1,5 @@
 """Matplotlib plots of fronts. Each takes axes, or makes a figure, and returns the axes."""
 
-from jax_smoo._plots.drawing import convergence, fronts, simplex
+from jax_smoo._front.drawing import convergence, fronts, simplex
 
 __all__ = ["convergence", "fronts", "simplex"]

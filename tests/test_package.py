@@ -14,7 +14,7 @@ before = dict(os.environ), dict(jax.config.values)
 import jax_smoo
 assert before == (dict(os.environ), dict(jax.config.values))
 jax.config.update("jax_num_cpu_devices", 3)
-print(jax.device_count(), *{"pandas", "matplotlib", "pooch", "orbax"} & set(sys.modules))
+print(jax.device_count(), *{"pandas", "matplotlib", "pooch", "orbax", "scipy.spatial"} & set(sys.modules))
 """
     assert output_of(python("-c", code)).split() == ["3"]
 
@@ -23,8 +23,7 @@ print(jax.device_count(), *{"pandas", "matplotlib", "pooch", "orbax"} & set(sys.
 @pytest.mark.parametrize("method", ["multi_gradient", "adaptive_smoo"])
 def test_a_method_can_be_deleted_with_its_own_files_and_one_export(method, tmp_path):
     copy = shutil.copytree(ROOT / "jax_smoo", tmp_path / "jax_smoo")
-    (own,) = (copy / "_methods").glob(f"{method}*")
-    shutil.rmtree(own) if own.is_dir() else own.unlink()
+    (copy / "_algorithm" / f"{method}.py").unlink()
     lines = (copy / "__init__.py").read_text().splitlines()
     (copy / "__init__.py").write_text("\n".join(line for line in lines if method not in line))
     code = f"""

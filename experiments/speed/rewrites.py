@@ -15,7 +15,7 @@ import jax_smoo as smoo
 from experiments.common import Run, race
 from experiments.speed import forms, workloads
 
-GRAPHS = "jax_smoo._problem.graphs"
+GRAPHS = "jax_smoo._compiling.graphs"
 VECTOR = "block_smoo", "vector"
 CHANNELS, KERNELS = (3, 8, 16, 32, 64), (3, 5)
 

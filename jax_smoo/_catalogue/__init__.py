@@ -1,1 +1,1 @@
-"""Built-in problems and data sets."""
+"""Built-in problems, with their data."""

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jax_smoo._problem import checks
+from jax_smoo._base import checks
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

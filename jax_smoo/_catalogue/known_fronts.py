@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_smoo._problem import checks
+from jax_smoo._base import checks
+from jax_smoo._base.types import Objective
 from jax_smoo._problem.problem import Problem
-from jax_smoo._problem.types import Objective
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,18 +11,18 @@ import numpy.typing as npt
 from jax import lax
 from jax.typing import DTypeLike
 
+from jax_smoo._base import checks
+from jax_smoo._base.shuffling import normal
+from jax_smoo._base.tracing import Static
+from jax_smoo._base.trees import widened
+from jax_smoo._base.types import Array, Batch, Count, Params, PyTree
+from jax_smoo._compiling.cost import Cost
 from jax_smoo._front.front import Front
-from jax_smoo._problem import checks
 from jax_smoo._problem.blocks import Block
 from jax_smoo._problem.data import check_array, labels_of, row_orders
-from jax_smoo._problem.graphs.cost import Cost
 from jax_smoo._problem.names import columns_of, in_order
 from jax_smoo._problem.objectives import Indexed, Profile, Sample
 from jax_smoo._problem.problem import Problem
-from jax_smoo._problem.shuffling import normal
-from jax_smoo._problem.tracing import Static
-from jax_smoo._problem.trees import widened
-from jax_smoo._problem.types import Array, Batch, Count, Params, PyTree
 
 START_DEVIATION = 0.1
 # A CPU sums residuals over this many rows at a time, which keeps them in the cache.

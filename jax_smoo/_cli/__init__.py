@@ -1,1 +1,1 @@
-"""The command line and its tables: files in, files out."""
+"""The command line."""

@@ -10,17 +10,17 @@ import numpy as np
 import optax
 from matplotlib.axes import Axes
 
+from jax_smoo._algorithm.block_smoo import block_smoo
 from jax_smoo._catalogue.beijing import beijing
 from jax_smoo._catalogue.dataset import synthetic
 from jax_smoo._catalogue.reduced_rank import reduced_rank, reduced_rank_front
+from jax_smoo._front import drawing as plots
 from jax_smoo._front.front import Front
 from jax_smoo._front.storage import written_atomically
-from jax_smoo._methods.block_smoo import block_smoo
-from jax_smoo._plots import drawing as plots
+from jax_smoo._pareto.pareto import pareto
 from jax_smoo._problem.frequencies import simplex_grid
 from jax_smoo._problem.problem import Problem
-from jax_smoo._running.sweep import sweep
-from jax_smoo._search.pareto.pareto import pareto
+from jax_smoo._sweeping.sweep import sweep
 
 ROWS, TARGETS, BATCH_SIZE, ITERATIONS, CYCLE = 2**14, 3, 512, 48, 20
 MOST_SAG, MOST_STRESS = 0.15, 160

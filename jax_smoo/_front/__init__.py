@@ -1,1 +1,1 @@
-"""A result as a value: choosing from it, measuring it, and its file."""
+"""A result as a value."""

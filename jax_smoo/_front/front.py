@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, overload
 import jax
 import numpy as np
 
+from jax_smoo._base.types import Data, FilePath, Maximize, ObjectiveId, Params
+from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front import joining, metrics, selection, storage, summary
 from jax_smoo._front.history import History
 from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, on_device
-from jax_smoo._lanes import evaluation
+from jax_smoo._problem import evaluation
 from jax_smoo._problem.accumulation import in_memory, on_all_rows
 from jax_smoo._problem.bounds import excess_over
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
 from jax_smoo._problem.names import directions, objective_names
 from jax_smoo._problem.problem import Problem, checked_of, on_data
-from jax_smoo._problem.types import Data, FilePath, Maximize, ObjectiveId, Params
 
 if TYPE_CHECKING:
     import pandas
@@ -264,7 +264,7 @@ class Front:
         objectives: Sequence[ObjectiveId] | None = None,
     ) -> "Axes":
         """Draws the front and returns the axes; see `smoo.plots.fronts`."""
-        from jax_smoo._plots import drawing as plots
+        from jax_smoo._front import drawing as plots
 
         return plots.fronts(self, ax=ax, chosen=chosen, objectives=objectives)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jax_smoo._problem.types import Array
+from jax_smoo._base.types import Array
 
 
 @jax.tree_util.register_dataclass

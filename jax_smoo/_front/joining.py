@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
+from jax_smoo._base.trees import is_key
+from jax_smoo._base.types import PyTree
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
-from jax_smoo._problem.trees import is_key
-from jax_smoo._problem.types import PyTree
 
 
 def reordered(front: dict[str, PyTree], names: tuple[str, ...]) -> dict[str, PyTree]:

@@ -7,6 +7,7 @@ import moocore
 import numpy as np
 import numpy.typing as npt
 
+from jax_smoo._base.types import Maximize
 from jax_smoo._problem.names import (
     are_positions,
     columns_of,
@@ -16,7 +17,6 @@ from jax_smoo._problem.names import (
     objective_names,
     shared_order,
 )
-from jax_smoo._problem.types import Maximize
 
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 import numpy.typing as npt
 
+from jax_smoo._base.types import ObjectiveId
 from jax_smoo._front.metrics import nondominated
 from jax_smoo._problem.names import by_number, has_labels, in_order
-from jax_smoo._problem.types import ObjectiveId
 
 Weights: TypeAlias = ObjectiveId | Mapping[str, float] | Mapping[int, float] | npt.ArrayLike | None
 Limits: TypeAlias = Mapping[str, float] | Mapping[int, float] | None

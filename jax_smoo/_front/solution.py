@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
+from jax_smoo._base.trees import on_host
+from jax_smoo._base.types import Array, FilePath, Params, PyTree
 from jax_smoo._front import storage
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.frameworks import map_arrays
-from jax_smoo._problem.trees import on_host
-from jax_smoo._problem.types import Array, FilePath, Params, PyTree
 
 # The fields that have a leading lane axis in a front, where they are not None.
 BY_LANE = (

@@ -26,11 +26,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
+from jax_smoo._base.trees import is_key
+from jax_smoo._base.types import Array, FilePath, PyTree
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.models.model import Model
-from jax_smoo._problem.trees import is_key
-from jax_smoo._problem.types import Array, FilePath, PyTree
 
 FORMAT, VERSION = "jax_smoo.front", 2
 _ARRAYS = (

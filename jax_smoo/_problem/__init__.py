@@ -1,1 +1,1 @@
-"""Objectives, data, blocks and orders."""
+"""The user's problem, checked and put into one form."""

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jax_smoo._problem import checks
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import under_transformation
+from jax_smoo._base.types import Array, Data
+from jax_smoo._compiling.cache import compiled, traced
+from jax_smoo._compiling.jaxprs import aval_of, lookups
 from jax_smoo._problem.batches import rows_of
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.compiling.cache import compiled, traced
-from jax_smoo._problem.compiling.jaxprs import aval_of, lookups
 from jax_smoo._problem.streams.prefetch import prefetched
 from jax_smoo._problem.streams.stream import HELD_BYTES, Stream
-from jax_smoo._problem.tracing import under_transformation
-from jax_smoo._problem.types import Array, Data
 
 
 def rounding(dtype: np.dtype) -> float:

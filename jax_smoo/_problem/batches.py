@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jax_smoo._problem.shuffling import derive, permute
-from jax_smoo._problem.types import Data, PyTree
+from jax_smoo._base.shuffling import derive, permute
+from jax_smoo._base.types import Data, PyTree
 
 NARROW = 16
 

@@ -15,10 +15,10 @@ import optax
 from jax import lax
 from jax.tree_util import keystr
 
-from jax_smoo._problem import checks
-from jax_smoo._problem.compiling.retracing import call_user
-from jax_smoo._problem.tracing import Static, is_function
-from jax_smoo._problem.types import Array, Count, KeyPath, Params, PyTree, Tree
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import Static, is_function
+from jax_smoo._base.types import Array, Count, KeyPath, Params, PyTree, Tree
+from jax_smoo._compiling.retracing import call_user
 
 FROZEN = "frozen"
 _WORDS_FOR_FROZEN = (

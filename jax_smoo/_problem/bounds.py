@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_smoo._base.tracing import is_traced
+from jax_smoo._base.types import Params, PyTree
 from jax_smoo._problem.data import row_orders
 from jax_smoo._problem.names import Labelled
-from jax_smoo._problem.tracing import is_traced
-from jax_smoo._problem.types import Params, PyTree
 
 Bounds: TypeAlias = tuple[Params, Params]
 

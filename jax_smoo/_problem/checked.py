@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jax_smoo._base.shuffling import Stream, derive, key_for, seed_of
+from jax_smoo._base.tracing import Static
+from jax_smoo._base.trees import wave, widen, widened
+from jax_smoo._base.types import Batch, Count, Data, Params, PyTree
+from jax_smoo._compiling.cache import compiled
+from jax_smoo._compiling.retracing import call_user
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import Cursor, Cursors, PerObjective
-from jax_smoo._problem.compiling.cache import compiled
-from jax_smoo._problem.compiling.retracing import call_user
 from jax_smoo._problem.constraints import Constraints
 from jax_smoo._problem.models.calls import Updates
 from jax_smoo._problem.models.model import Model
 from jax_smoo._problem.objectives import Objectives, Profile, Sample, flipped
-from jax_smoo._problem.shuffling import Stream, derive, key_for, seed_of
 from jax_smoo._problem.streams import stream as streams
-from jax_smoo._problem.tracing import Static
-from jax_smoo._problem.trees import wave, widen, widened
-from jax_smoo._problem.types import Batch, Count, Data, Params, PyTree
 
 # A sampler has no "all of the data", so its values are the mean over this many batches.
 EVALUATION_DRAWS = 64

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_smoo._base.tracing import Static
+from jax_smoo._base.types import Objective, Params
+from jax_smoo._compiling.retracing import call_user, trace_user
 from jax_smoo._problem.batches import PerObjective
-from jax_smoo._problem.compiling.retracing import call_user, trace_user
 from jax_smoo._problem.objectives import Sample
-from jax_smoo._problem.tracing import Static
-from jax_smoo._problem.types import Objective, Params
 
 ConstraintsLike: TypeAlias = Objective | Sequence[Objective] | Mapping[str, Objective] | None
 

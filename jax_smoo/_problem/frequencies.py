@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
-from jax_smoo._problem import checks
-from jax_smoo._problem.tracing import is_traced
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import is_traced
 
 # The interleaved order multiplies two numbers below the sum in 32 bits.
 MAX_SUM = 46_000

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_smoo._base.trees import on_host, raw, with_keys
+from jax_smoo._base.types import Array, Params, PyTree
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.trees import on_host, raw, with_keys
-from jax_smoo._problem.types import Array, Params, PyTree
 
 # A model's state and the leaves that are no floats, with random keys as their bits.
 Carried: TypeAlias = list[PyTree]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from jax_smoo._problem.types import Maximize
+from jax_smoo._base.types import Maximize
 
 if TYPE_CHECKING:
     import pandas

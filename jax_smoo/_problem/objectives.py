@@ -10,20 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jax_smoo._problem import checks
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import Static
+from jax_smoo._base.types import Batch, Count, Objective, Params, PyTree
+from jax_smoo._compiling.cost import Cost
+from jax_smoo._compiling.graphs.family import Family, IndexedFamily, ListedFamily
+from jax_smoo._compiling.retracing import Trace, call_user, once_per_call, remembered, trace_user
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.blocks import Block
-from jax_smoo._problem.compiling.retracing import (
-    Trace,
-    call_user,
-    once_per_call,
-    remembered,
-    trace_user,
-)
-from jax_smoo._problem.graphs.cost import Cost
-from jax_smoo._problem.graphs.family import Family, IndexedFamily, ListedFamily
-from jax_smoo._problem.tracing import Static
-from jax_smoo._problem.types import Batch, Count, Objective, Params, PyTree
 
 
 class Sample(NamedTuple):

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_smoo._problem import checks
-from jax_smoo._problem.shuffling import Stream, derive, permute
-from jax_smoo._problem.types import Array, Count
+from jax_smoo._base import checks
+from jax_smoo._base.shuffling import Stream, derive, permute
+from jax_smoo._base.types import Array, Count
 
 OBJECTIVE_ORDERS = ("shuffle", "contiguous", "interleaved", "symmetric")
 BLOCK_ORDERS = ("shuffle", "cyclic")

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from jax_smoo._problem import batches, checks
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import Static, is_function
+from jax_smoo._base.types import Batch, Data, KeyPath, Maximize, Objective, Params, PyTree
+from jax_smoo._compiling.cache import compiled
+from jax_smoo._compiling.retracing import public_call
+from jax_smoo._problem import batches
 from jax_smoo._problem.accumulation import batch_by_batch_if_indexed, on_all_rows
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.bounds import check_bounds
 from jax_smoo._problem.checked import NO_OBJECTIVES, CheckedProblem
-from jax_smoo._problem.compiling.cache import compiled
-from jax_smoo._problem.compiling.retracing import public_call
 from jax_smoo._problem.constraints import ConstraintsLike, check_constraints
 from jax_smoo._problem.data import Columns, check_data, check_sampler, labels_of, with_columns
 from jax_smoo._problem.models.calls import check_forms, on_model, warn_of_statistics
@@ -23,8 +26,6 @@ from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of
 from jax_smoo._problem.names import directions, has_labels, in_order, listing, objective_names
 from jax_smoo._problem.objectives import as_costs
 from jax_smoo._problem.streams.stream import Loader, Stream
-from jax_smoo._problem.tracing import Static, is_function
-from jax_smoo._problem.types import Batch, Data, KeyPath, Maximize, Objective, Params, PyTree
 
 BatchSize: TypeAlias = int | Sequence[int | None] | None
 # How many rows are evaluated at once under `means`, if there is no batch size to go by.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
-from jax_smoo._problem import checks
-from jax_smoo._problem.tracing import is_traced
-from jax_smoo._problem.types import Array
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import is_traced
+from jax_smoo._base.types import Array
 
 # The least share of a row that single precision still tells from none.
 SMALLEST_SHARE = 1e-37

@@ -13,7 +13,7 @@ import optax
 import pytest
 
 import jax_smoo as smoo
-from jax_smoo._running.checkpoint import Checkpoint
+from jax_smoo._sweeping.checkpoint import Checkpoint
 from tests.cases import assert_close, assert_same_bits, output_of, python
 
 FOLDER = Path(__file__).parent.parent / "formats"
@@ -118,7 +118,7 @@ def halved(**options):
 def test_checkpoint_1_without_the_optional_fields(tmp_path, monkeypatch):
     """Its Adam state is in bfloat16, and it has no rounding remainder and no reaction."""
     # In bfloat16 the fingerprint's probes depend on how XLA fuses them.
-    monkeypatch.setattr("jax_smoo._running.fingerprint.PROBE_TOLERANCE", 0.02)
+    monkeypatch.setattr("jax_smoo._sweeping.fingerprint.PROBE_TOLERANCE", 0.02)
     saves = []
     monkeypatch.setattr(Checkpoint, "save", lambda _, lanes, done, *state: saves.append(done))
     folder = shutil.copytree(FOLDER / "checkpoint-1-bfloat16", tmp_path / "checkpoint")

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jax_smoo as smoo
-from jax_smoo._running.checkpoint import Checkpoint
+from jax_smoo._sweeping.checkpoint import Checkpoint
 from tests.cases import ROOT, assert_close
 
 FOLDER = ROOT / "tests" / "formats"

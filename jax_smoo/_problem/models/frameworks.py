@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import GetAttrKey
 
-from jax_smoo._problem.types import PyTree, Tree
+from jax_smoo._base.types import PyTree, Tree
 
 # Among a tree's NNX variables and other leaves: (a repeat of a variable, its first place).
 Ties: TypeAlias = tuple[tuple[int, int], ...]

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from jax_smoo._problem import checks
-from jax_smoo._problem.compiling.retracing import once_per_call
-from jax_smoo._problem.tracing import Static
-from jax_smoo._problem.types import Batch, Data
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import Static
+from jax_smoo._base.types import Batch, Data
+from jax_smoo._compiling.retracing import once_per_call
 
 Loader: TypeAlias = Callable[[], Iterable[Batch]]
 # A batch's arrays, in the order of its tree.

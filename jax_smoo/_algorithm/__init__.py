@@ -1,0 +1,1 @@
+"""The paper's Algorithm 1, and the solvers that plug into it."""

@@ -1,0 +1,319 @@
+"""Block-SMOO steered to a preference, after pilot runs that find where the front lies.
+
+A lane of `adaptive_smoo` solves  min t  such that  z_k(x) <= t r_k,  where z are the objectives
+with the ideal point at 0 and the nadir point at 1, and r is the lane's ray. The gradient of that
+problem's augmented Lagrangian is a weighted sum of the objectives' gradients, so its weights can
+be handed out as steps. The penalty is what holds a lane on a concave part of the front.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from jax_smoo._algorithm.assembly import assemble
+from jax_smoo._algorithm.lane import first_lane
+from jax_smoo._algorithm.one_objective import OneObjective
+from jax_smoo._algorithm.parts import Scale, Setup, Solver, Weighting
+from jax_smoo._algorithm.pilots import CORNER_SLACK, run_pilots, span_of, steepness
+from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._algorithm.weightings import apportion
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import Length, Static
+from jax_smoo._base.trees import times
+from jax_smoo._base.types import Count, OptimizerLike, Params, Projection, PyTree
+from jax_smoo._problem.blocks import Labels
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.objectives import Sample
+
+# Must exceed the front's curvature in normalised units, which is 1 on a sphere.
+PENALTY = 4.0
+# The share of the way that the multipliers move towards the weights in one outer iteration.
+MULTIPLIER_RATE = 0.1
+# At the very end of a convex front a multiplier would grow without bound.
+MAX_MULTIPLIER = 1e3
+# How far towards its start a constrained lane is drawn in one outer iteration, before annealing.
+PULL = 1e-3
+# How far the rays start towards the middle, and the share of the run in which they move out.
+INWARD, OUTWARD_UNTIL = 1.0, 0.4
+# The share of its range by which an objective may still fall in the last round of pilots.
+SETTLED = 0.25
+# Short memories: the objective changes with every step and the weights with every iteration.
+_ADAPTIVE_DEFAULT = optax.adam(0.02, b1=0.0, b2=0.95, eps=1e-16)
+
+
+class Aim(NamedTuple):
+    ray: jax.Array
+    multipliers: jax.Array
+    penalty: jax.Array
+    # Kept only under constraints; see `pulled`.
+    start: Params
+
+
+def ray_of(preference: jax.Array) -> jax.Array:
+    """The direction from the ideal point, as a unit vector: low where the preference is high.
+
+    A preference is a mix of "care equally about the top j objectives", and each of those stands
+    for the ray that is zero on the j and equal on the rest. Unlike 1 / preference, this map of
+    the simplex onto itself keeps volumes, so an even grid gives evenly spread rays.
+    """
+    count = len(preference)
+    order = jnp.argsort(-preference)
+    ranked = preference[order]
+    top = np.arange(1, count, dtype=np.float32)
+    shares = (ranked[:-1] - ranked[1:]) * (top / (count - top))
+    ranked_ray = ranked[-1] + jnp.concatenate([jnp.zeros(1, np.float32), jnp.cumsum(shares)])
+    ray = jnp.zeros_like(preference).at[order].set(ranked_ray)
+    # A flat grid crowds the rays towards the axes. A factor of pi / 2 would give equal angles.
+    ray = jnp.sin(1.2 * ray / ray.sum())
+    return ray / jnp.linalg.norm(ray)
+
+
+class Steering(NamedTuple):
+    """A lane's state."""
+
+    owed: jax.Array
+    aim: Aim
+
+
+def aim_at(preference: jax.Array, start: Params) -> Aim:
+    ray = ray_of(preference.astype(np.float32))
+    return Aim(ray, jnp.ones_like(ray) / ray.sum(), jnp.float32(PENALTY), start)
+
+
+def steer(aim: Aim, z: jax.Array, done: jax.Array) -> tuple[jax.Array, Aim]:
+    """This iteration's weights, which sum to 1, for a lane whose normalised objectives are `z`."""
+    # Only the direction of z counts, or the multipliers would wind up far from the front.
+    z = z / jnp.maximum(0.1, jnp.max(jnp.abs(z)))
+    # Lanes come to the front's edges from its inside. Heading straight for an edge often ends in
+    # a corner, where the same objective is least too.
+    target = aim.ray + INWARD * jnp.maximum(1 - done / OUTWARD_UNTIL, 0) ** 2
+    target /= jnp.linalg.norm(target)
+    pressure = aim.multipliers + aim.penalty * jnp.linalg.norm(aim.multipliers) * z
+    weights, active = pressure, target > 0
+    for _ in range(len(z)):
+        # The best t makes weights . target = 1; each pass drops the constraints that are slack.
+        ray = jnp.where(active, target, 0)
+        level = (jnp.sum(ray * pressure) - 1) / jnp.sum(ray * ray)
+        weights = jnp.maximum(pressure - level * target, 0)
+        active &= weights > 0
+    weights = jnp.where((aim.penalty > 0) & jnp.isfinite(weights).all(), weights, aim.multipliers)
+    multipliers = aim.multipliers + MULTIPLIER_RATE * (weights - aim.multipliers)
+    multipliers = jnp.minimum(multipliers, MAX_MULTIPLIER)
+    return weights / weights.sum(), aim._replace(multipliers=multipliers)
+
+
+def annealing(done: jax.Array) -> jax.Array:
+    """Falls from 1 at the start of a run to 0 when all of it is done."""
+    return (0.5 + 0.5 * jnp.cos(np.pi * done)) ** 2
+
+
+def pulled(params: Params, start: Params, strength: jax.Array) -> Params:
+    """`params` drawn a little towards `start`.
+
+    The ends of a concave front are often stationary points on the boundary. A lane that overshoots
+    onto one has a zero gradient and would stay for good.
+    """
+    return jax.tree.map(lambda x, origin: x + times(PULL * strength, origin - x), params, start)
+
+
+class Reference(NamedTuple):
+    """Where the front lies. With noise, objective k is measured from its low `anchors[k]`."""
+
+    ideal: jax.Array
+    span: jax.Array
+    anchors: Params
+    anchor_values: jax.Array
+    # False if the last pilots still found much lower values than those before them.
+    is_settled: jax.Array | bool = True
+
+
+class _Found(NamedTuple):
+    """The best pilot so far for each corner, and the estimates that the next round steers by."""
+
+    params: Params
+    values: jax.Array
+    ideal: jax.Array
+    span: jax.Array
+
+
+def find_reference(setup: Setup, shared: Shared, key: jax.Array, length: Count) -> Shared:
+    """The ideal point and the ranges that `adaptive_smoo` steers by.
+
+    There is a pilot for each corner that a front can have: one objective is least, or all but one
+    are. Round 0 minimises just those objectives, which finds the ideal point but leaves the others
+    anywhere. Since a pilot can end in the wrong corner, round 1 is steered there and round 2
+    repeats round 0, both from new starts. Round 3 goes on from the best point for each corner, and
+    gives the other objectives a little weight, so that none stays needlessly high.
+    """
+    problem, solver = setup.problem, setup.solver
+    count, start = problem.objectives.count, problem.start(key, 0)
+    at_start = steepness(problem, solver, shared, start)
+    alone = np.eye(count, dtype=np.float32)
+    corners = np.concatenate([alone, 1 - alone]) if count > 2 else alone
+    numbers = jnp.arange(len(corners), dtype=np.int32)
+    is_noisy = problem.uses_keys or problem.batches_per_epoch > sum(
+        size > 0 for size in problem.sizes
+    )
+
+    def reference_of(found: _Found) -> Reference:
+        anchors = jax.tree.map(lambda x: x[:count], found.params) if is_noisy else None
+        return Reference(found.ideal, found.span, anchors, jnp.diagonal(found.values))
+
+    def run_round(i: jax.Array, found: _Found) -> _Found:
+        using = shared._replace(weighting=reference_of(found), factors=1 / found.span)
+
+        def pilot(row: tuple[jax.Array, jax.Array, Params]) -> Lane:
+            number, corner, best = row
+            lane = first_lane(
+                problem, solver, problem.start(key, i * len(corners) + number), corner
+            )
+            aim = lane.weighting.aim
+            aim = aim._replace(
+                multipliers=lax.select_n(i, corner, aim.multipliers, corner, corner + CORNER_SLACK),
+                penalty=jnp.where(i == 1, aim.penalty, 0),
+            )
+            params = jax.tree.map(lambda a, b: jnp.where(i == 3, a, b), best, lane.params)
+            return lane._replace(weighting=lane.weighting._replace(aim=aim), params=params)
+
+        lanes = lax.map(pilot, (numbers, corners, found.params))
+        params, values = run_pilots(setup, lanes, using, length)
+        pool = jnp.concatenate([values.astype(at_start.dtype), found.values])
+        pool = jnp.where(jnp.isfinite(pool).all(axis=1, keepdims=True), pool, np.nan)
+        ideal = jnp.fmin(found.ideal, jnp.nanmin(pool, axis=0))
+        nearest, span = _nearest_to_corners(pool, corners, start_values, ideal, found.span)
+        # Too small a range would keep the steered round away from a part that was missed.
+        span = jnp.where(i == 0, jnp.fmax(span, start_values - ideal), span)
+        params = jax.tree.map(lambda a, b: jnp.concatenate([a, b])[nearest], params, found.params)
+        return _Found(params, pool[nearest], ideal, span)
+
+    start_values = problem.costs(start).astype(at_start.dtype)
+    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(corners), *x.shape)), start)
+    nothing = _Found(starts, jnp.broadcast_to(start_values, corners.shape), start_values, at_start)
+    found, earlier_ideals = lax.stop_gradient(
+        lax.scan(lambda f, i: (run_round(i, f), f.ideal), nothing, jnp.arange(4, dtype=np.int32))
+    )
+    span = lax.stop_gradient(
+        span_of(start_values, found.ideal, found.values.max(axis=0), found.span)
+    )
+    is_settled = (earlier_ideals[-1] - found.ideal <= SETTLED * span).all()
+    reference = reference_of(found._replace(span=span))._replace(is_settled=is_settled)
+    return shared._replace(weighting=reference, factors=1 / reference.span)
+
+
+def _nearest_to_corners(
+    pool: jax.Array, corners: np.ndarray, start: jax.Array, ideal: jax.Array, fallback: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """For each corner the best row of `pool`, and the ranges that they were judged by."""
+    z = (pool - ideal[None]) / span_of(start, ideal, jnp.nanmax(pool, axis=0), fallback)[None]
+    # A pilot that another beats, or all but beats, says nothing of the front's range.
+    tilted = z + 1e-3 * z.sum(axis=1, keepdims=True)
+    is_beaten = (tilted[:, None] > tilted[None]).all(axis=2).any(axis=1, keepdims=True)
+    span = span_of(start, ideal, jnp.nanmax(jnp.where(is_beaten, np.nan, pool), axis=0), fallback)
+    weights = (corners + CORNER_SLACK).astype(pool.dtype) / span[None]
+    return jnp.nanargmin(((pool - ideal[None])[None] * weights[:, None]).sum(axis=2), axis=1), span
+
+
+def adaptive_smoo(
+    optimizer: OptimizerLike | None = None,
+    *,
+    blocks: PyTree = None,
+    projection: Projection | None = None,
+    steps: int = 8,
+) -> Solver:
+    """Block-SMOO that steers each lane to its preference, on concave parts of a front too.
+
+    A row of frequencies is read as a preference: the larger its entry, the lower that objective
+    ends, in units of the front's own range. Short pilot runs find that range first. Before each
+    outer iteration the lane reads all objectives on one minibatch and divides the steps anew.
+    The paper's theorems do not cover this method.
+
+    Args:
+      optimizer: as for `block_smoo`; it sees objectives scaled to a range of 1. The default is
+        Adam without momentum at 0.02, which suits parameters of order one. Whatever is given,
+        its steps are annealed to zero over the run.
+      blocks: as for `block_smoo`.
+      projection: as for `block_smoo`.
+      steps: steps on each block in an outer iteration, whatever the rows sum to.
+
+    >>> front = smoo.sweep(smoo.problems.zdt2(), smoo.adaptive_smoo(), smoo.simplex_grid(2, 4),
+    ...                    key=jax.random.key(0), iterations=300)
+    >>> f1, f2 = front.values.T
+    >>> bool(np.allclose(f2, 1 - f1**2, atol=0.01)), len(np.unique(f1.round(1)))
+    (True, 5)
+    """
+    return assemble(
+        "adaptive_smoo", _ADAPTIVE_DEFAULT if optimizer is None else optimizer,
+        OneObjective("interleaved"), Labels.of(blocks), projection, block_order="shuffle",
+        weighting=Steered(checks.whole_number("steps", steps)),
+    )  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True)
+class Steered(Weighting):
+    steps: int
+    draws = 1
+    has_pilots = True
+    follows_weights = False
+
+    def settings(self) -> Mapping[str, object]:
+        return {"steps": self.steps}
+
+    def cycle_length(self, total: Length) -> Length:
+        return Static(self.steps)
+
+    def check_run(self, iterations: Count | None, scale: Scale) -> None:
+        if iterations is None:
+            raise ValueError("adaptive_smoo anneals over the run, so init needs iterations=.")
+        if not (scale is None or (isinstance(scale, str) and scale == "auto")):
+            raise ValueError(f"scale is {scale!r}, but adaptive_smoo finds its own; leave it out.")
+
+    def prepare(self, setup: Setup, shared: Shared, key: jax.Array, iterations: Count) -> Shared:
+        return find_reference(setup, shared, key, (iterations + 2) // 3)
+
+    def doubt(self, shared: Shared) -> str | None:
+        if shared.weighting.is_settled:
+            return None
+        return (
+            "adaptive_smoo's pilot runs were still descending when they ended, so the lanes cover "
+            "only part of the front, or have not reached it. Run longer, or pass an optimizer with "
+            "larger steps; the default suits parameters that move a distance of order one."
+        )
+
+    def init(self, setup: Setup, params: Params, frequencies: jax.Array) -> Steering:
+        is_free = setup.solver.method.projection is None and setup.problem.bounds is None
+        aim = aim_at(frequencies, None if is_free else setup.whole(params).take(params))
+        return Steering(jnp.zeros(frequencies.shape, np.float32), aim)
+
+    def begin_iteration(
+        self, setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane
+    ) -> Lane:
+        z = _normalised(setup.problem, shared.weighting, samples[0], lane.params)
+        weights, aim = steer(lane.weighting.aim, z, shared.done)
+        if aim.start is not None:
+            whole, strength = setup.whole(lane.params), annealing(shared.done)
+            part = pulled(whole.take(lane.params), aim.start, strength)
+            lane = lane._replace(params=whole.put(part))
+        counts, owed = apportion(weights, shared.period, lane.weighting.owed)
+        return lane._replace(counts=counts, weighting=Steering(owed, aim))
+
+    def damped(self, shared: Shared, change: Params) -> Params:
+        return times(annealing(shared.done), change)
+
+
+def _normalised(
+    problem: CheckedProblem, reference: Reference, sample: Sample, params: Params
+) -> jax.Array:
+    objectives = problem.objectives
+    values = objectives.values(params, sample).astype(reference.span.dtype)
+    if reference.anchors is not None:
+        # Most of a minibatch's noise is the same for any parameters, and cancels against the
+        # anchors' values on that minibatch.
+        noisy = jnp.diagonal(lax.map(lambda x: objectives.values(x, sample), reference.anchors))
+        values = values - noisy.astype(values.dtype) + reference.anchor_values
+    return lax.stop_gradient(((values - reference.ideal) / reference.span).astype(np.float32))

@@ -1,0 +1,83 @@
+"""Making a solver of parts, and checking the arguments that all methods take."""
+
+from collections.abc import Sequence
+
+from jax_smoo._algorithm.loop import Algorithm1
+from jax_smoo._algorithm.one_objective import OneObjective
+from jax_smoo._algorithm.parts import OUTPUTS, Direction, Loop, Method, Solver, Weighting
+from jax_smoo._algorithm.weightings import RealWeights, WholeFrequencies, steps_for
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import Static
+from jax_smoo._base.types import Array, OptimizerLike, Params, Projection, Proximal
+from jax_smoo._optax import warnings
+from jax_smoo._optax.optimizer import Optimizer
+from jax_smoo._problem import orders
+from jax_smoo._problem.blocks import Block, Labels, partition
+from jax_smoo._problem.checked import CheckedProblem
+
+
+def assemble(
+    name: str,
+    optimizer: OptimizerLike,
+    direction: Direction,
+    labels: Labels,
+    projection: Projection | None = None,
+    output: str = "last",
+    proximal: Proximal | None = None,
+    block_order: str = "cyclic",
+    loop: type[Loop] = Algorithm1,
+    weighting: Weighting | None = None,
+) -> Solver:
+    checks.optional_function("projection", projection, "params -> params")
+    checks.optional_function("proximal", proximal, "(params, step_size) -> params")
+    stepper = Optimizer.of(optimizer)
+    if proximal is not None and stepper.transformation is not None:
+        raise ValueError(
+            "proximal needs the step size, which an Optax optimiser does not tell; pass a number "
+            "or a schedule as optimizer."
+        )
+    method = Method(
+        name=name,
+        weighting=weighting or WholeFrequencies(),
+        direction=direction,
+        output=OUTPUTS[checks.one_of("output", output, OUTPUTS)],
+        loop=loop,
+        labels=labels,
+        block_order=checks.one_of("block_order", block_order, orders.BLOCK_ORDERS),
+        projection=None if projection is None else Static(projection),
+        proximal=None if proximal is None else Static(proximal),
+    )
+    return Solver(stepper, method)
+
+
+def check_solver(solver: object) -> Solver:
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"solver must come from a method such as smoo.block_smoo(0.01), which also takes an "
+            f"Optax optimiser; got {solver!r:.80}."
+        )
+    return solver
+
+
+def check_fit(problem: CheckedProblem, solver: Solver, frequencies: Array) -> None:
+    """Refuses frequencies that the solver cannot follow, and warns if its optimiser will not."""
+    solver.method.direction.check_frequencies(frequencies)
+    if doubt := optimizer_doubt(solver, problem.shapes(), frequencies, problem.model.carried):
+        checks.warn(doubt)
+
+
+def optimizer_doubt(
+    solver: Solver, params: Params, frequencies: Array, carried: Sequence[int] = ()
+) -> str | None:
+    """Why the optimiser may end elsewhere than the method means to, and the way out."""
+    optimizer, method = solver.optimizer, solver.method
+    if optimizer.transformation is None:
+        return None
+    whole = Block(partition(method.labels, params, carried).trainable, 0, params)
+    if isinstance(method.direction, OneObjective):
+        is_steered = not method.weighting.follows_weights
+        if isinstance(method.weighting, RealWeights):
+            frequencies = steps_for(frequencies)
+        if doubt := warnings.doubt_of_alternating(optimizer, whole, frequencies, is_steered):
+            return doubt
+    return None if method.projection is None else warnings.doubt_of_projecting(optimizer, whole)

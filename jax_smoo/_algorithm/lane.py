@@ -1,0 +1,121 @@
+"""What happens to one lane at each point of the loop."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jax_smoo._algorithm import precision, reaction
+from jax_smoo._algorithm.parts import Setup, Solver, Step
+from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._base.trees import cast_like, conjugated, widen
+from jax_smoo._base.types import Array, Count, Params
+from jax_smoo._optax.optimizer import STEP_SIZE, Optimizer, with_hyperparameters
+from jax_smoo._problem.blocks import Block, Group, Partition
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.models.calls import Changes
+from jax_smoo._problem.models.model import with_leaves
+from jax_smoo._problem.objectives import Sample
+
+
+def first_lane(
+    problem: CheckedProblem, solver: Solver, params: Params, frequencies: jax.Array
+) -> Lane:
+    setup, method = Setup.of(problem, solver, params), solver.method
+    params = setup.clipped(params, params)
+    remainder = precision.no_remainder(setup.whole(params))
+    exact = setup.whole(precision.unrounded(params, remainder))
+    states = tuple(solver.optimizer.init(group, exact.params) for group in setup.partition.groups)
+    slides = method.projection is not None and solver.optimizer.behaviour(exact).tilts
+    return Lane(
+        params=params,
+        optimizer_states=states,
+        frequencies=frequencies,
+        counts=frequencies.astype(np.int32),
+        weighting=method.weighting.init(setup, params, frequencies),
+        direction=method.direction.init(setup, params, states),
+        kept=method.output.init(setup.whole(params)),
+        remainder=remainder,
+        reaction=reaction.first_reaction(exact, setup.constrained) if slides else None,
+    )
+
+
+def begin_iteration(setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane) -> Lane:
+    method, carried = setup.solver.method, setup.problem.model.carried
+    lane = lane._replace(
+        kept=method.output.keep(shared, setup.whole(lane.params), lane.kept, carried)
+    )
+    return method.weighting.begin_iteration(setup, shared, samples, lane)
+
+
+def take_step(setup: Setup, step: Step, bundle: Partition, block: Count, lane: Lane) -> Lane:
+    seen, changes = lane.params, _model_changes(setup, step, lane)
+    whole = Block(bundle.differentiated, block, seen)
+    gradient, value_at, state = setup.solver.method.direction.descent(setup, step, whole, lane)
+    gradient = jax.tree.map(widen, conjugated(gradient))
+    # Optax's line searches ask for the value; for other optimisers the compiler drops it.
+    value = None if setup.solver.optimizer.transformation is None else value_at(seen)
+
+    def move(group: Group, lane: Lane) -> Lane:
+        own = Block(group, block, lane.params)
+        extra = {"value": value, "value_fn": lambda part: value_at(cast_like(own.put(part), seen))}
+        return _move(setup, step, own, bundle.narrowed(own, gradient), extra, lane)
+
+    lane = lane._replace(params=precision.unrounded(seen, lane.remainder))
+    lane = bundle.for_group(block, move, lane)
+    params, remainder = precision.rounded(setup.constrained(lane.params), seen, lane.remainder)
+    return lane._replace(params=with_leaves(params, changes), remainder=remainder, direction=state)
+
+
+def _model_changes(setup: Setup, step: Step, lane: Lane) -> Changes:
+    """What the step's forward pass does to the model's state."""
+    updates, direction = setup.problem.updates, setup.solver.method.direction
+    if updates is None:
+        return {}
+    if not direction.alternates:
+        return updates.of_all(lane.params, step.sample, lane.frequencies > 0)
+    k = direction.objective(setup, step, lane) if step.objective is None else step.objective
+    return updates.of_one(lane.params, step.sample, k, setup.width)
+
+
+def _move(
+    setup: Setup,
+    step: Step,
+    block: Block,
+    gradient: Params,
+    extra: Mapping[str, object],
+    lane: Lane,
+) -> Lane:
+    method, optimizer, shared = setup.solver.method, setup.solver.optimizer, step.shared
+    states, index = list(lane.optimizer_states), setup.partition.groups.index(block.group)
+    whole, held = setup.whole(lane.params), lane.reaction
+    taken = jnp.minimum(shared.iteration, reaction.MEMORY) * shared.period + step.at.step
+    if held is not None:
+        gradient, push, held = reaction.relieved(
+            held, whole, block, gradient, setup.constrained, taken, shared.period
+        )
+    change, states[index] = optimizer.update(
+        block, gradient, states[index], shared.iteration, grad=gradient, **extra
+    )
+    change = method.weighting.damped(shared, change)
+    params = block.put(optax.apply_updates(block.take(lane.params), change))
+    if held is not None:
+        held = reaction.after_step(held, change, taken, shared.period)
+        params = whole.put(optax.apply_updates(whole.take(params), push))
+    if (proximal := method.proximal) is not None:
+        size = optimizer.step_size(shared.iteration, states[index])
+        shrunk = setup.applied(proximal.value, params, "proximal", size)
+        params = block.put(block.take(shrunk))
+    return lane._replace(params=params, optimizer_states=tuple(states), reaction=held)
+
+
+def with_settings(optimizer: Optimizer, lane: Lane, values: Mapping[str, Array]) -> Lane:
+    """The lane with its own step size, or its own Optax hyperparameters."""
+    if not values:
+        return lane
+    if optimizer.transformation is None:
+        size = (jnp.asarray(values[STEP_SIZE]),)
+        return lane._replace(optimizer_states=(size,) * len(lane.optimizer_states))
+    return lane._replace(optimizer_states=with_hyperparameters(values, lane.optimizer_states))

@@ -1,0 +1,320 @@
+"""What a method is made of. Parts hash by value, so that equal methods compile once."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_smoo._algorithm.state import Carry, Lane, Shared
+from jax_smoo._base.shuffling import Stream, derive
+from jax_smoo._base.tracing import Length, Static, plain
+from jax_smoo._base.trees import cast_like, widen, widened
+from jax_smoo._base.types import Array, Count, OptState, Params, Projection, Proximal, PyTree
+from jax_smoo._compiling.retracing import call_user
+from jax_smoo._optax.optimizer import Optimizer
+from jax_smoo._problem import blocks
+from jax_smoo._problem.blocks import Block, Labels, Partition
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.models.model import with_leaves
+from jax_smoo._problem.objectives import Sample
+from jax_smoo._problem.orders import Position
+
+Scale: TypeAlias = str | Sequence[float] | np.ndarray | None
+
+
+class Output:
+    name = "last"
+
+    def init(self, whole: Block) -> Params | None:
+        return None
+
+    def keep(
+        self, shared: Shared, whole: Block, kept: Params | None, carried: Sequence[int]
+    ) -> Params | None:
+        """Takes this outer iterate into the output, without knowing how many will follow."""
+        return None
+
+
+class Average(Output):
+    name = "average"
+
+    def init(self, whole: Block) -> Params:
+        return whole.put(jax.tree.map(widen, whole.take(whole.params)))
+
+    def keep(self, shared: Shared, whole: Block, kept: Params, carried: Sequence[int]) -> Params:
+        seen = shared.iteration + 1
+
+        def mean(old: jax.Array, new: jax.Array) -> jax.Array:
+            if not jnp.issubdtype(old.dtype, jnp.inexact):
+                return new
+            return old + (new.astype(old.dtype) - old) / seen.astype(old.dtype)
+
+        # Batch statistics belong with the parameters that they were taken under.
+        before, now = jax.tree.leaves(kept), jax.tree.leaves(whole.params)
+        return with_leaves(
+            kept, {i: mean(before[i], now[i]) for i in (*whole.group.leaves, *carried)}
+        )
+
+
+class Random(Output):
+    name = "random"
+
+    def init(self, whole: Block) -> Params:
+        return whole.params
+
+    def keep(self, shared: Shared, whole: Block, kept: Params, carried: Sequence[int]) -> Params:
+        seen = (shared.iteration + 1).astype(np.uint32)
+        coin = derive(shared.seed, Stream.OUTPUT, shared.iteration) % seen
+        return jax.tree.map(lambda x, y: jnp.where(coin == 0, x, y), whole.params, kept)
+
+
+OUTPUTS = {output.name: output for output in (Output(), Average(), Random())}
+
+
+class Summaries(NamedTuple):
+    # The summary of a minibatch, by its number in the stretch.
+    at: Callable[[jax.Array], PyTree]
+    # How many lanes they were made for, on all cores.
+    lanes: int
+
+
+class Crew(NamedTuple):
+    """Where pilot runs go: how many at once on a device, and over which devices."""
+
+    at_once: int = 1
+    mesh: jax.sharding.Mesh | None = None
+
+
+class Part:
+    # Whether a lane is meant to end at the minimum of the sum that its frequencies weight.
+    follows_weights = True
+
+    def settings(self) -> Mapping[str, object]:
+        """The user's choices, as JSON; a checkpoint is resumed with the same ones only."""
+        return {}
+
+
+class Weighting(Part):
+    """Which objectives count in an outer iteration, and how much. Its state is `lane.weighting`."""
+
+    # Minibatches that `begin_iteration` is given, beside those of the steps.
+    draws = 0
+    # Whether `prepare` runs the solver.
+    has_pilots = False
+
+    def cycle_length(self, total: Length) -> Length:
+        return total
+
+    def for_fractions(self) -> "Weighting":
+        """The weighting to use for frequencies that are not whole numbers."""
+        return self
+
+    def for_weights(self) -> "Weighting":
+        """The same for real weights, which sum to 1."""
+        return self
+
+    def gains(self, lane: Lane) -> jax.Array | None:
+        """What a step on each objective alone is multiplied by."""
+        return None
+
+    def check_run(self, iterations: Count | None, scale: Scale) -> Scale:
+        """Refuses a run that it cannot serve, and gives the scale that is left to apply."""
+        return scale
+
+    def prepare(self, setup: "Setup", shared: Shared, key: jax.Array, iterations: Count) -> Shared:
+        """Once for all lanes, before the run."""
+        return shared
+
+    def doubt(self, shared: Shared) -> str | None:
+        """What the user should know of `prepare`'s result."""
+        return None
+
+    def init(self, setup: "Setup", params: Params, frequencies: jax.Array) -> PyTree:
+        """A lane's state: None, or a NamedTuple whose field names are those in a checkpoint."""
+        return None
+
+    def begin_iteration(
+        self, setup: "Setup", shared: Shared, samples: Sequence[Sample], lane: Lane
+    ) -> Lane:
+        return lane
+
+    def damped(self, shared: Shared, change: Params) -> Params:
+        """The optimiser's step, as it is taken."""
+        return change
+
+
+class Step(NamedTuple):
+    """All that the lanes share in one step."""
+
+    shared: Shared
+    sample: Sample
+    at: Position
+    # Set where the lanes at hand are known to be all on this objective.
+    objective: jax.Array | None = None
+
+
+class Descent(NamedTuple):
+    gradient: Params
+    # What it is the gradient of, as a function of all parameters. Line searches ask for it.
+    value_at: Callable[[Params], jax.Array | None] = lambda _: None
+    state: PyTree = None
+
+
+class Direction(Part):
+    """Which direction a step follows. Its state is `lane.direction`."""
+
+    alternates = False
+
+    def cycle_length(self, total: Length) -> Length:
+        return Static(1)
+
+    def lane_axis(self, setup: "Setup", params: Params) -> int:
+        return 0
+
+    def objective(self, setup: "Setup", step: Step, lane: Lane) -> jax.Array:
+        """The one objective of this step, if the direction `alternates`."""
+        raise NotImplementedError
+
+    def check_frequencies(self, frequencies: Array) -> None:
+        """Refuses a vector, or rows of them, that it cannot follow."""
+
+    def init(self, setup: "Setup", params: Params, states: tuple[OptState, ...]) -> PyTree:
+        return None
+
+    def descent(self, setup: "Setup", step: Step, block: Block, lane: Lane) -> Descent:
+        raise NotImplementedError
+
+
+_NEITHER, _NOWHERE = Weighting(), Direction()
+
+
+class Loop(Protocol):
+    """Algorithm 1, or a variant of it."""
+
+    def __init__(self, setup: "Setup", lanes: Lane, summaries: Summaries | None) -> None: ...
+    def run(self, carry: Carry, iterations: Count) -> Carry: ...
+    @classmethod
+    def settings(cls) -> Mapping[str, object]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """All that a solver fixes while compiling."""
+
+    name: str
+    weighting: Weighting
+    direction: Direction
+    output: Output
+    loop: type[Loop]
+    labels: Labels
+    block_order: str
+    projection: Static[Projection] | None
+    proximal: Static[Proximal] | None
+
+    @property
+    def follows_weights(self) -> bool:
+        return self.weighting.follows_weights and self.direction.follows_weights
+
+    def cycle_length(self, total: Length) -> Length:
+        """Steps on one block in an outer iteration, for frequencies that sum to `total`."""
+        return self.direction.cycle_length(self.weighting.cycle_length(total))
+
+    def settings(self) -> dict[str, object]:
+        own = {"method": self.name, "block_order": self.block_order, "output": self.output.name}
+        return own | {
+            **self.loop.settings(), **self.weighting.settings(), **self.direction.settings()
+        }  # fmt: skip
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["optimizer"], meta_fields=["method"]
+)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solver:
+    """What `block_smoo` and the other methods return. A pytree; its fields are private."""
+
+    optimizer: Optimizer
+    method: Method
+
+    def for_fractions(self) -> "Solver":
+        weighting = self.method.weighting.for_fractions()
+        return Solver(self.optimizer, dataclasses.replace(self.method, weighting=weighting))
+
+    def for_weights(self) -> "Solver":
+        weighting = self.method.weighting.for_weights()
+        return Solver(self.optimizer, dataclasses.replace(self.method, weighting=weighting))
+
+    def without_steps(self) -> "Solver":
+        """Just what is trained and where it may go, so that other steps compile nothing anew."""
+        method = dataclasses.replace(self.method, name="", weighting=_NEITHER, direction=_NOWHERE)
+        return Solver(Optimizer(), method)
+
+    def __repr__(self) -> str:
+        return f"<{self.method.name} solver>"
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """A solver applied to a problem."""
+
+    problem: CheckedProblem
+    solver: Solver
+    partition: Partition
+    # How many lanes a part is mapped over; the best way to a gradient depends on it.
+    width: int = 1
+    crew: Crew = Crew()  # noqa: RUF009 (it is immutable)
+
+    @classmethod
+    def of(cls, problem: CheckedProblem, solver: Solver, params: Params, width: int = 1) -> "Setup":
+        partition = blocks.partition(solver.method.labels, params, problem.model.carried)
+        return cls(problem, solver, partition, width)
+
+    def whole(self, params: Params) -> Block:
+        """All that is not frozen, as one block."""
+        return Block(self.partition.trainable, 0, params)
+
+    def factors(self, shared: Shared, block: Block) -> jax.Array:
+        """What each objective is multiplied by, in the dtype to add the block's gradients up in."""
+        wide = widened(jax.tree.leaves(block.take(block.params))[0].dtype)
+        count = self.problem.objectives.count
+        return (jnp.ones(count) if shared.factors is None else shared.factors).astype(wide)
+
+    def clipped(self, params: Params, frozen: Params) -> Params:
+        """`params` within the bounds, with the frozen leaves as they are in `frozen`."""
+        whole = self.whole(frozen)
+        return whole.put(whole.take(self.problem.clip(params)))
+
+    def constrained(self, params: Params) -> Params:
+        projection, inside = self.solver.method.projection, params
+        if projection is not None:
+            inside = self.applied(projection.value, params, "projection")
+        return self.clipped(inside, params)
+
+    def applied(
+        self, function: Projection | Proximal, params: Params, name: str, *more: jax.Array
+    ) -> Params:
+        """One of the user's maps from parameters to parameters."""
+        return self.problem.model.on_parameters(
+            lambda x: shaped_like(call_user(function, x, *more), x, name), params
+        )
+
+
+def shaped_like(result: Params, params: Params, name: str) -> Params:
+    expected, found = (jax.tree.map(jnp.shape, tree) for tree in (params, result))
+    if jax.tree.flatten(expected) != jax.tree.flatten(found):
+        raise ValueError(
+            f"{name} must return parameters of the shapes it is given, {expected!r:.200}; "
+            f"it returned {found!r:.200}."
+        )
+    return cast_like(result, params)
+
+
+def draws_per_iteration(problem: CheckedProblem, solver: Solver, total: Count) -> Count:
+    """Minibatches: one for each step, and those that the weighting reads."""
+    method = solver.method
+    size = Setup.of(problem, solver, problem.shapes()).partition.size
+    return size * plain(method.cycle_length(total)) + method.weighting.draws

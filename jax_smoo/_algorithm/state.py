@@ -1,0 +1,110 @@
+"""What the loop carries, split into what differs by lane and what all lanes share."""
+
+import dataclasses
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jax_smoo._algorithm.precision import Remainder
+from jax_smoo._algorithm.reaction import Reaction
+from jax_smoo._base.shuffling import Stream, key_for, seed_of
+from jax_smoo._base.tracing import Length, Static, plain
+from jax_smoo._base.trees import cast_like
+from jax_smoo._base.types import Count, OptState, Params, PyTree
+from jax_smoo._problem.batches import Cursor
+from jax_smoo._problem.checked import PLAIN, CheckedProblem
+from jax_smoo._problem.models.model import Model
+
+
+class Lane(NamedTuple):
+    params: Params
+    optimizer_states: tuple[OptState, ...]
+    frequencies: jax.Array
+    # This iteration's steps per objective: the frequencies, unless the weighting sets others.
+    counts: jax.Array
+    # The states of the method's parts.
+    weighting: PyTree
+    direction: PyTree
+    kept: Params | None
+    # Both hold no array unless the parameters or the projection call for it.
+    remainder: Remainder
+    reaction: Reaction | None
+
+    def output(self) -> Params:
+        return self.params if self.kept is None else cast_like(self.kept, self.params)
+
+    def weights(self, dtype: jax.typing.DTypeLike) -> jax.Array:
+        frequencies = self.frequencies.astype(dtype)
+        return frequencies / frequencies.sum()
+
+
+class Shared(NamedTuple):
+    """Lanes share the minibatches and the block order: that makes their products one matmul."""
+
+    seed: jax.Array
+    key: jax.Array | None
+    cursors: tuple[Cursor, ...]
+    # Minibatches drawn in the current stretch.
+    drawn: jax.Array
+    iteration: jax.Array
+    horizon: jax.Array
+    # Reverse-mode differentiation needs loop lengths while compiling. Without it the length of
+    # a cycle is an array, so that frequencies with a new sum compile nothing.
+    cycle_length: Length
+    # What each objective's gradient is multiplied by.
+    factors: jax.Array | None = None
+    # What `Weighting.prepare` found.
+    weighting: PyTree = None
+
+    @classmethod
+    def first(
+        cls, problem: CheckedProblem, key: jax.Array, period: Length, iterations: Count
+    ) -> "Shared":
+        return cls(
+            seed=seed_of(key),
+            key=key_for(key, Stream.NOISE) if problem.uses_keys else None,
+            cursors=problem.first_cursors(),
+            drawn=jnp.int32(0),
+            iteration=jnp.int32(0),
+            horizon=jnp.int32(iterations),
+            cycle_length=period if isinstance(period, Static) else jnp.int32(period),
+        )
+
+    @property
+    def done(self) -> jax.Array:
+        """The share of the run that lies behind."""
+        return jnp.minimum(self.iteration / jnp.maximum(self.horizon, 1), 1).astype(jnp.float32)
+
+    @property
+    def period(self) -> Count:
+        return plain(self.cycle_length)
+
+
+Carry: TypeAlias = tuple[Lane, Shared]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State:
+    """A run between two outer iterations, as `smoo.init` and `smoo.step` return it. A pytree."""
+
+    _lane: Lane
+    _shared: Shared
+    _has_weights: bool = dataclasses.field(default=False, metadata={"static": True})
+    _model: Model = dataclasses.field(default=PLAIN, metadata={"static": True})
+
+    @property
+    def params(self) -> Params:
+        """The current iterate."""
+        return self._model.whole(self._lane.params)
+
+    @property
+    def output(self) -> Params:
+        """What the solver's `output` rule gives if the run stops here."""
+        return self._model.whole(self._lane.output())
+
+    @property
+    def iteration(self) -> jax.Array:
+        """The number of outer iterations done."""
+        return self._shared.iteration

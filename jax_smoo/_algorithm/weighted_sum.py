@@ -1,0 +1,64 @@
+"""The methods that step along the gradient of F_m."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jax_smoo._algorithm.assembly import assemble
+from jax_smoo._algorithm.loop import loop_for
+from jax_smoo._algorithm.parts import Descent, Direction, Setup, Solver, Step
+from jax_smoo._algorithm.state import Lane
+from jax_smoo._base.types import OptimizerLike, Params, Projection, Proximal, PyTree
+from jax_smoo._problem.blocks import Block, Labels
+
+
+@dataclasses.dataclass(frozen=True)
+class WeightedSum(Direction):
+    def descent(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Descent:
+        objectives, factors = setup.problem.objectives, setup.factors(step.shared, block)
+        weights = lane.weights(factors.dtype) * factors
+
+        def value_at(params: Params) -> jax.Array:
+            values = objectives.values(params, step.sample).astype(weights.dtype)
+            return jnp.where(weights > 0, weights * values, 0).sum()
+
+        gradient = objectives.weighted_gradient(block, step.sample, weights, setup.width)
+        return Descent(gradient, value_at)
+
+
+def weighted_sum(
+    optimizer: OptimizerLike,
+    *,
+    projection: Projection | None = None,
+    output: str = "last",
+    proximal: Proximal | None = None,
+    frozen: PyTree = None,
+) -> Solver:
+    """Stochastic gradient descent on F_m: an outer iteration is one step on all parameters.
+
+    `frozen` is a tree, prefix or function as for `blocks`, with True on leaves that stay still.
+    The other arguments are those of `block_smoo`.
+    """
+    labels = Labels.of(frozen, is_mask=True)
+    return assemble("weighted_sum", optimizer, WeightedSum(), labels, projection, output, proximal)
+
+
+def block_alternate(
+    optimizer: OptimizerLike,
+    *,
+    blocks: PyTree = None,
+    block_order: str = "shuffle",
+    projection: Projection | None = None,
+    output: str = "last",
+    proximal: Proximal | None = None,
+    jacobi: bool = False,
+) -> Solver:
+    """Block coordinate descent on F_m: an outer iteration is one step on each block.
+
+    The arguments are those of `block_smoo`.
+    """
+    return assemble(
+        "block_alternate", optimizer, WeightedSum(), Labels.of(blocks), projection, output,
+        proximal, block_order, loop_for("blocks", jacobi),
+    )  # fmt: skip

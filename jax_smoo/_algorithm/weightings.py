@@ -1,0 +1,97 @@
+"""The weightings that follow a lane's row: whole frequencies, fractions, or real weights."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_smoo._algorithm.parts import Setup, Weighting
+from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._base.types import Array, Count, Params
+from jax_smoo._problem.objectives import Sample
+from jax_smoo._problem.weights import cycle_for
+
+
+@dataclasses.dataclass(frozen=True)
+class WholeFrequencies(Weighting):
+    def for_fractions(self) -> Weighting:
+        return FractionalFrequencies()
+
+    def for_weights(self) -> Weighting:
+        return RealWeights()
+
+
+class _Debts(NamedTuple):
+    owed: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class FractionalFrequencies(Weighting):
+    """2.5 is two steps in one cycle and three in the next."""
+
+    def init(self, setup: Setup, params: Params, frequencies: jax.Array) -> _Debts:
+        return _Debts(jnp.zeros(frequencies.shape, np.float32))
+
+    def begin_iteration(
+        self, setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane
+    ) -> Lane:
+        counts, owed = apportion(lane.weights(np.float32), shared.period, lane.weighting.owed)
+        return lane._replace(counts=counts, weighting=_Debts(owed))
+
+
+class _Plan(NamedTuple):
+    steps: jax.Array
+    gains: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class RealWeights(Weighting):
+    """Every objective with a weight gets steps, and a factor on its gradient makes up the rest."""
+
+    def settings(self) -> Mapping[str, object]:
+        return {"weights": "real"}
+
+    def init(self, setup: Setup, params: Params, frequencies: jax.Array) -> _Plan:
+        weights = frequencies.astype(float)
+        steps = jnp.asarray(steps_for(weights))
+        due = cycle_for(len(weights)) * weights / weights.sum()
+        return _Plan(steps, due / jnp.maximum(steps, 1).astype(due.dtype))
+
+    def begin_iteration(
+        self, setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane
+    ) -> Lane:
+        return lane._replace(counts=lane.weighting.steps)
+
+    def gains(self, lane: Lane) -> jax.Array:
+        return lane.weighting.gains
+
+
+def steps_for(weights: Array) -> Array:
+    """Adams's apportionment, which keeps the largest factor least, and below 2.
+
+    Steps go in pairs, which the symmetric order needs to cancel its first-order bias.
+    """
+    xp = np if isinstance(weights, np.ndarray) else jnp
+    count = weights.shape[-1]
+    pairs = cycle_for(count) // 2
+    later = weights[..., None] / xp.broadcast_to(
+        np.arange(1, pairs, dtype=weights.dtype), (*weights.shape, pairs - 1)
+    )
+    first = xp.where(weights > 0, np.inf, -1).astype(weights.dtype)[..., None]
+    claims = xp.concatenate([first, later], axis=-1).reshape(*weights.shape[:-1], -1)
+    ranks = xp.argsort(xp.argsort(-claims, axis=-1, stable=True), axis=-1)
+    return 2 * (ranks < pairs).reshape(*weights.shape, pairs).sum(axis=-1, dtype=np.int32)
+
+
+def apportion(weights: jax.Array, period: Count, owed: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whole steps that sum to `period`, and the fractions carried over to the next iteration."""
+    steps = jnp.asarray(period).astype(np.float32)
+    due = weights * steps + owed
+    ends = jnp.cumsum(jnp.where(weights > 0, jnp.maximum(due, 0), 0))
+    # Debts can cancel all that is due; the plain weights then decide.
+    ends = jnp.where(ends[-1] > 0, ends, jnp.cumsum(weights))
+    counts = jnp.diff(jnp.round(ends / ends[-1] * steps), prepend=0)
+    return counts.astype(np.int32), due - counts

@@ -1,0 +1,40 @@
+"""The progress bar of a long run."""
+
+import contextlib
+import importlib
+import sys
+from collections.abc import Callable, Iterator
+
+QUIET_SECONDS = 1.0
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+@contextlib.contextmanager
+def progress_bar(
+    progress: bool | None, total: int, label: str
+) -> Iterator[Callable[[int], object]]:
+    """Gives a function to call with each amount of work done.
+
+    With `progress=None` the bar shows in a terminal or a notebook, once a run has lasted a while.
+    """
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, got {progress!r}.")
+    notebook = _in_notebook()
+    is_watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
+    if not (is_watched if progress is None else progress):
+        yield lambda _: None
+        return
+    has_widgets = notebook and importlib.util.find_spec("ipywidgets") is not None
+    tqdm = importlib.import_module("tqdm.notebook" if has_widgets else "tqdm.std").tqdm
+    with tqdm(
+        total=total,
+        desc=label,
+        leave=False,
+        delay=0 if progress else QUIET_SECONDS,
+        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+    ) as bar:
+        yield bar.update

@@ -1,0 +1,58 @@
+"""Telling what JAX knows while it compiles from what it only sees at run time."""
+
+from typing import Generic, TypeAlias, TypeVar
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jax_smoo._base.types import Count, PyTree
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_static
+class Static(Generic[T]):
+    """Any object as a compile-time constant: by value where it hashes, else by identity."""
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._key: object = (type(value), value)
+        except TypeError:
+            self._key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Static({self.value!r})"
+
+
+# The length of a loop; a `Static` where it is known while compiling.
+Length: TypeAlias = Count | Static[int]
+
+
+def plain(length: Length) -> Count:
+    return length.value if isinstance(length, Static) else length
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_transformation() -> bool:
+    """Whether a `jit`, `vmap` or `grad` is running, even one that reaches us by a closure only."""
+    with jax.core.eval_context():
+        top_level = get_opaque_trace_state()
+    return not get_opaque_trace_state() == top_level  # noqa: SIM201 (it defines == alone)
+
+
+def is_function(candidate: object) -> bool:
+    """Equinox models are callable too, but they are trees."""
+    if isinstance(candidate, jax.tree_util.Partial):
+        return True
+    return callable(candidate) and jax.tree_util.all_leaves([candidate])

@@ -1,0 +1,1 @@
+"""Turning the user's functions into compiled code that runs on many lanes."""

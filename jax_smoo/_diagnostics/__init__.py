@@ -1,0 +1,1 @@
+"""Finding out whether a finished run went wrong, and why."""

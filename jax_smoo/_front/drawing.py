@@ -1,0 +1,327 @@
+"""Drawing fronts. See `jax_smoo.plots`."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard, cast
+
+import matplotlib.pyplot as plt
+import numpy as np
+import numpy.typing as npt
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
+
+from jax_smoo._base.types import ObjectiveId
+from jax_smoo._front import ticks
+from jax_smoo._problem.names import index_of, objective_number, shared_order
+
+if TYPE_CHECKING:
+    from jax_smoo._front.front import Front
+    from jax_smoo._front.solution import Solution
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart; markers differ as well.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+MARKERS = "os^Dvp<"
+FAINT = 0.18
+CHOSEN: dict[str, Any] = {"marker": "*", "s": 260, "color": "#D55E00", "edgecolors": "black"}
+
+
+def _text(name: str) -> str:
+    """Matplotlib would read what stands between dollar signs as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def _label(result: Front | Solution, k: int, gap: str = " ") -> str:
+    is_maximised = result.maximize and result.maximize[k]
+    return _text(result.names[k]) + (f"{gap}(more is better)" if is_maximised else "")
+
+
+class _Shown(NamedTuple):
+    """One front's values in the columns of the picture."""
+
+    values: np.ndarray
+    counts: np.ndarray
+    best: np.ndarray
+    maximize: np.ndarray
+
+    @classmethod
+    def of(cls, front: Front, first: Front, shown: list[int]) -> _Shown:
+        columns = np.array(shared_order(front.names, first.names))[shown]
+        maximize = np.array(front.maximize)[columns]
+        values = front.values.astype(float)[:, columns]
+        return cls(values, front.ok & front.feasible, front.nondominated, maximize)
+
+
+def _new_axes(projection: str | None = None, width: float = 6.4) -> Axes:
+    figure = plt.figure(figsize=(width, 5.4 if projection else 4.8), layout="constrained")
+    # Labels are fitted before the layout has widened the axes.
+    figure.subplotpars.update(left=0.03, right=0.97)
+    return figure.add_subplot(projection=projection)
+
+
+def _legend(ax: Axes, entries: list[tuple[str, dict[str, Any]]], **where: Any) -> None:
+    # Labels are set afterwards, since a legend drops those that begin with an underscore.
+    if entries:
+        handles = [Line2D([], [], **style) for _, style in entries]
+        legend = ax.legend(handles, ["label"] * len(entries), fontsize="small", **where)
+        for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
+            text.set_text(_text(label))
+
+
+def _check_chosen(front: Front, chosen: object) -> None:
+    if chosen is not None and not (
+        isinstance(chosen, int | np.integer) and 0 <= chosen < len(front)
+    ):
+        raise ValueError(
+            f"chosen must be a lane number below {len(front)}, as front.pick() gives; got "
+            f"{chosen!r:.60}."
+        )
+
+
+def fronts(
+    fronts: Front | Sequence[Front] | Mapping[str, Front],
+    ax: Axes | None = None,
+    *,
+    chosen: int | None = None,
+    objectives: Sequence[str | int] | None = None,
+) -> Axes:
+    """One front or several, with dominated lanes faint, and failed or infeasible ones left out.
+
+    Two objectives give a scatter plot, three a 3-D view and more parallel coordinates. Three
+    objectives on flat axes give parallel coordinates too, and one is drawn by lane.
+
+    Args:
+      fronts: a front, a list of them, or a dictionary of them by label.
+      ax: axes to draw on.
+      chosen: a lane of the first front to mark.
+      objectives: the objectives to show, by name or number; all by default.
+    """
+    labelled = _labelled(fronts)
+    first = next(iter(labelled.values()))
+    _check_chosen(first, chosen)
+    if isinstance(objectives, str | int):
+        objectives = [objectives]
+    shown = [objective_number(k, first.names) for k in objectives or range(len(first.names))]
+    names = [_label(first, k, "\n" if len(shown) > 2 else " ") for k in shown]
+    if ax is None:
+        ax = _new_axes("3d" if len(shown) == 3 else None, max(6.4, min(1.3 * len(shown), 20)))
+    if ax.name == "3d" and len(shown) != 3:
+        raise ValueError(f"ax is 3-D, but {len(shown)} objectives are shown; pass flat axes.")
+    is_lines = len(shown) > 2 and ax.name != "3d"
+    (_parallel if is_lines else _scatter)(
+        ax, [_Shown.of(front, first, shown) for front in labelled.values()], names, chosen
+    )
+
+    def style(i: int, **more: object) -> dict[str, Any]:
+        look = {} if is_lines else {"marker": MARKERS[i % len(MARKERS)], "linestyle": ""}
+        return {"color": COLOURS[i % len(COLOURS)], **look, **more}
+
+    entries = [(label, style(i)) for i, label in enumerate(labelled)]
+    if any((front.ok & front.feasible & ~front.nondominated).any() for front in labelled.values()):
+        entries.append(("dominated", style(0, alpha=FAINT)))
+    if chosen is not None:
+        star = {"marker": "*", "markersize": 13, "markeredgecolor": "black"}
+        entries.append((f"lane {chosen}", style(0, color=CHOSEN["color"], **star)))
+    _legend(ax, entries if len(entries) > 1 else [], **(_below_names(ax) if is_lines else {}))
+    return ax
+
+
+def _below_names(ax: Axes) -> dict[str, object]:
+    inches = max(name.get_window_extent().height for name in ax.get_xticklabels()) / ax.figure.dpi
+    inches += ax.xaxis.get_tick_params()["pad"] / 72
+    lowered = ax.transAxes + ScaledTranslation(0, -inches, ax.figure.dpi_scale_trans)
+    return {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": lowered,
+        "ncols": 4,
+    }
+
+
+def _is_front(given: object) -> TypeGuard[Front]:
+    return hasattr(type(given), "nondominated")
+
+
+def _labelled(given: object) -> dict[str, Front]:
+    if _is_front(given):
+        return {"non-dominated": given}
+    if isinstance(given, list | tuple):
+        given = {f"front {i}": front for i, front in enumerate(given)}
+    if not (isinstance(given, Mapping) and given and all(_is_front(f) for f in given.values())):
+        raise TypeError(
+            f"fronts must be a Front, or a list or dictionary of them; got {given!r:.60}."
+        )
+    if len(counts := {len(front.names) for front in given.values()}) > 1:
+        raise ValueError(f"fronts must have one number of objectives, got {sorted(counts)}.")
+    return {str(label): front for label, front in given.items()}
+
+
+def _scatter(ax: Any, fronts: list[_Shown], names: list[str], chosen: int | None) -> None:
+    def points(front: _Shown) -> np.ndarray:
+        lanes = np.arange(len(front.values))
+        return np.column_stack([lanes, front.values]) if len(names) == 1 else front.values
+
+    # Shading by depth would look like being dominated.
+    flat = {"depthshade": False} if len(names) == 3 else {}
+    for front, colour, marker in zip(fronts, itertools.cycle(COLOURS), itertools.cycle(MARKERS)):
+        for lanes, alpha in ((front.counts & ~front.best, FAINT), (front.best, 0.9)):
+            look = {"color": colour, "marker": marker, "alpha": alpha, "linewidths": 0}
+            # An empty scatter would stretch 3-D axes to hold the unit cube.
+            if lanes.any():
+                ax.scatter(*points(front)[lanes].T, s=20, **look, **flat)
+    if chosen is not None:
+        ax.scatter(*points(fronts[0])[[chosen]].T, zorder=10, **CHOSEN, **flat)
+    labels = ["lane", *names] if len(names) == 1 else names
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
+    ticks.tidy(ax.xaxis, is_whole=len(names) == 1)
+    ticks.tidy(ax.yaxis)
+    if len(names) == 3:
+        ax.computed_zorder = False
+        ax.view_init(elev=22, azim=40)
+        ax.set_box_aspect(None, zoom=0.8)
+        ticks.tidy(ax.zaxis)
+        ticks.make_room(ax, (ax.xaxis, ax.yaxis, ax.zaxis))
+
+
+def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | None) -> None:
+    pooled = np.concatenate([front.values[front.counts] for front in fronts])
+    ends = (pooled.min(axis=0), pooled.max(axis=0)) if len(pooled) else np.zeros((2, len(names)))
+    # The best value of every objective is at the bottom.
+    low, high = np.where(fronts[0].maximize, ends[::-1], ends)
+    places = np.arange(len(names))
+
+    def lines(front: _Shown, lanes: np.ndarray | list[int]) -> np.ndarray:
+        heights = (front.values[lanes] - low) / np.where(high != low, high - low, 1)
+        return np.stack([np.broadcast_to(places, heights.shape), heights], axis=-1)
+
+    for front, colour in zip(fronts, itertools.cycle(COLOURS)):
+        best = front.best
+        strength = float(np.clip(8 / np.sqrt(best.sum() + 1), 0.25, 0.9))
+        for lanes, alpha in ((front.counts & ~best, FAINT * strength), (best, strength)):
+            ax.add_collection(
+                LineCollection(list(lines(front, lanes)), colors=colour, alpha=alpha, lw=0.8)
+            )
+    if chosen is not None:
+        line = lines(fronts[0], [chosen])[0]
+        ax.plot(*line.T, color=CHOSEN["color"], lw=2.5, zorder=9)
+        ax.scatter(*line.T, zorder=10, **CHOSEN)
+    ticks.draw(ax, names, low, high)
+
+
+def _signs(result: Front | Solution) -> np.ndarray:
+    return np.where(result.maximize or False, -1.0, 1.0)
+
+
+def _negated(result: Front | Solution, gap: str = "\n") -> str:
+    return f",{gap}maximised ones negated" if any(result.maximize) else ""
+
+
+def simplex(
+    front: Front,
+    colour: ObjectiveId | npt.ArrayLike | None = None,
+    ax: Axes | None = None,
+    *,
+    chosen: int | None = None,
+) -> Axes:
+    """The frequencies of a front with three objectives as a triangle, coloured by a value.
+
+    Dominated lanes are small and faint, and failed or infeasible lanes are crosses.
+
+    Args:
+      front: the front.
+      colour: an objective's name or number, or one number per lane; by default the mean value.
+      ax: axes to draw on.
+      chosen: a lane to mark.
+    """
+    if len(front.names) != 3:
+        raise ValueError(
+            f"front has {len(front.names)} objectives, and the triangle needs 3; use front.plot()."
+        )
+    _check_chosen(front, chosen)
+    if colour is None:
+        shades = (front.values.astype(float) * _signs(front)).mean(axis=1)
+        label = "mean of the objectives" + _negated(front)
+    elif np.ndim(colour) == 0:
+        k = objective_number(colour, front.names)
+        shades, label = front.values[:, k].astype(float), _label(front, k)
+    else:
+        shades, label = np.asarray(colour, float), _text(str(getattr(colour, "name", None) or ""))
+        if shades.shape != (len(front),):
+            raise ValueError(
+                f"colour must hold one number per lane ({len(front)}), got shape {shades.shape}."
+            )
+        # A column of `to_frame` may have been sorted since.
+        if (index := index_of(colour)) is not None and sorted(index) == list(range(len(front))):
+            shades = shades[index.argsort()]
+    ax = _new_axes() if ax is None else ax
+    corners = np.array([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
+    places = front.frequencies / front.frequencies.sum(axis=1, keepdims=True) @ corners
+    ax.plot(*corners[[0, 1, 2, 0]].T, color="0.7", lw=1, zorder=0)
+    counts = front.ok & front.feasible
+    size, best = min(20_000 / max(len(front), 1), 160), front.nondominated[counts]
+    (x, y), opacity = places.T, np.where(best, 1, 0.5) if len(best) else None
+    dots = ax.scatter(
+        x[counts], y[counts], s=np.where(best, size, size / 3), c=shades[counts],
+        cmap="viridis", linewidths=0, alpha=cast(Any, opacity),
+    )  # fmt: skip
+    ax.scatter(x[~counts], y[~counts], marker="x", color="0.4", s=size / 3)
+    if chosen is not None:
+        ax.scatter(*places[[chosen]].T, zorder=10, **CHOSEN)
+    for name, corner, rise in zip(front.names, corners, (-16, -16, 14), strict=True):
+        ax.annotate(
+            _text(f"only {name}"),
+            corner,
+            (0, rise),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+        )
+    ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.75, format=ticks.Compact())
+    ax.set(aspect="equal", xlim=(-0.12, 1.12), ylim=(-0.1, 0.96))
+    ax.set_axis_off()
+    return ax
+
+
+def convergence(
+    result: Front | Solution, ax: Axes | None = None, *, chosen: int | None = None
+) -> Axes:
+    """A run's history against the outer iteration. The run needs `history=`.
+
+    For a front, each lane's weighted objective F_m is a line; for a solution, each objective is.
+
+    Args:
+      result: what `sweep` or `solve` returned.
+      ax: axes to draw on.
+      chosen: a lane of the front to mark.
+    """
+    if (history := result.history) is None:
+        raise ValueError("result has no history; pass history=1 (or a longer interval) to the run.")
+    steps, values = np.asarray(history.iterations), np.asarray(history.values).astype(float)
+    weights = np.asarray(result.frequencies) / np.sum(result.frequencies, axis=-1, keepdims=True)
+    weighted = np.where(weights[..., None, :] > 0, values * _signs(result), 0) @ weights[..., None]
+    ax = _new_axes() if ax is None else ax
+    if _is_front(result):
+        _check_chosen(result, chosen)
+        alpha = float(np.clip(4 / np.sqrt(len(result) + 1), 0.1, 0.9))
+        ax.plot(steps, weighted[result.ok, :, 0].T, color=COLOURS[0], alpha=alpha, lw=0.8)
+        lines = [] if chosen is None else [(f"lane {chosen}", weighted[chosen], CHOSEN["color"])]
+        ax.set_ylabel("each lane's weighted objective" + _negated(result))
+    else:
+        lines = list(zip(result.names, values.T, itertools.cycle(COLOURS[:-1])))
+        lines.append(("weighted" + _negated(result, " "), weighted, "black"))
+        ax.set_ylabel("objective")
+    entries = []
+    for (label, line, colour), dashes in zip(lines, itertools.cycle(["-", "--", "-.", ":"])):
+        entries.append((label, {"color": colour, "linestyle": dashes, "lw": 2}))
+        ax.plot(steps, line, **entries[-1][1])
+    _legend(ax, entries)
+    seen = values[np.isfinite(values)]
+    if len(seen) and not any(result.maximize) and seen.min() > 0 and seen.max() > 30 * seen.min():
+        ax.set_yscale("log")
+    ax.set_xlabel("outer iteration")
+    ticks.tidy(ax.xaxis, is_whole=True)
+    ticks.tidy(ax.yaxis)
+    return ax

@@ -1,1 +1,0 @@
-"""Mapping any function over lanes: cores, devices and memory."""

@@ -1,0 +1,1 @@
+"""Working with Optax's gradient transformations."""

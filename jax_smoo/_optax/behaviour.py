@@ -1,0 +1,225 @@
+"""Finding out what an Optax optimiser does with gradients that alternate, by trying it.
+
+Alternation minimises the weighted sum only if the steps of a cycle cancel where its gradients do.
+So the optimiser is fed cycles in which one large gradient stands against many small ones, and is a
+little more or a little less than their sum. It must drift the way that the sum points.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from jax_smoo._base.tracing import Static
+from jax_smoo._base.trees import cast_like
+from jax_smoo._base.types import OptState, Params, Transformation
+from jax_smoo._compiling.cache import executable
+from jax_smoo._compiling.options import QUICK_COMPILING
+from jax_smoo._compiling.retracing import Trace, remembered, trace_user
+from jax_smoo._problem.blocks import Group
+
+
+class Trial(NamedTuple):
+    cycle: int
+    # The factor by which the large gradient misses the balance.
+    miss: float
+    # The cycles that it takes to tell. A slight miss needs many, as Adam's memory starts short.
+    evidence: int
+
+
+RARE = Trial(49, 1.3, 4)
+TRIALS = Trial(7, 2.0, 2), Trial(7, 1.1, 32), RARE
+SIZES = 10.0 ** np.arange(-6, 7)
+# Real runs open with large gradients, and some optimisers take their scale from the first one.
+OPENING = (6, -6, -6, 6)
+STEPS = len(OPENING) + 9 * RARE.cycle
+# Parameters stay put and are next to nothing, so that weight decay drowns no gradient.
+PARAMETER = 1e-12
+# For a hyperparameter that is traced: valid as a step size, a decay and a threshold.
+STAND_IN = 0.999
+MAX_LEAVES = 8
+
+# The extra arguments of an update, for a gradient.
+_Offer: TypeAlias = Callable[[Params], dict[str, object]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Behaviour:
+    """The defaults describe plain gradient descent, and an optimiser that cannot be tried."""
+
+    # The gradient sizes at which it changes the weights.
+    distorts_at: tuple[float, ...] = ()
+    # The same where an objective has only one step in `RARE.cycle`.
+    distorts_rare_at: tuple[float, ...] = ()
+    # It moves once in this many steps, as when it accumulates gradients.
+    stride: int = 1
+    reads_value: bool = False
+    searches: bool = False
+    # Whether a step has another direction than the gradient.
+    tilts: bool = False
+
+
+def behaviour_of(optimizer: Transformation, trainable: Group, params: Params) -> Behaviour:
+    """Only the structure and the ranks of `params` count."""
+    ranks = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2,) * np.ndim(x), np.float32), params)
+    return remembered(_behaviour, Static((optimizer, trainable)), ranks)
+
+
+def _behaviour(what: Static[tuple[Transformation, Group]], params: Params) -> Behaviour:
+    optimizer, trainable = what.value
+    # One that fails here, say on shapes that it does not expect, may still run on the problem.
+    with (
+        contextlib.suppress(Exception),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.debug_nans(False),
+        jax.disable_jit(False),
+    ):
+        return _probe(optimizer, _miniature(optimizer, trainable, params))
+    return Behaviour()
+
+
+def has_mask(state: OptState) -> bool:
+    def is_mask(node: object) -> bool:
+        return isinstance(node, optax.MaskedState)
+
+    return any(map(is_mask, jax.tree.leaves(state, is_leaf=is_mask)))
+
+
+def _miniature(optimizer: Transformation, trainable: Group, params: Params) -> Params:
+    """A made-up gradient for a few leaves, as each adds to the time to compile."""
+    leaves, structure = jax.tree.flatten(params)
+    small = [
+        np.geomspace(1, 3, 2 ** np.ndim(x), dtype=np.float32).reshape((2,) * np.ndim(x))
+        * np.float32(1 + i / len(leaves))
+        for i, x in enumerate(leaves)
+    ]
+
+    def of(numbers: Sequence[int]) -> Params:
+        group = trainable._replace(leaves=tuple(numbers))
+        return group.take(jax.tree.unflatten(structure, small), 0)
+
+    by_rank = sorted(trainable.leaves, key=lambda i: -small[i].ndim)
+    few = of(by_rank[: 1 if small[by_rank[0]].ndim else 2])
+    if len(by_rank) == 1 or not has_mask(jax.eval_shape(lambda: optimizer.init(few))):
+        return few
+    places = np.linspace(0, len(by_rank) - 1, MAX_LEAVES).round().astype(int)
+    return of([by_rank[i] for i in set(places)])
+
+
+def _probe(optimizer: Transformation, pattern: Params) -> Behaviour:
+    searched: list[bool] = []
+
+    def square(params: Params) -> jax.Array:
+        return optax.tree.norm(params, squared=True)
+
+    def value_fn(params: Params) -> jax.Array:
+        searched.append(True)
+        return square(params)
+
+    offers: list[_Offer] = [
+        lambda _: {},
+        lambda slope: {"value": jnp.float32(1), "grad": slope, "value_fn": value_fn},
+        lambda _: {"obj_fn": square},
+    ]
+    for offer in offers:
+        try:
+            trace = Trace.of(_runner(optimizer, pattern, offer), _SLOPES)
+        except (TypeError, ValueError):
+            continue
+        trace_user(_one_step, Static((optimizer, offer)), pattern)
+        reads_value = offer is offers[1]
+        if searched or trace.jaxpr.effects:
+            return Behaviour(reads_value=reads_value, searches=bool(searched))
+        leaves = [*map(_concrete, trace.jaxpr.consts), _SLOPES]
+        with jax.core.eval_context():
+            steps = list(
+                map(np.asarray, executable(trace, leaves, QUICK_COMPILING).result()(*leaves))
+            )
+        return dataclasses.replace(_read(steps, jax.tree.leaves(pattern)), reads_value=reads_value)
+    return Behaviour()
+
+
+def _slopes() -> np.ndarray:
+    """The gradients' sizes by step, sign, trial, side of the balance and scale."""
+    slopes = np.full((STEPS, len(TRIALS), 2), -1.0)
+    slopes[: len(OPENING)] = np.reshape(OPENING, (-1, 1, 1))
+    for i, (cycle, miss, _) in enumerate(TRIALS):
+        # In the middle, the large one leaves momentum no net impulse to forget.
+        slopes[len(OPENING) + cycle // 2 :: cycle, i] = (cycle - 1) * miss, (cycle - 1) / miss
+    return (np.stack([slopes, -slopes], axis=1)[..., None] * SIZES).astype(np.float32)
+
+
+_SLOPES = _slopes().reshape(STEPS, -1)
+
+
+def _runner(
+    optimizer: Transformation, pattern: Params, offer: _Offer
+) -> Callable[[jax.Array], Params]:
+    def run(slopes: jax.Array) -> Params:
+        params = jax.tree.map(lambda x: jnp.full(x.shape, PARAMETER, np.float32), pattern)
+
+        def step(state: OptState, slope: jax.Array) -> tuple[OptState, Params]:
+            gradient = jax.tree.map(lambda x: slope * x, pattern)
+            change, new = optimizer.update(gradient, state, params, **offer(gradient))
+            return cast_like(new, state), change
+
+        states = jax.vmap(lambda _: optimizer.init(params))(slopes[0])
+        return lax.scan(jax.vmap(step), states, slopes)[1]
+
+    return run
+
+
+def _one_step(what: Static[tuple[Transformation, _Offer]], pattern: Params) -> object:
+    """What the behaviour depends on, and is quicker to trace than a whole trial."""
+    optimizer, offer = what.value
+    return optimizer.update(pattern, optimizer.init(pattern), pattern, **offer(pattern))
+
+
+def _concrete(constant: jax.Array) -> jax.Array | np.ndarray:
+    if not isinstance(constant, jax.core.Tracer):
+        return constant
+    is_float = jnp.issubdtype(constant.dtype, jnp.floating)
+    return np.full(constant.shape, STAND_IN if is_float else STEPS).astype(constant.dtype)
+
+
+@np.errstate(all="ignore")
+def _read(steps: list[np.ndarray], patterns: list[np.ndarray]) -> Behaviour:
+    distorts = np.zeros((len(TRIALS), len(SIZES)), bool)
+    moves, gains = np.zeros(STEPS, bool), []
+    for leaf, pattern in zip(steps, patterns, strict=True):
+        both = leaf.reshape(STEPS, 2, len(TRIALS), 2, len(SIZES), pattern.size)
+        # What does not turn with the gradient's sign, such as added noise, is no answer to it.
+        answer, rest = both[:, 0] - both[:, 1], both[:, 0] + both[:, 1]
+        answer[:, ~(np.abs(answer).max(axis=0) > 1e-2 * np.abs(rest).max(axis=0))] = 0
+        moves |= answer.reshape(STEPS, -1).any(axis=1)
+        answer = answer[len(OPENING) :]
+        gains.append(np.abs(answer[:, 0, 0].sum(axis=0)) / pattern.ravel())
+        along = np.einsum("...i,i", answer, pattern.ravel())
+        distorts |= [_follows_one_side(along[:, i], trial) for i, trial in enumerate(TRIALS)]
+    gain = np.where(np.hstack(gains) > 0, np.hstack(gains), np.nan)
+    return Behaviour(
+        distorts_at=tuple(SIZES[distorts[:-1].any(axis=0)].tolist()),
+        distorts_rare_at=tuple(SIZES[distorts.any(axis=0)].tolist()),
+        stride=max(1, int(np.gcd.reduce(np.flatnonzero(moves) + 1))),
+        tilts=bool((np.fmax.reduce(gain, axis=1) > 1.02 * np.fmin.reduce(gain, axis=1)).any()),
+    )
+
+
+def _follows_one_side(steps: np.ndarray, trial: Trial) -> np.ndarray:
+    """For each size, whether cycles on both sides of the balance drift the same way.
+
+    The cycles vote, since a schedule's sudden drop spoils the total; and the total must agree,
+    since accumulating over several steps spoils single cycles.
+    """
+    drift = steps.reshape(-1, trial.cycle, 2, len(SIZES)).sum(axis=1)
+    way = np.sign(drift.sum(axis=0))
+    moved = (drift != 0).any(axis=1).sum(axis=0)
+    votes = (np.sign(drift) == way).all(axis=1).sum(axis=0)
+    return (way[0] * way[1] > 0) & (moved >= trial.evidence) & (votes > 0.7 * moved)

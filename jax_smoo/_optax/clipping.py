@@ -1,0 +1,79 @@
+"""Gradient clipping that leaves the weights of alternating objectives alone."""
+
+import numbers
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jax_smoo._base import checks
+from jax_smoo._base.trees import times
+from jax_smoo._base.types import Params
+
+
+class RecentNormState(NamedTuple):
+    """The largest norm in the window that is filling, and in the one before it."""
+
+    filled: jax.Array
+    largest: jax.Array
+    earlier: jax.Array
+
+
+def clip_by_recent_norm(
+    max_norm: float | jax.Array, steps: int = 200
+) -> optax.GradientTransformation:
+    """Gradient clipping that keeps the trade-off: all recent gradients shrink by one factor.
+
+    `optax.clip_by_global_norm` shrinks each gradient by itself, so under alternation the objective
+    with the larger gradients loses weight. Here the factor is `max_norm` over the largest recent
+    norm. No gradient leaves longer than `max_norm`, and their proportions stay.
+
+    Args:
+      max_norm: the largest global norm that a gradient may have.
+      steps: a norm is remembered for this many steps, and at most twice as many. It should be at
+        least two cycles, `2 * sum(frequencies)`.
+
+    >>> clip = smoo.clip_by_recent_norm(1.0)
+    >>> large, state = clip.update(jnp.array(4.0), clip.init(0.0))
+    >>> small, state = clip.update(jnp.array(-2.0), state)
+    >>> float(large), float(small)
+    (1.0, -0.5)
+    """
+    steps = checks.whole_number("steps", steps)
+    is_number = isinstance(max_norm, numbers.Real | np.ndarray | jax.Array)
+    if not is_number or isinstance(max_norm, bool) or np.ndim(max_norm):
+        raise TypeError(f"max_norm must be one positive number, got {max_norm!r:.80}.")
+    if not isinstance(max_norm, jax.core.Tracer) and not float(max_norm) > 0:
+        raise ValueError(f"max_norm must be positive, got {max_norm}.")
+
+    def init(params: Params) -> RecentNormState:
+        return RecentNormState(jnp.int32(0), jnp.float32(0), jnp.float32(0))
+
+    def update(
+        updates: Params, state: RecentNormState, params: Params = None
+    ) -> tuple[Params, RecentNormState]:
+        norm, limit = _norm(updates), jnp.asarray(max_norm).astype(np.float32)
+        # A gradient that is not finite spoils its own step, and not those after it.
+        largest = jnp.maximum(state.largest, jnp.where(jnp.isfinite(norm), norm, 0))
+        recent = jnp.maximum(largest, state.earlier)
+        is_full = state.filled + 1 >= steps
+        return times(1 / jnp.maximum(recent / limit, 1), updates), RecentNormState(
+            jnp.where(is_full, 0, state.filled + 1),
+            jnp.where(is_full, 0, largest),
+            jnp.where(is_full, largest, state.earlier),
+        )
+
+    return optax.GradientTransformation(init, update)
+
+
+def _norm(tree: Params) -> jax.Array:
+    """Does not overflow where the squares would, which is where clipping is needed most."""
+    sizes = [jnp.abs(x).astype(np.float32) for x in jax.tree.leaves(tree) if jnp.size(x)]
+    if not sizes:
+        return jnp.float32(0)
+    top = jnp.stack([x.max() for x in sizes]).max()
+    unit = jnp.where(top > 0, top, 1)
+    squares = jnp.stack([((x / unit) ** 2).sum() for x in sizes]).sum()
+    return top * jnp.sqrt(jnp.maximum(squares, 1))

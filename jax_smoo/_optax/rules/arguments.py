@@ -1,0 +1,87 @@
+"""Checking a rule's name, settings and weights."""
+
+import numbers
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import is_traced
+from jax_smoo._optax.rules.balance import Balance
+from jax_smoo._optax.rules.cagrad import CAGrad
+from jax_smoo._optax.rules.mgda import MGDA
+from jax_smoo._optax.rules.pcgrad import PCGrad
+from jax_smoo._optax.rules.rule import Rule
+from jax_smoo._optax.rules.upgrad import UPGrad
+
+RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (MGDA, UPGrad, PCGrad, CAGrad, Balance)}
+
+
+def checked_rule(rule: object, c: ArrayLike | None = None, decay: ArrayLike | None = None) -> Rule:
+    chosen, settings = RULES[checks.one_of("rule", rule, RULES)], {}
+    for name, value, owner, limit in (("c", c, CAGrad, np.inf), ("decay", decay, Balance, 1)):
+        if value is None:
+            continue
+        if chosen is not owner:
+            raise ValueError(
+                f"{name} is a setting of rule {owner.name!r}, not of {rule!r}; leave it out."
+            )
+        settings[name] = _setting(name, value, getattr(owner, name), limit)
+    return chosen(**settings)
+
+
+def _setting(name: str, value: ArrayLike, default: float, limit: float) -> ArrayLike:
+    if is_traced(value) and np.ndim(value) == 0:
+        return value
+    is_scalar = isinstance(value, np.ndarray | jax.Array) and not value.ndim
+    number = np.asarray(value).item() if is_scalar else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a number, such as {default}; got {value!r}.")
+    if not 0 <= float(number) < limit:
+        below = "finite" if limit == np.inf else f"below {limit}"
+        raise ValueError(f"{name} must be at least 0 and {below}, such as {default}; got {number}.")
+    return float(number)
+
+
+def checked_weights(weights: object, rule: Rule) -> jax.Array | np.ndarray | None:
+    if weights is None:
+        return None
+    if hasattr(weights, "keys"):
+        raise TypeError(
+            f"weights has labels (it is a {type(weights).__name__}), but the gradients have none; "
+            f"pass a list in the order of the objectives."
+        )
+    try:
+        found = jnp.asarray(weights) if is_traced(weights) else np.asarray(weights)
+    except (TypeError, ValueError):
+        found = None
+    if found is None or found.ndim != 1 or not np.can_cast(found.dtype, np.float64, "same_kind"):
+        raise TypeError(f"weights must be one number per objective, like (1, 3); got {weights!r}.")
+    if isinstance(found, jax.Array):
+        return found
+    found = found.astype(np.float64)
+    if not (np.isfinite(found).all() and (found >= 0).all() and found.any()):
+        raise ValueError(f"weights must be finite, at least 0 and not all 0; got {found.tolist()}.")
+    if not rule.has_preference and len(set(found[found > 0])) > 1:
+        raise ValueError(
+            f"rule {rule.name!r} has no preference, so weights={found.tolist()} would be ignored. "
+            f"Pass 1 for an objective that takes part and 0 for one that does not, or use 'upgrad'."
+        )
+    return found
+
+
+def filled_weights(
+    weights: jax.Array | np.ndarray | None, rule: Rule, count: int, dtype: np.dtype
+) -> tuple[jax.Array, jax.Array]:
+    """A weight for each of `count` objectives, and which of them take part."""
+    if weights is not None and len(weights) != count:
+        raise ValueError(
+            f"weights has {len(weights)} entries, but there are {count} objectives; "
+            f"pass one for each."
+        )
+    if weights is None:
+        return rule.usual_weights(jnp.full(count, 1 / count, dtype)), jnp.ones(count, bool)
+    found = jnp.asarray(weights, dtype)
+    return found, jnp.ones(count, bool) if rule.has_preference else found > 0

@@ -1,1 +1,0 @@
-"""Pictures of arrays and names."""

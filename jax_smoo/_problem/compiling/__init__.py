@@ -1,1 +1,0 @@
-"""Compiling code that holds the user's functions: once, never stale, and not for good."""

@@ -1,1 +1,0 @@
-"""`solve` and `sweep`, for any method: stretches, chunks, checkpoints and pilots."""

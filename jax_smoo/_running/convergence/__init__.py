@@ -1,1 +1,0 @@
-"""Looking for evidence that a finished sweep has not found its front."""

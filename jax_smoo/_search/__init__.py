@@ -1,1 +1,0 @@
-"""Deciding what to run next."""

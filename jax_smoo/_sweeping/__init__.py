@@ -1,0 +1,1 @@
+"""Running a solver for given trade-offs."""

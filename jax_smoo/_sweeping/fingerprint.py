@@ -1,0 +1,199 @@
+"""What identifies a sweep, so that a checkpoint is resumed by the sweep that wrote it only.
+
+Functions are identified by what they return on fixed probes. Their source or their compiled form
+would change with a comment or a JAX upgrade, and lock users out of their own checkpoints. For the
+same reason, the probes here are part of the checkpoint format.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from jax_smoo._algorithm.parts import Setup, Solver
+from jax_smoo._base.tracing import Static, plain
+from jax_smoo._base.trees import as_real, raw, wave
+from jax_smoo._base.types import Count, Data, OptState, PyTree
+from jax_smoo._compiling.cache import compiled
+from jax_smoo._problem.blocks import Block, Group
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._sweeping.job import Job
+
+# Room for another machine's rounding.
+PROBE_TOLERANCE = 1e-5
+HALF_TOLERANCE = {"float16": 2e-3, "bfloat16": 2e-2}
+
+
+def fingerprint(job: Job) -> dict[str, Mapping[str, object]]:
+    problem, method, size = _repeatable(job.problem), job.solver.method, job.solver.optimizer.size
+    shapes = problem.shapes()
+    settings = {
+        # What a checkpoint holds for a method that has no such choice.
+        "objective_order": "contiguous",
+        "steps": None,
+        **method.settings(),
+        "step size": None if size is None else float(size),
+        "blocks": [
+            [list(g.leaves), g.axis] for g in Setup.of(problem, job.solver, shapes).partition.groups
+        ],
+        "parameters": [[list(x.shape), str(x.dtype)] for x in jax.tree.leaves(shapes)],
+        "init": _digest(problem.init),
+        "bounds": _digest(problem.bounds),
+        "data": _digest(problem.data),
+        "batch_size": list(problem.sizes),
+        "frequencies": _digest(job.rows),
+        "key": _digest(job.key),
+        "iterations": job.iterations,
+        "scale": "auto" if isinstance(job.factors, Static) else _digest(job.factors),
+        "history": job.every,
+        "history_data": _digest(
+            _repeatable(job.recorded).data if job.every and job.recorded else None
+        ),
+    }
+    if job.starts is not None:
+        settings["start"] = _digest(job.starts)
+    if job.stopping is not None:
+        settings["tol"] = job.stopping.tol
+        settings["best_on"] = job.validation and _digest(_repeatable(job.validation).data)
+    settings |= {f"by_lane[{name!r}]": _digest(column) for name, column in job.by_lane.items()}
+    period = plain(method.cycle_length(job.total))
+    # An accelerator's own rounding of products differs by more than the tolerance between runs.
+    with jax.default_matmul_precision("highest"):
+        probes = _probe(
+            problem,
+            _repeatable(job.problem, True).data,
+            job.solver,
+            job.key,
+            job.iterations,
+            period,
+        )
+    return {
+        "settings": settings,
+        "probes": {name: np.asarray(x, np.float64).ravel().tolist() for name, x in probes.items()},
+    }
+
+
+def _repeatable(problem: CheckedProblem, has_ones: bool = False) -> CheckedProblem:
+    """A loader may shuffle, so a stream is known only by the layout of its batches."""
+    if problem.stream is None:
+        return problem
+
+    def made_up(like: jax.Array) -> np.ndarray:
+        numbers = (np.arange(like.size) % 7 + 1) / 8
+        # Integers that are all 0, as the stored probes of values have them, can mask out a loss.
+        numbers = numbers.round() if has_ones and like.dtype.kind in "iu" else numbers
+        return numbers.reshape(like.shape).astype(like.dtype)
+
+    return dataclasses.replace(problem, data=jax.tree.map(made_up, problem.data), stream=None)
+
+
+def differences(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    found = []
+    for name in now["settings"] | saved["settings"]:
+        if (old := saved["settings"].get(name)) != (new := now["settings"].get(name)):
+            is_short = len(f"{old}{new}") < 60
+            found.append(f"{name} (was {old!r}, is {new!r})" if is_short else name)
+    if found:
+        return found
+    tolerance = max(
+        HALF_TOLERANCE.get(d, PROBE_TOLERANCE) for _, d in now["settings"]["parameters"]
+    )
+
+    def is_same(name: str, old: list[float], new: list[float]) -> bool:
+        # A gradient's entries cancel, and some are nothing but rounding.
+        rtol, atol = (tolerance**0.5, tolerance) if name == "gradients" else (tolerance, 0)
+        return len(old) == len(new) and np.allclose(old, new, rtol, atol, equal_nan=True)
+
+    # A checkpoint is held only to the probes that it has.
+    found = [x for x, old in saved["probes"].items() if not is_same(x, old, now["probes"][x])]
+    return [x for x in found if x != "gradients"] or found
+
+
+def _digest(tree: PyTree) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        array = np.asarray(raw(leaf), order="C")
+        digest.update(f"{array.dtype}{array.shape}".encode())
+        digest.update(array.reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+@compiled
+def _probe(
+    problem: CheckedProblem, for_gradients: Data, solver: Solver, key: jax.Array,
+    iterations: Count, period: Count,
+) -> dict[str, jax.Array]:  # fmt: skip
+    start, method = problem.start(key, 0), solver.method
+    setup = Setup.of(problem, solver, start)
+    whole = setup.whole(start)
+
+    def moved(distance: float) -> PyTree:
+        part = jax.tree.map(lambda x: x + (distance * wave(x)).astype(x.dtype), whole.take(start))
+        return whole.put(part)
+
+    def summary(params: PyTree) -> jax.Array:
+        leaves = jax.tree.leaves(whole.take(params))
+        return jnp.stack([jnp.abs(x).astype(np.float32).mean() for x in leaves])
+
+    projection, proximal = method.projection, method.proximal
+    size = jnp.asarray(0.1)
+    far = [moved(distance) for distance in (0.1, 10.0, 1e4)]
+    projected = (
+        [setup.applied(projection.value, x, "projection") for x in far] if projection else []
+    )
+    shrunk = [setup.applied(proximal.value, x, "proximal", size) for x in far] if proximal else []
+    inside = problem.clip(projected[0] if projected else far[0])
+    return {
+        "init": summary(start),
+        "objectives": jnp.stack([problem.training_costs(start), problem.training_costs(inside)]),
+        "gradients": _probe_gradients(problem, for_gradients, setup.whole(inside)),
+        "projection": jnp.array([summary(x) for x in projected]),
+        "proximal": jnp.array([summary(x) for x in shrunk]),
+        "optimizer": _probe_optimizer(solver, whole.take(start), iterations, period),
+    }
+
+
+def _probe_gradients(problem: CheckedProblem, data: Data, block: Block) -> jax.Array:
+    """Equal values can come with other gradients, through `stop_gradient` or a custom rule."""
+    sample = dataclasses.replace(problem, data=data).first_sample()
+
+    def summary(k: jax.Array) -> jax.Array:
+        gradient = as_real(problem.objectives.gradient(block, sample, k, 1))
+        sums = jnp.stack([
+            (jnp.maximum(sign * x.astype(np.float32), 0) * (2 + wave(x))).sum()
+            for x in jax.tree.leaves(gradient)
+            for sign in (1, -1)
+        ])  # fmt: skip
+        return jnp.append(sums / sums.max(), jnp.log(sums.max()))
+
+    return lax.map(summary, jnp.arange(problem.objectives.count, dtype=np.int32))
+
+
+def _probe_optimizer(solver: Solver, part: PyTree, iterations: Count, period: Count) -> jax.Array:
+    """How far a miniature of the parameters moves in a whole run, on made-up gradients."""
+    small = jax.tree.map(lambda x: jnp.ones([min(n, 2) for n in x.shape], np.float32), part)
+    group = Group(0, 1, tuple(range(len(jax.tree.leaves(small)))), None)
+
+    def step(i: jax.Array, carry: tuple[OptState, jax.Array]) -> tuple[OptState, jax.Array]:
+        state, moved = carry
+        slope = 4.0 ** ((i % 7).astype(np.float32) - 3)
+
+        def value(params: PyTree) -> jax.Array:
+            return slope * optax.tree.sum(jax.tree.map(jnp.square, params))
+
+        gradient = jax.grad(value)(small)
+        change, state = solver.optimizer.update(
+            Block(group, 0, small), gradient, state, (i // period).astype(np.int32),
+            value=value(small), grad=gradient, value_fn=value,
+        )  # fmt: skip
+        sizes = jnp.stack([jnp.abs(x).sum() for x in jax.tree.leaves(change)])
+        return state, moved.at[i % 7].add(sizes)
+
+    first = solver.optimizer.init(group, small), jnp.zeros((7, len(group.leaves)), np.float32)
+    return lax.fori_loop(0, iterations * period, step, first)[1]

@@ -1,0 +1,122 @@
+"""The beginning and the end of a run, common to `solve` and `sweep`."""
+
+import dataclasses
+import math
+import numbers
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_smoo._algorithm.parts import Crew, Setup, Solver, draws_per_iteration
+from jax_smoo._algorithm.pilots import Pilots, find_factors
+from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import Length, Static
+from jax_smoo._base.types import Count, Data, PyTree
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.problem import Problem, checked_of, on_data
+from jax_smoo._sweeping.stopping import Stopping, stopping_for
+
+MAX_ITERATIONS = 2**31 - 1
+ONE_BY_ONE = Static(Crew())
+
+
+def count_iterations(
+    problem: CheckedProblem,
+    solver: Solver,
+    total: Count,
+    iterations: int | None,
+    epochs: float | None,
+) -> Count:
+    """The length of a run in outer iterations; traced only for `epochs` with a traced `total`."""
+    draws = draws_per_iteration(problem, solver, total)
+    if (iterations is None) == (epochs is None):
+        raise ValueError(
+            f"give exactly one of iterations and epochs; got iterations={iterations!r} and "
+            f"epochs={epochs!r}."
+        )
+    if iterations is not None:
+        count: Count = checks.whole_number("iterations", iterations, minimum=0)
+    else:
+        if not problem.batches_per_epoch:
+            raise ValueError(
+                f"epochs={epochs!r} counts passes over data, and this problem has no data; "
+                f"pass iterations= instead."
+            )
+        if isinstance(epochs, bool) or not isinstance(epochs, numbers.Real):
+            raise TypeError(f"epochs must be a Python number, got {epochs!r}.")
+        if not 0 <= float(epochs) < math.inf:
+            raise ValueError(f"epochs must be finite and not negative, got {epochs!r}.")
+        # Rounded first, or 0.1 * 30 would be a little over 3 and count as 4.
+        batches = math.ceil(round(float(epochs) * problem.batches_per_epoch, 9))
+        count = -(-batches // draws)
+    if isinstance(count, int) and count > MAX_ITERATIONS:
+        raise ValueError(f"the run has {count:,} iterations; the limit is {MAX_ITERATIONS:,}.")
+    return count
+
+
+def check_history(
+    problem: Problem, history: int | None, history_data: PyTree
+) -> tuple[int | None, CheckedProblem]:
+    """The interval between records, and the problem that they evaluate."""
+    if history is None:
+        if history_data is not None:
+            raise ValueError("history_data is given without history; pass history=1, for example.")
+        return None, checked_of(problem)
+    every = checks.whole_number("history", history)
+    return every, checked_of(problem) if history_data is None else on_data(problem, history_data)
+
+
+def check_stopping(
+    problem: Problem, solver: Solver, total: Count, count: Count, every: int | None,
+    tol: float | None, best_on: Data,
+) -> tuple[Stopping | None, CheckedProblem | None]:  # fmt: skip
+    """The rule for `tol` and `best_on`, and the problem on the validation data."""
+    if tol is None and best_on is None:
+        return None, None
+    checked, validation = (
+        checked_of(problem),
+        None if best_on is None else on_data(problem, best_on),
+    )
+    draws = draws_per_iteration(checked, solver, total)
+    return stopping_for(
+        checked, solver, tol, validation is not None, count, draws, every
+    ), validation
+
+
+def record_points(iterations: int, every: int) -> np.ndarray:
+    return np.append(np.arange(0, iterations, every), iterations).astype(np.int32)
+
+
+def first_shared(
+    problem: CheckedProblem,
+    solver: Solver,
+    key: jax.Array,
+    period: Length,
+    iterations: Count,
+    factors: jax.Array | Static[str] | None,
+    crew: Static[Crew] = ONE_BY_ONE,
+) -> tuple[Shared, Pilots | None]:
+    shared = Shared.first(problem, key, period, iterations)
+    setup = dataclasses.replace(Setup.of(problem, solver, problem.shapes()), crew=crew.value)
+    if isinstance(factors, Static):
+        return find_factors(setup, shared, key, iterations)
+    shared = shared._replace(factors=factors)
+    return solver.method.weighting.prepare(setup, shared, key, iterations), None
+
+
+def warn_of_doubts(solver: Solver, shared: Shared) -> None:
+    if doubt := solver.method.weighting.doubt(shared):
+        checks.warn(doubt)
+
+
+def finish(
+    problem: CheckedProblem, solver: Solver, lane: Lane
+) -> tuple[PyTree, jax.Array, jax.Array]:
+    """One lane's output, its values, and whether all is finite."""
+    params = lane.output()
+    values = problem.values(params)
+    trainable = Setup.of(problem, solver, params).partition.trainable
+    watched = jax.tree.leaves([trainable.take(params, 0), trainable.take(lane.params, 0), values])
+    return params, values, jnp.stack([jnp.isfinite(leaf).all() for leaf in watched]).all()

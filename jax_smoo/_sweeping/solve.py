@@ -1,0 +1,315 @@
+"""One trade-off: `solve`, and the `init` and `step` that it repeats."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jax_smoo._algorithm import stretches
+from jax_smoo._algorithm.assembly import check_solver
+from jax_smoo._algorithm.lane import first_lane
+from jax_smoo._algorithm.loop import advance
+from jax_smoo._algorithm.parts import Solver
+from jax_smoo._algorithm.state import Carry, Lane, Shared, State
+from jax_smoo._base import checks
+from jax_smoo._base.progress import progress_bar
+from jax_smoo._base.tracing import Length, Static, is_traced, plain, under_transformation
+from jax_smoo._base.trees import raw, with_keys
+from jax_smoo._base.types import Count, Data, Frequencies, Params, Weights
+from jax_smoo._compiling.cache import compiled
+from jax_smoo._compiling.retracing import public_call
+from jax_smoo._diagnostics import failures
+from jax_smoo._front.history import History
+from jax_smoo._front.solution import Solution
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.frequencies import MAX_SUM
+from jax_smoo._problem.problem import Problem, checked_of, unconstrained
+from jax_smoo._sweeping import lifecycle
+from jax_smoo._sweeping.job import Job, Resources
+from jax_smoo._sweeping.stopping import Ledger, Stopping
+from jax_smoo._sweeping.sweep import front_of, warn_of_failures
+from jax_smoo._sweeping.trade_offs import check_rows, check_start, for_lanes
+
+# Stands for the steps since the last `init`.
+_latest_run = object()
+
+
+@public_call()
+def solve(
+    problem: Problem,
+    solver: Solver,
+    frequencies: Frequencies | None = None,
+    *,
+    key: jax.Array,
+    weights: Weights | None = None,
+    start: Solution | Params = None,
+    iterations: int | None = None,
+    epochs: float | None = None,
+    tol: float | None = None,
+    best_on: Data = None,
+    history: int | None = None,
+    history_data: Data = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Minimises F_m = sum_k (m_k / p) f_k for one frequency vector m with sum p.
+
+    `jit`, `vmap` and `grad` go through this function.
+
+    Args:
+      problem: a `Problem`.
+      solver: `block_smoo(...)` or another method.
+      frequencies: one non-negative integer per objective.
+      key: the source of all randomness.
+      weights: in place of `frequencies`, a non-negative real number per objective.
+      start: a `Solution` or parameters to begin at, in place of the problem's `init`. A solution's
+        frequencies are the default. The optimiser's state and its schedule begin anew.
+      iterations: the number of outer iterations.
+      epochs: in place of `iterations`, passes over the data, rounded up to whole iterations.
+      tol: stop once the values have changed by less than this share over the last two fifths of
+        the run. `iterations` or `epochs` is then the cap, and the result's `iterations` says when.
+      best_on: validation data; return the parameters that were best on them, not the last.
+      history: record the values at the start, every this many outer iterations, and at the end.
+      history_data: record them on these data, such as a validation set.
+      progress: show a progress bar; by default only on long runs in a terminal or notebook.
+
+    >>> problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: (x - 1) ** 2], 0.0)
+    >>> solution = smoo.solve(problem, smoo.weighted_sum(0.1), (1, 3), key=jax.random.key(0),
+    ...                       iterations=100)
+    >>> print(np.round(solution.values, 3))
+    [2.25 0.25]
+    """
+    checked, key = unconstrained(problem, "solve"), checks.random_key(key)
+    given, vector, total, are_weights, solver = check_rows(
+        problem, solver, frequencies, weights, 1, start
+    )
+    if start is not None:
+        start = jax.tree.map(lambda x: x[0], for_lanes(check_start(start, checked), 1))
+    count = lifecycle.count_iterations(checked, solver, total, iterations, epochs)
+    every, recorded = lifecycle.check_history(problem, history, history_data)
+    stopping, validation = lifecycle.check_stopping(
+        problem, solver, total, count, every, tol, best_on
+    )
+    is_streamed = any(
+        x is not None and x.stream is not None for x in (checked, recorded, validation)
+    )
+    if under_transformation():
+        if is_streamed:
+            raise TypeError(
+                "a stream is read on the host, so solve cannot be transformed with one."
+            )
+        if every is not None and stopping is not None:
+            raise TypeError("under jit or vmap, history cannot be combined with tol or best_on.")
+        if every is not None and is_traced(count):
+            raise TypeError("history with traced frequencies needs iterations=, not epochs=.")
+        run = (solver, start, vector, key, _fixed(total), _fixed(count))
+        if stopping is None:
+            solution = _solve_traced(checked, recorded, *run, Static(every))
+        else:
+            solution = _stopped_traced(checked, validation, *run, Static(stopping))
+        return dataclasses.replace(
+            solution,
+            params=checked.model.whole(solution.params),
+            frequencies=jnp.asarray(given),
+            names=problem.names,
+            maximize=problem.maximize,
+        )
+
+    count, total = int(count), int(total)
+    if stopping is not None or is_streamed:
+        job = Job(
+            checked, solver, np.asarray(vector)[None], total, key, count, every=every,
+            recorded=recorded, starts=jax.tree.map(lambda x: x[None], start),
+            weights=np.asarray(given)[None] if are_weights else None, stopping=stopping,
+            validation=validation,
+        )  # fmt: skip
+        front, course = front_of(problem, job, Resources(chunk_size=1, progress=progress))
+        warn_of_failures(job, front, course)
+        return dataclasses.replace(front[0], violation=None, feasible=None)
+    lane, shared = _begin(
+        checked, solver, start, vector, key, solver.method.cycle_length(total), count
+    )
+    lifecycle.warn_of_doubts(solver, shared)
+    began = shared
+    records = [_record(recorded, lane)] if every else []
+    with progress_bar(progress, count, "solve") as report:
+        for stretch in stretches.stretches(0, count, [every] if every else [], timed=True):
+            lane, shared = jax.block_until_ready(
+                _advance(checked, solver, lane, shared, len(stretch))
+            )
+            if every and (stretch.stop % every == 0 or stretch.stop == count):
+                records.append(_record(recorded, lane))
+            report(len(stretch))
+    params, values, ok = _finish(checked, solver, lane)
+    if not ok:
+        message = f"the run turned non-finite (values {np.asarray(values)}), so ok is False. "
+        start = checked.start(key, 0) if start is None else start
+        message += failures.explain(checked, solver, problem.names, start, vector, began, count)
+        checks.warn(message)
+    past = History(lifecycle.record_points(count, every), np.stack(records)) if every else None
+    params = checked.model.whole(params)
+    return Solution(params, values, ok, given, past, problem.names, problem.maximize)
+
+
+@public_call()
+def init(
+    problem: Problem,
+    solver: Solver,
+    frequencies: Frequencies | None = None,
+    *,
+    key: jax.Array,
+    weights: Weights | None = None,
+    iterations: int | None = None,
+) -> State:
+    """The state before the first outer iteration, for a loop of your own over `step`.
+
+    Only `adaptive_smoo` needs `iterations`, the planned length of the run.
+
+    >>> problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: (x - 1) ** 2], 0.0)
+    >>> solver = smoo.weighted_sum(0.25)
+    >>> state = smoo.init(problem, solver, (0, 1), key=jax.random.key(0))
+    >>> for _ in range(2):
+    ...     state = smoo.step(problem, solver, state)
+    >>> float(state.params), int(state.iteration)
+    (0.75, 2)
+    """
+    global _latest_run
+    _latest_run = object()
+    checked, key = unconstrained(problem, "solve"), checks.random_key(key)
+    _, vector, total, are_weights, solver = check_rows(problem, solver, frequencies, weights, 1)
+    if checked.stream is not None:
+        raise ValueError(
+            "the problem has a stream, which init and step cannot read; call solve or sweep, or "
+            "write your own loop with smoo.alternate."
+        )
+    solver.method.weighting.check_run(iterations, None)
+    count = lifecycle.count_iterations(checked, solver, total, iterations or 0, None)
+    period = solver.method.cycle_length(_fixed(total))
+    return State(
+        *_begin(checked, solver, None, vector, key, period, _fixed(count)),
+        are_weights,
+        checked.model,
+    )
+
+
+def step(problem: Problem, solver: Solver, state: State) -> State:
+    """One outer iteration. `problem` and `solver` are those given to `init`.
+
+    Like a function under `jit`, it keeps what it has traced, until `init` is called again.
+    """
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from smoo.init or smoo.step, got {state!r:.80}.")
+    solver = check_solver(solver).for_weights() if state._has_weights else check_solver(solver)
+    with public_call(_latest_run):
+        lane, shared = _advance(checked_of(problem), solver, state._lane, state._shared, Static(1))
+    return dataclasses.replace(state, _lane=lane, _shared=shared)
+
+
+def _fixed(length: Count) -> Length:
+    return Static(length) if isinstance(length, int) else length
+
+
+@compiled
+def _begin(
+    problem: CheckedProblem,
+    solver: Solver,
+    start: Params,
+    vector: jax.Array,
+    key: jax.Array,
+    period: Length,
+    count: Length,
+) -> Carry:
+    params = problem.start(key, 0) if start is None else start
+    # Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
+    valid = (vector >= 0).all() & (vector.sum() > 0) & (vector.sum() <= MAX_SUM)
+    params = jax.tree.map(
+        lambda x: jnp.where(valid, x, np.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x,
+        params,
+    )
+    shared, _ = lifecycle.first_shared(problem, solver, key, period, plain(count), None)
+    return first_lane(problem, solver, params, vector), shared
+
+
+@compiled
+def _advance(
+    problem: CheckedProblem, solver: Solver, lane: Lane, shared: Shared, count: Length
+) -> Carry:
+    return advance(problem, solver, lane, shared, plain(count))
+
+
+@compiled
+def _record(problem: CheckedProblem, lane: Lane) -> jax.Array:
+    return problem.values(lane.output())
+
+
+_finish = compiled(lifecycle.finish)
+
+
+@compiled
+def _solve_traced(
+    problem: CheckedProblem, recorded: CheckedProblem, solver: Solver, start: Params,
+    vector: jax.Array, key: jax.Array, total: Length, count: Length, interval: Static[int | None],
+) -> Solution:  # fmt: skip
+    """The whole run as one computation, with every length fixed that `grad` needs fixed."""
+    carry = _begin(problem, solver, start, vector, key, solver.method.cycle_length(total), count)
+    if (every := interval.value) is None:
+        params, values, ok = _finish(problem, solver, _advance(problem, solver, *carry, count)[0])
+        return Solution(params, values, ok, vector)
+
+    def stretch(carry: Carry, length: int) -> tuple[Carry, jax.Array]:
+        return _advance(problem, solver, *carry, Static(length)), _record(recorded, carry[0])
+
+    assert isinstance(count, Static)
+    whole, rest = divmod(count.value, every)
+    carry, values = lax.scan(lambda c, _: stretch(c, every), carry, length=whole)
+    if rest:
+        carry, before = stretch(carry, rest)
+        values = jnp.concatenate([values, before[None]])
+    values = jnp.concatenate([values, _record(recorded, carry[0])[None]])
+    past = History(lifecycle.record_points(count.value, every), values)
+    params, values, ok = _finish(problem, solver, carry[0])
+    return Solution(params, values, ok, vector, past)
+
+
+@compiled
+def _stopped_traced(
+    problem: CheckedProblem, validation: CheckedProblem | None, solver: Solver, start: Params,
+    vector: jax.Array, key: jax.Array, total: Length, count: Length, rule: Static[Stopping],
+) -> Solution:  # fmt: skip
+    """The same with `tol` or `best_on`. Its length depends on its values, so `grad` fails."""
+    stopping = rule.value
+    lane, shared = _begin(
+        problem, solver, start, vector, key, solver.method.cycle_length(total), count
+    )
+    weights = lane.weights(float)[None]
+
+    def seen(lane: Lane) -> Params:
+        return jax.tree.map(lambda x: raw(x)[None], lane.output())
+
+    def look(
+        carry: tuple[jax.Array, Lane, Shared, Ledger],
+    ) -> tuple[jax.Array, Lane, Shared, Ledger]:
+        number, lane, shared, ledger = carry
+        at = jnp.asarray(stopping.looks, np.int32)[number]
+        lane, shared = advance(problem, solver, lane, shared, at - shared.iteration)
+        if validation is not None:
+            costs = validation.costs(lane.output())[None]
+            ledger = stopping.scored(ledger, at, seen(lane), costs, weights)
+        if stopping.tests:
+            ledger = lax.cond(
+                jnp.asarray(np.isin(stopping.looks, stopping.tests))[number],
+                lambda: stopping.tested(
+                    ledger, at, seen(lane), problem.costs(lane.output())[None], weights
+                ),
+                lambda: ledger,
+            )
+        return number + 1, lane, shared, ledger
+
+    first = jnp.int32(0), lane, shared, stopping.opened(seen(lane), weights)
+    *_, ledger = lax.while_loop(
+        lambda c: (c[0] < len(stopping.looks)) & ~c[3].is_done[0], look, first
+    )
+    params = with_keys(jax.tree.map(lambda x: x[0], ledger.params), lane.params)
+    found = _finish(problem, solver, lane._replace(params=params, kept=None))
+    return Solution(*found, vector, iterations=ledger.iterations[0])

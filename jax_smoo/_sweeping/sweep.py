@@ -1,0 +1,187 @@
+"""Many trade-offs at once: the public edge of a sweep, from its arguments to its warnings."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jax_smoo._algorithm.parts import Scale, Solver
+from jax_smoo._algorithm.pilots import check_scale
+from jax_smoo._algorithm.state import Shared
+from jax_smoo._base import checks
+from jax_smoo._base.checks import ConvergenceWarning
+from jax_smoo._base.tracing import under_transformation
+from jax_smoo._base.types import Data, FilePath, FrequencyRows, Params, WeightRows
+from jax_smoo._compiling.retracing import public_call
+from jax_smoo._diagnostics import failures
+from jax_smoo._diagnostics.convergence import judge, watched
+from jax_smoo._front.front import Front
+from jax_smoo._front.solution import Solution
+from jax_smoo._problem.accumulation import fits_in_memory, on_held_rows
+from jax_smoo._problem.names import in_order
+from jax_smoo._problem.problem import Problem, unconstrained
+from jax_smoo._sweeping import chunks, lifecycle
+from jax_smoo._sweeping.by_lane import ByLane, check_by_lane, of_lanes, seed_by_seed
+from jax_smoo._sweeping.job import SEED, Course, Job, Resources
+from jax_smoo._sweeping.trade_offs import check_rows, check_start, for_lanes, scale_of
+
+
+@public_call()
+def sweep(
+    problem: Problem,
+    solver: Solver,
+    frequencies: FrequencyRows | None = None,
+    *,
+    key: jax.Array,
+    weights: WeightRows | None = None,
+    start: Front | Solution | Params = None,
+    iterations: int | None = None,
+    epochs: float | None = None,
+    tol: float | None = None,
+    best_on: Data = None,
+    by_lane: ByLane = None,
+    history: int | None = None,
+    history_data: Data = None,
+    scale: Scale = None,
+    chunk_size: int | None = None,
+    memory_budget: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: int | None = None,
+    progress: bool | None = None,
+    check: bool = True,
+) -> Front:
+    """Runs `solve` for every row of `frequencies`, all rows in one compiled loop.
+
+    A row is a *lane*. Lanes share the minibatches and the block order, and differ in their
+    frequencies and, where `problem.init` is a function, in their start.
+
+    Args:
+      problem, solver, key, iterations, epochs, tol, best_on, history, history_data, progress: as
+        for `solve`.
+      frequencies: one frequency vector per row, all of one sum; see `simplex_grid`.
+      weights: in their place, rows of non-negative real numbers with any sums; see `log_grid`.
+      start: where the lanes begin: a `Front`, or parameters with a leading lane axis; or one
+        `Solution` or set of parameters for all. A front's rows are the default, and with them its
+        scale. The optimiser's state and its schedule begin anew.
+      by_lane: a dictionary of settings with an entry for each lane: `"step_size"` for a solver with
+        a plain one, the constants of `optax.inject_hyperparams`, and `"seed"`. A lane with a seed
+        runs as with the key `jax.random.fold_in(key, seed)`. A single row serves all entries.
+      scale: numbers to divide the objectives by while optimising, or `"auto"` to have pilot runs
+        find them. Values are reported unscaled.
+      chunk_size: how many lanes run at once. With 1, nothing is passed through `vmap`. By
+        default as many as fit in `memory_budget`.
+      memory_budget: bytes of working memory per device, beside the data and the results. By
+        default 1 GiB on a CPU and half of an accelerator's memory.
+      devices: devices to shard the lanes over, such as `jax.devices()`.
+      checkpoint: a folder to save progress in and to resume from. Needs Orbax.
+      checkpoint_every: outer iterations between saves; a tenth of the run by default.
+      check: look for clearly better points afterwards, by descending from a few lanes on all rows.
+        If there are any, a `ConvergenceWarning` says why, and `front.converged` says where. It
+        changes no result.
+
+    >>> problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: (x - 1) ** 2], 0.0)
+    >>> front = smoo.sweep(problem, smoo.weighted_sum(0.1), smoo.simplex_grid(2, 4),
+    ...                    key=jax.random.key(0), iterations=100)
+    >>> print(np.round(np.asarray(front.params), 3))
+    [ 1.   0.5  0.  -0.5 -1. ]
+    """
+    refuse_transformation("sweep")
+    checked = unconstrained(problem, "sweep")
+    rows = check_rows(problem, solver, frequencies, weights, 2, start)
+    solver, total, scale = rows.solver, int(rows.total), in_order("scale", scale, problem.names)
+    settings, lanes = check_by_lane(by_lane, checked, solver, len(rows.given))
+    starts = None if start is None else for_lanes(check_start(start, checked), lanes)
+    scale = scale_of(start, problem, rows) if scale is None else scale
+    given, running = (np.repeat(x, lanes // len(x), axis=0) for x in (rows.given, rows.running))
+    count = lifecycle.count_iterations(checked, solver, total, iterations, epochs)
+    every, recorded = lifecycle.check_history(problem, history, history_data)
+    stopping, validation = lifecycle.check_stopping(
+        problem, solver, total, count, every, tol, best_on
+    )
+    if checkpoint is None and checkpoint_every is not None:
+        raise ValueError("checkpoint_every is given without checkpoint; pass a folder as well.")
+    job = Job(
+        problem=checked,
+        solver=solver,
+        rows=running,
+        weights=given if rows.are_weights else None,
+        total=total,
+        key=checks.random_key(key),
+        iterations=int(count),
+        factors=check_scale(
+            solver.method.weighting.check_run(count, scale), checked.objectives.count
+        ),
+        every=every,
+        recorded=recorded,
+        starts=starts,
+        by_lane=settings,
+        stopping=stopping,
+        validation=validation,
+        watched=to_watch(running, check),
+    )
+    resources = Resources(
+        chunk_size, memory_budget, devices, checkpoint, checkpoint_every, progress
+    )
+    run = functools.partial(front_of, problem)
+    front, course = seed_by_seed(run, job, resources) if SEED in settings else run(job, resources)
+    warn_of_failures(job, front, course)
+    return checked_front(job, front, course) if check else front
+
+
+def front_of(problem: Problem, job: Job, resources: Resources) -> tuple[Front, Course]:
+    result = chunks.run_job(job, resources)
+    front = Front(
+        job.problem.model.whole(result.params), result.values, result.ok,
+        job.rows if job.weights is None else job.weights,
+        names=problem.names, maximize=problem.maximize, history=result.history, scale=result.scale,
+        iterations=result.iterations, by_lane=job.by_lane,
+        _has_weights=job.weights is not None, _problem=problem,
+    )  # fmt: skip
+    return front, result.course
+
+
+def refuse_transformation(name: str) -> None:
+    if under_transformation():
+        raise TypeError(
+            f"{name} compiles and schedules its own work, so it cannot run under jit, vmap or "
+            f"grad; call it directly, or transform smoo.solve."
+        )
+
+
+def to_watch(rows: np.ndarray, check: object) -> tuple[int, ...]:
+    if not isinstance(check, bool | np.bool_):
+        raise TypeError(f"check must be True or False, got {check!r}.")
+    return tuple(watched(rows).tolist()) if check else ()
+
+
+def checked_front(job: Job, front: Front, course: Course) -> Front:
+    # A lane that is best on validation data is not meant to be at the minimum.
+    if job.validation is not None or not fits_in_memory(job.problem):
+        return front
+    length = job.iterations if front.iterations is None else int(front.iterations.max())
+    job = dataclasses.replace(job, problem=on_held_rows(job.problem), iterations=length)
+    converged, warning = judge(job, front, course)
+    if warning is not None:
+        checks.warn(warning, ConvergenceWarning)
+    return dataclasses.replace(front, converged=converged)
+
+
+def warn_of_failures(job: Job, front: Front, course: Course) -> None:
+    if front.ok.all():
+        return
+    lane = int(np.argmin(front.ok))
+    alone = of_lanes(job, np.array([lane]))
+    start, row, tuning = jax.tree.map(lambda x: x[0], (alone.starts, alone.rows, alone.tuning))
+    start = job.problem.start(alone.key, job.start_numbers[lane]) if start is None else start
+    fresh = Shared.first(job.problem, alone.key, 1, 1)
+    shared = course.shared._replace(seed=fresh.seed, key=fresh.key)
+    cause = failures.explain(
+        job.problem, job.solver, front.names, start, row, shared, job.iterations, tuning
+    )
+    checks.warn(
+        f"{(~front.ok).sum()} of {len(front)} lanes turned non-finite; they have ok == False and "
+        f"count in no front. The first was traced. {cause}"
+    )

@@ -1,0 +1,162 @@
+"""What each lane begins with: its frequencies or weights, and its `start`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+from jax.tree_util import keystr
+
+from jax_smoo._algorithm.assembly import check_fit, check_solver
+from jax_smoo._algorithm.parts import Solver
+from jax_smoo._base.tracing import is_traced
+from jax_smoo._base.trees import is_key
+from jax_smoo._base.types import Array, Count, Params
+from jax_smoo._front.front import Front
+from jax_smoo._front.solution import Solution
+from jax_smoo._problem import frequencies as whole
+from jax_smoo._problem import weights as real
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.names import in_order, listing, shared_order
+from jax_smoo._problem.problem import Problem, checked_of
+
+
+class Rows(NamedTuple):
+    """A row per lane, or one vector."""
+
+    # As the result reports them, and as the lanes hold them.
+    given: Array
+    running: Array
+    total: Count
+    are_weights: bool
+    # With the weighting that follows them.
+    solver: Solver
+
+
+def check_rows(
+    problem: Problem,
+    solver: Solver,
+    frequencies: npt.ArrayLike | None,
+    weights: npt.ArrayLike | None,
+    ndim: int,
+    start: object = None,
+) -> Rows:
+    """With neither frequencies nor weights, those of the result that is the `start`."""
+    if frequencies is None and weights is None and isinstance(start, Front | Solution):
+        return rows_of(start, problem, solver, ndim)
+    real.check_one_given(frequencies, weights)
+    solver, count = check_solver(solver), len(problem.names)
+    if weights is not None:
+        weights = in_order("weights", weights, problem.names, missing=0, prefix="m_")
+        return _fitting(problem, _of_weights(solver, real.check_weights(weights, count, ndim)))
+    ordered = in_order("frequencies", frequencies, problem.names, missing=0, prefix="m_")
+    rows = (whole.check_vector if ndim == 1 else whole.check_rows)(ordered, count)
+    total = rows.sum(dtype=np.int32) if is_traced(rows) else int(rows.sum(axis=-1).max())
+    return _fitting(problem, Rows(rows, rows, total, False, solver))
+
+
+def rows_of(result: Front | Solution, problem: Problem, solver: Solver, ndim: int = 2) -> Rows:
+    """The rows that a result was run with. Joined fronts may have no common sum."""
+    rows = _in_order(result, problem, result.frequencies)
+    if rows.size == rows.shape[-1]:
+        rows = rows.reshape((1, -1)[-ndim:])
+    has_weights = result._has_weights if isinstance(result, Front) else rows.dtype.kind == "f"
+    if has_weights:
+        return check_rows(problem, solver, None, rows, ndim)
+    if is_traced(rows):
+        return check_rows(problem, solver, rows, None, ndim)
+    total = round(float(rows.sum(axis=-1).max()))
+    if not np.allclose(rows.sum(axis=-1), total, rtol=1e-5):
+        return check_rows(problem, solver, None, rows, ndim)
+    if (rows == np.round(rows)).all():
+        return check_rows(problem, solver, rows, None, ndim)
+    return _fitting(problem, Rows(rows, rows, total, False, check_solver(solver).for_fractions()))
+
+
+def scale_of(start: object, problem: Problem, rows: Rows) -> np.ndarray | None:
+    """A front's scale is part of what its rows mean, so it holds while they are the same."""
+    if not isinstance(start, Front) or start.scale is None:
+        return None
+    if len(start.names) != len(problem.names) or not rows.solver.method.weighting.follows_weights:
+        return None
+    before, now = (
+        real.shares(np.atleast_2d(x).astype(float))
+        for x in (_in_order(start, problem, start.frequencies), rows.given)
+    )
+    if before.shape != now.shape or not np.allclose(before, now, rtol=1e-5, atol=0):
+        return None
+    return np.asarray(_in_order(start, problem, start.scale))
+
+
+def _in_order(result: Front | Solution, problem: Problem, columns: Array) -> Array:
+    if columns.shape[-1] != len(problem.names):
+        raise ValueError(
+            f"the result has {columns.shape[-1]} objectives and the problem {len(problem.names)}; "
+            f"pass frequencies or weights for the problem's."
+        )
+    columns = columns if is_traced(columns) else np.asarray(columns)
+    return columns[..., shared_order(result.names or problem.names, problem.names)]
+
+
+def _of_weights(solver: Solver, weights: Array) -> Rows:
+    total = real.cycle_for(weights.shape[-1])
+    return Rows(weights, real.shares(weights), total, True, solver.for_weights())
+
+
+def _fitting(problem: Problem, rows: Rows) -> Rows:
+    check_fit(checked_of(problem), rows.solver, rows.running)
+    return rows
+
+
+def check_start(start: Front | Solution | Params, problem: CheckedProblem) -> Params:
+    """In the problem's containers and dtypes, with a lane axis of any length."""
+    params = start.params if isinstance(start, Front | Solution) else start
+    params = problem.model.arrays(params, "start")
+    wanted, structure = jax.tree.flatten_with_path(problem.shapes())
+    if isinstance(params, list | tuple) and jax.tree_util.treedef_is_leaf(structure):
+        params = jnp.asarray(params) if is_traced(params) else np.asarray(params)
+    found = {keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(params)}
+    shapes = {keystr(path): like for path, like in wanted}
+    if odd := sorted(found.keys() ^ shapes.keys()):
+        raise ValueError(
+            f"start must be a Front, a Solution or parameters laid out as the problem's init, "
+            f"but only one of them has {listing([path or 'a bare array' for path in odd])}. A list "
+            f"of starts must be stacked: jax.tree.map(lambda *x: jnp.stack(x), *starts)."
+        )
+    first = next(iter(shapes))
+    lanes = np.shape(found[first])[: max(0, np.ndim(found[first]) - shapes[first].ndim)][:1]
+    for path, like in shapes.items():
+        if np.shape(found[path]) != (*lanes, *like.shape) or lanes == (0,):
+            raise ValueError(
+                f"start{path} has shape {np.shape(found[path])}, and the problem's init "
+                f"{like.shape}; give every array one leading axis more, with an entry for each "
+                f"lane, or give none of them one."
+            )
+    leaves = [_cast(found[path], like, path) for path, like in shapes.items()]
+    return jax.tree.unflatten(structure, leaves if lanes else [leaf[None] for leaf in leaves])
+
+
+def _cast(leaf: Array, like: jax.ShapeDtypeStruct, path: str) -> Array:
+    leaf = (
+        leaf
+        if is_traced(leaf) or (isinstance(leaf, jax.Array) and is_key(leaf))
+        else np.asarray(leaf)
+    )
+    if leaf.dtype == like.dtype:
+        return leaf
+    is_number = jnp.issubdtype(leaf.dtype, jnp.number) and jnp.issubdtype(like.dtype, jnp.number)
+    if not is_number or (jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(like)):
+        raise TypeError(f"start{path} has dtype {leaf.dtype}, and the problem's init {like.dtype}.")
+    return leaf.astype(like.dtype)
+
+
+def for_lanes(starts: Params, lanes: int) -> Params:
+    """A single start serves all lanes."""
+    count = len(jax.tree.leaves(starts)[0])
+    if count not in (1, lanes):
+        raise ValueError(
+            f"start has {count} lanes, and the run has {lanes}; pass one start for each, or one "
+            f"for all. Choose from a front by its lanes, as in start=front[[0, 0, 2]]."
+        )
+    return starts if count == lanes else jax.tree.map(lambda x: x[np.zeros(lanes, int)], starts)
