@@ -24,10 +24,9 @@ from jax_smoo._optax.rules.fork import fork
 from jax_smoo._pareto.pareto import pareto
 from jax_smoo._problem.batches import per_objective
 from jax_smoo._problem.blocks import split
-from jax_smoo._problem.frequencies import simplex_grid
 from jax_smoo._problem.objectives import indexed
 from jax_smoo._problem.problem import Problem
-from jax_smoo._problem.weights import log_grid
+from jax_smoo._problem.weights import log_grid, simplex_grid
 from jax_smoo._sweeping.refine import refine
 from jax_smoo._sweeping.solve import init, solve, step
 from jax_smoo._sweeping.sweep import sweep
@@ -35,7 +34,7 @@ from jax_smoo._sweeping.sweep import sweep
 if _typing.TYPE_CHECKING:
     from jax_smoo import datasets, plots
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",

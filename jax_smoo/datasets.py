@@ -1,6 +1,5 @@
 """The paper's two data sets."""
 
-from jax_smoo._catalogue.beijing import beijing
-from jax_smoo._catalogue.dataset import synthetic
+from jax_smoo._catalogue.datasets import beijing, synthetic
 
 __all__ = ["beijing", "synthetic"]

@@ -1,9 +1,10 @@
 """Block-SMOO steered to a preference, after pilot runs that find where the front lies.
 
 A lane of `adaptive_smoo` solves  min t  such that  z_k(x) <= t r_k,  where z are the objectives
-with the ideal point at 0 and the nadir point at 1, and r is the lane's ray. The gradient of that
-problem's augmented Lagrangian is a weighted sum of the objectives' gradients, so its weights can
-be handed out as steps. The penalty is what holds a lane on a concave part of the front.
+with the ideal point at 0 and the nadir point at 1, and r is the lane's ray. That is Pascoletti and
+Serafini's scalarisation (1984). The gradient of its augmented Lagrangian (Nocedal and Wright,
+*Numerical Optimization*, 2006, chapter 17) is a weighted sum of the objectives' gradients, so its
+weights can be handed out as steps. The penalty is what holds a lane on a concave part of the front.
 """
 
 import dataclasses
@@ -17,10 +18,10 @@ import optax
 from jax import lax
 
 from jax_smoo._algorithm.assembly import assemble
+from jax_smoo._algorithm.block_smoo import OneObjective
 from jax_smoo._algorithm.lane import first_lane
-from jax_smoo._algorithm.one_objective import OneObjective
 from jax_smoo._algorithm.parts import Scale, Setup, Solver, Weighting
-from jax_smoo._algorithm.pilots import CORNER_SLACK, run_pilots, span_of, steepness
+from jax_smoo._algorithm.pilots import CORNER_SLACK, curvatures, run_pilots, span_of
 from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._algorithm.weightings import apportion
 from jax_smoo._base import checks
@@ -38,20 +39,22 @@ MULTIPLIER_RATE = 0.1
 # At the very end of a convex front a multiplier would grow without bound.
 MAX_MULTIPLIER = 1e3
 # How far towards its start a constrained lane is drawn in one outer iteration, before annealing.
-PULL = 1e-3
+SHRINKING = 1e-3
 # How far the rays start towards the middle, and the share of the run in which they move out.
 INWARD, OUTWARD_UNTIL = 1.0, 0.4
 # The share of its range by which an objective may still fall in the last round of pilots.
 SETTLED = 0.25
+# A flat grid crowds the rays towards the axes. A factor of pi / 2 would give equal angles.
+SPREADING = 1.2
 # Short memories: the objective changes with every step and the weights with every iteration.
 _ADAPTIVE_DEFAULT = optax.adam(0.02, b1=0.0, b2=0.95, eps=1e-16)
 
 
-class Aim(NamedTuple):
+class Lagrangian(NamedTuple):
     ray: jax.Array
     multipliers: jax.Array
     penalty: jax.Array
-    # Kept only under constraints; see `pulled`.
+    # Kept only under constraints; see `shrunk_towards`.
     start: Params
 
 
@@ -69,43 +72,46 @@ def ray_of(preference: jax.Array) -> jax.Array:
     shares = (ranked[:-1] - ranked[1:]) * (top / (count - top))
     ranked_ray = ranked[-1] + jnp.concatenate([jnp.zeros(1, np.float32), jnp.cumsum(shares)])
     ray = jnp.zeros_like(preference).at[order].set(ranked_ray)
-    # A flat grid crowds the rays towards the axes. A factor of pi / 2 would give equal angles.
-    ray = jnp.sin(1.2 * ray / ray.sum())
+    ray = jnp.sin(SPREADING * ray / ray.sum())
     return ray / jnp.linalg.norm(ray)
 
 
 class Steering(NamedTuple):
-    """A lane's state."""
+    """A lane's state, by its names in a checkpoint."""
 
     owed: jax.Array
-    aim: Aim
+    aim: Lagrangian
 
 
-def aim_at(preference: jax.Array, start: Params) -> Aim:
+def first_lagrangian(preference: jax.Array, start: Params) -> Lagrangian:
     ray = ray_of(preference.astype(np.float32))
-    return Aim(ray, jnp.ones_like(ray) / ray.sum(), jnp.float32(PENALTY), start)
+    return Lagrangian(ray, jnp.ones_like(ray) / ray.sum(), jnp.float32(PENALTY), start)
 
 
-def steer(aim: Aim, z: jax.Array, done: jax.Array) -> tuple[jax.Array, Aim]:
+def steer(lagrangian: Lagrangian, z: jax.Array, done: jax.Array) -> tuple[jax.Array, Lagrangian]:
     """This iteration's weights, which sum to 1, for a lane whose normalised objectives are `z`."""
     # Only the direction of z counts, or the multipliers would wind up far from the front.
     z = z / jnp.maximum(0.1, jnp.max(jnp.abs(z)))
     # Lanes come to the front's edges from its inside. Heading straight for an edge often ends in
     # a corner, where the same objective is least too.
-    target = aim.ray + INWARD * jnp.maximum(1 - done / OUTWARD_UNTIL, 0) ** 2
+    target = lagrangian.ray + INWARD * jnp.maximum(1 - done / OUTWARD_UNTIL, 0) ** 2
     target /= jnp.linalg.norm(target)
-    pressure = aim.multipliers + aim.penalty * jnp.linalg.norm(aim.multipliers) * z
-    weights, active = pressure, target > 0
+    estimate = (
+        lagrangian.multipliers + lagrangian.penalty * jnp.linalg.norm(lagrangian.multipliers) * z
+    )
+    weights, active = estimate, target > 0
     for _ in range(len(z)):
         # The best t makes weights . target = 1; each pass drops the constraints that are slack.
         ray = jnp.where(active, target, 0)
-        level = (jnp.sum(ray * pressure) - 1) / jnp.sum(ray * ray)
-        weights = jnp.maximum(pressure - level * target, 0)
+        level = (jnp.sum(ray * estimate) - 1) / jnp.sum(ray * ray)
+        weights = jnp.maximum(estimate - level * target, 0)
         active &= weights > 0
-    weights = jnp.where((aim.penalty > 0) & jnp.isfinite(weights).all(), weights, aim.multipliers)
-    multipliers = aim.multipliers + MULTIPLIER_RATE * (weights - aim.multipliers)
+    weights = jnp.where(
+        (lagrangian.penalty > 0) & jnp.isfinite(weights).all(), weights, lagrangian.multipliers
+    )
+    multipliers = lagrangian.multipliers + MULTIPLIER_RATE * (weights - lagrangian.multipliers)
     multipliers = jnp.minimum(multipliers, MAX_MULTIPLIER)
-    return weights / weights.sum(), aim._replace(multipliers=multipliers)
+    return weights / weights.sum(), lagrangian._replace(multipliers=multipliers)
 
 
 def annealing(done: jax.Array) -> jax.Array:
@@ -113,13 +119,15 @@ def annealing(done: jax.Array) -> jax.Array:
     return (0.5 + 0.5 * jnp.cos(np.pi * done)) ** 2
 
 
-def pulled(params: Params, start: Params, strength: jax.Array) -> Params:
+def shrunk_towards(params: Params, start: Params, strength: jax.Array) -> Params:
     """`params` drawn a little towards `start`.
 
     The ends of a concave front are often stationary points on the boundary. A lane that overshoots
     onto one has a zero gradient and would stay for good.
     """
-    return jax.tree.map(lambda x, origin: x + times(PULL * strength, origin - x), params, start)
+    return jax.tree.map(
+        lambda x, origin: x + times(SHRINKING * strength, origin - x), params, start
+    )
 
 
 class Reference(NamedTuple):
@@ -133,7 +141,7 @@ class Reference(NamedTuple):
     is_settled: jax.Array | bool = True
 
 
-class _Found(NamedTuple):
+class _Corners(NamedTuple):
     """The best pilot so far for each corner, and the estimates that the next round steers by."""
 
     params: Params
@@ -153,7 +161,7 @@ def find_reference(setup: Setup, shared: Shared, key: jax.Array, length: Count) 
     """
     problem, solver = setup.problem, setup.solver
     count, start = problem.objectives.count, problem.start(key, 0)
-    at_start = steepness(problem, solver, shared, start)
+    at_start = curvatures(problem, solver, shared, start)
     alone = np.eye(count, dtype=np.float32)
     corners = np.concatenate([alone, 1 - alone]) if count > 2 else alone
     numbers = jnp.arange(len(corners), dtype=np.int32)
@@ -161,11 +169,11 @@ def find_reference(setup: Setup, shared: Shared, key: jax.Array, length: Count) 
         size > 0 for size in problem.sizes
     )
 
-    def reference_of(found: _Found) -> Reference:
+    def reference_of(found: _Corners) -> Reference:
         anchors = jax.tree.map(lambda x: x[:count], found.params) if is_noisy else None
         return Reference(found.ideal, found.span, anchors, jnp.diagonal(found.values))
 
-    def run_round(i: jax.Array, found: _Found) -> _Found:
+    def run_round(i: jax.Array, found: _Corners) -> _Corners:
         using = shared._replace(weighting=reference_of(found), factors=1 / found.span)
 
         def pilot(row: tuple[jax.Array, jax.Array, Params]) -> Lane:
@@ -173,13 +181,15 @@ def find_reference(setup: Setup, shared: Shared, key: jax.Array, length: Count) 
             lane = first_lane(
                 problem, solver, problem.start(key, i * len(corners) + number), corner
             )
-            aim = lane.weighting.aim
-            aim = aim._replace(
-                multipliers=lax.select_n(i, corner, aim.multipliers, corner, corner + CORNER_SLACK),
-                penalty=jnp.where(i == 1, aim.penalty, 0),
+            lagrangian = lane.weighting.aim
+            lagrangian = lagrangian._replace(
+                multipliers=lax.select_n(
+                    i, corner, lagrangian.multipliers, corner, corner + CORNER_SLACK
+                ),
+                penalty=jnp.where(i == 1, lagrangian.penalty, 0),
             )
             params = jax.tree.map(lambda a, b: jnp.where(i == 3, a, b), best, lane.params)
-            return lane._replace(weighting=lane.weighting._replace(aim=aim), params=params)
+            return lane._replace(weighting=lane.weighting._replace(aim=lagrangian), params=params)
 
         lanes = lax.map(pilot, (numbers, corners, found.params))
         params, values = run_pilots(setup, lanes, using, length)
@@ -190,11 +200,13 @@ def find_reference(setup: Setup, shared: Shared, key: jax.Array, length: Count) 
         # Too small a range would keep the steered round away from a part that was missed.
         span = jnp.where(i == 0, jnp.fmax(span, start_values - ideal), span)
         params = jax.tree.map(lambda a, b: jnp.concatenate([a, b])[nearest], params, found.params)
-        return _Found(params, pool[nearest], ideal, span)
+        return _Corners(params, pool[nearest], ideal, span)
 
-    start_values = problem.costs(start).astype(at_start.dtype)
+    start_values = problem.losses(start).astype(at_start.dtype)
     starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(corners), *x.shape)), start)
-    nothing = _Found(starts, jnp.broadcast_to(start_values, corners.shape), start_values, at_start)
+    nothing = _Corners(
+        starts, jnp.broadcast_to(start_values, corners.shape), start_values, at_start
+    )
     found, earlier_ideals = lax.stop_gradient(
         lax.scan(lambda f, i: (run_round(i, f), f.ideal), nothing, jnp.arange(4, dtype=np.int32))
     )
@@ -276,7 +288,7 @@ class Steered(Weighting):
     def prepare(self, setup: Setup, shared: Shared, key: jax.Array, iterations: Count) -> Shared:
         return find_reference(setup, shared, key, (iterations + 2) // 3)
 
-    def doubt(self, shared: Shared) -> str | None:
+    def warning(self, shared: Shared) -> str | None:
         if shared.weighting.is_settled:
             return None
         return (
@@ -287,20 +299,22 @@ class Steered(Weighting):
 
     def init(self, setup: Setup, params: Params, frequencies: jax.Array) -> Steering:
         is_free = setup.solver.method.projection is None and setup.problem.bounds is None
-        aim = aim_at(frequencies, None if is_free else setup.whole(params).take(params))
-        return Steering(jnp.zeros(frequencies.shape, np.float32), aim)
+        lagrangian = first_lagrangian(
+            frequencies, None if is_free else setup.whole(params).take(params)
+        )
+        return Steering(jnp.zeros(frequencies.shape, np.float32), lagrangian)
 
     def begin_iteration(
         self, setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane
     ) -> Lane:
         z = _normalised(setup.problem, shared.weighting, samples[0], lane.params)
-        weights, aim = steer(lane.weighting.aim, z, shared.done)
-        if aim.start is not None:
+        weights, lagrangian = steer(lane.weighting.aim, z, shared.done)
+        if lagrangian.start is not None:
             whole, strength = setup.whole(lane.params), annealing(shared.done)
-            part = pulled(whole.take(lane.params), aim.start, strength)
+            part = shrunk_towards(whole.take(lane.params), lagrangian.start, strength)
             lane = lane._replace(params=whole.put(part))
         counts, owed = apportion(weights, shared.period, lane.weighting.owed)
-        return lane._replace(counts=counts, weighting=Steering(owed, aim))
+        return lane._replace(counts=counts, weighting=Steering(owed, lagrangian))
 
     def damped(self, shared: Shared, change: Params) -> Params:
         return times(annealing(shared.done), change)

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 from jax_smoo._algorithm.loop import Algorithm1
-from jax_smoo._algorithm.one_objective import OneObjective
 from jax_smoo._algorithm.parts import OUTPUTS, Direction, Loop, Method, Solver, Weighting
 from jax_smoo._algorithm.weightings import RealWeights, WholeFrequencies, steps_for
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.types import Array, OptimizerLike, Params, Projection, Proximal
-from jax_smoo._optax import warnings
+from jax_smoo._optax.behaviour import alternation_warning, projection_warning
 from jax_smoo._optax.optimizer import Optimizer
 from jax_smoo._problem import orders
 from jax_smoo._problem.blocks import Block, Labels, partition
@@ -62,11 +61,11 @@ def check_solver(solver: object) -> Solver:
 def check_fit(problem: CheckedProblem, solver: Solver, frequencies: Array) -> None:
     """Refuses frequencies that the solver cannot follow, and warns if its optimiser will not."""
     solver.method.direction.check_frequencies(frequencies)
-    if doubt := optimizer_doubt(solver, problem.shapes(), frequencies, problem.model.carried):
-        checks.warn(doubt)
+    if warning := optimizer_warning(solver, problem.shapes(), frequencies, problem.model.carried):
+        checks.warn(warning)
 
 
-def optimizer_doubt(
+def optimizer_warning(
     solver: Solver, params: Params, frequencies: Array, carried: Sequence[int] = ()
 ) -> str | None:
     """Why the optimiser may end elsewhere than the method means to, and the way out."""
@@ -74,10 +73,10 @@ def optimizer_doubt(
     if optimizer.transformation is None:
         return None
     whole = Block(partition(method.labels, params, carried).trainable, 0, params)
-    if isinstance(method.direction, OneObjective):
+    if method.direction.alternates:
         is_steered = not method.weighting.follows_weights
         if isinstance(method.weighting, RealWeights):
             frequencies = steps_for(frequencies)
-        if doubt := warnings.doubt_of_alternating(optimizer, whole, frequencies, is_steered):
-            return doubt
-    return None if method.projection is None else warnings.doubt_of_projecting(optimizer, whole)
+        if warning := alternation_warning(optimizer, whole, frequencies, is_steered):
+            return warning
+    return None if method.projection is None else projection_warning(optimizer, whole)

@@ -1,14 +1,54 @@
-"""The methods that alternate over the objectives with fixed frequencies."""
+"""Block-SMOO (Tran and Vicente), which alternates over objectives with fixed frequencies."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import jax
 
 from jax_smoo._algorithm.assembly import assemble
 from jax_smoo._algorithm.loop import loop_for
-from jax_smoo._algorithm.one_objective import OneObjective
-from jax_smoo._algorithm.parts import Solver
-from jax_smoo._base.types import OptimizerLike, Projection, Proximal, PyTree
+from jax_smoo._algorithm.parts import Direction, Gradient, Setup, Solver, Step
+from jax_smoo._algorithm.state import Lane
+from jax_smoo._base.tracing import Length
+from jax_smoo._base.trees import times
+from jax_smoo._base.types import Array, OptimizerLike, Params, Projection, Proximal, PyTree
 from jax_smoo._problem import orders
-from jax_smoo._problem.blocks import Labels
+from jax_smoo._problem.blocks import Block, Labels
+
+
+@dataclasses.dataclass(frozen=True)
+class OneObjective(Direction):
+    """The gradient of the one objective whose turn it is."""
+
+    order: orders.ObjectiveOrder
+    alternates = True
+
+    def settings(self) -> Mapping[str, object]:
+        return {"objective_order": self.order}
+
+    def cycle_length(self, total: Length) -> Length:
+        return total
+
+    def check_frequencies(self, frequencies: Array) -> None:
+        orders.check_order_fits(self.order, frequencies)
+
+    def objective(self, setup: Setup, step: Step, lane: Lane) -> jax.Array:
+        shared = step.shared
+        return orders.objective_at(self.order, lane.counts, shared.period, shared.seed, step.at)
+
+    def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
+        shared, sample, objectives = step.shared, step.sample, setup.problem.objectives
+        k = self.objective(setup, step, lane) if step.objective is None else step.objective
+        factor = setup.factors(shared, block)[k]
+        if (gains := setup.solver.method.weighting.gains(lane)) is not None:
+            factor = factor * gains[k].astype(factor.dtype)
+
+        def loss_at(params: Params) -> jax.Array:
+            return factor * objectives.chosen_value(params, sample, k).astype(factor.dtype)
+
+        gradient = objectives.gradient(block, sample, k, setup.width)
+        is_plain = shared.factors is None and gains is None
+        return Gradient(gradient if is_plain else times(factor, gradient), loss_at)
 
 
 def block_smoo(

@@ -10,8 +10,9 @@ import optax
 from jax_smoo._algorithm import precision, reaction
 from jax_smoo._algorithm.parts import Setup, Solver, Step
 from jax_smoo._algorithm.state import Lane, Shared
-from jax_smoo._base.trees import cast_like, conjugated, widen
+from jax_smoo._base.trees import cast_like, widen
 from jax_smoo._base.types import Array, Count, Params
+from jax_smoo._optax.behaviour import behaviour_of
 from jax_smoo._optax.optimizer import STEP_SIZE, Optimizer, with_hyperparameters
 from jax_smoo._problem.blocks import Block, Group, Partition
 from jax_smoo._problem.checked import CheckedProblem
@@ -28,7 +29,7 @@ def first_lane(
     remainder = precision.no_remainder(setup.whole(params))
     exact = setup.whole(precision.unrounded(params, remainder))
     states = tuple(solver.optimizer.init(group, exact.params) for group in setup.partition.groups)
-    slides = method.projection is not None and solver.optimizer.behaviour(exact).tilts
+    slides = method.projection is not None and behaviour_of(solver.optimizer, exact).tilts
     return Lane(
         params=params,
         optimizer_states=states,
@@ -53,14 +54,14 @@ def begin_iteration(setup: Setup, shared: Shared, samples: Sequence[Sample], lan
 def take_step(setup: Setup, step: Step, bundle: Partition, block: Count, lane: Lane) -> Lane:
     seen, changes = lane.params, _model_changes(setup, step, lane)
     whole = Block(bundle.differentiated, block, seen)
-    gradient, value_at, state = setup.solver.method.direction.descent(setup, step, whole, lane)
-    gradient = jax.tree.map(widen, conjugated(gradient))
+    gradient, loss_at, state = setup.solver.method.direction.gradient(setup, step, whole, lane)
+    gradient = jax.tree.map(widen, optax.tree.conj(gradient))
     # Optax's line searches ask for the value; for other optimisers the compiler drops it.
-    value = None if setup.solver.optimizer.transformation is None else value_at(seen)
+    value = None if setup.solver.optimizer.transformation is None else loss_at(seen)
 
     def move(group: Group, lane: Lane) -> Lane:
         own = Block(group, block, lane.params)
-        extra = {"value": value, "value_fn": lambda part: value_at(cast_like(own.put(part), seen))}
+        extra = {"value": value, "value_fn": lambda part: loss_at(cast_like(own.put(part), seen))}
         return _move(setup, step, own, bundle.narrowed(own, gradient), extra, lane)
 
     lane = lane._replace(params=precision.unrounded(seen, lane.remainder))
@@ -106,7 +107,7 @@ def _move(
         params = whole.put(optax.apply_updates(whole.take(params), push))
     if (proximal := method.proximal) is not None:
         size = optimizer.step_size(shared.iteration, states[index])
-        shrunk = setup.applied(proximal.value, params, "proximal", size)
+        shrunk = setup.problem.apply(proximal.value, params, "proximal", size)
         params = block.put(block.take(shrunk))
     return lane._replace(params=params, optimizer_states=tuple(states), reaction=held)
 

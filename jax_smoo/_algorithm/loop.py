@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,13 @@ from jax_smoo._algorithm.parts import Setup, Solver, Step, Summaries
 from jax_smoo._algorithm.state import Carry, Lane, Shared
 from jax_smoo._base import checks
 from jax_smoo._base.shuffling import is_tied_to_batch
-from jax_smoo._base.trees import lane_shapes
+from jax_smoo._base.trees import lane_shapes, take
 from jax_smoo._base.types import Count, Params, Tree
 from jax_smoo._compiling.options import default_platform
 from jax_smoo._problem.blocks import Group, Partition
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.models.model import with_leaves
-from jax_smoo._problem.objectives import Sample
+from jax_smoo._problem.objectives import HandTuned, Sample
 from jax_smoo._problem.orders import Position, block_at
 
 
@@ -30,6 +30,8 @@ class Algorithm1:
     Mapping a branch whose index differs by lane would run every branch, and copy the minibatch
     to every lane.
     """
+
+    outer_loop, jacobi = "blocks", False
 
     def run(self, carry: Carry, iterations: Count) -> Carry:
         """For t = 0, ..., T - 1."""
@@ -70,12 +72,11 @@ class Algorithm1:
 
     def __init__(self, setup: Setup, lanes: Lane, summaries: Summaries | None) -> None:
         self.setup, self.summaries, self.is_mapped = setup, summaries, lanes.counts.ndim == 2
-        self.axis = setup.solver.method.direction.lane_axis(setup, _one_lane(lanes))
+        # Along which the lanes lie while the loop runs.
+        self.axis, objectives = 0, setup.problem.objectives
+        if isinstance(objectives, HandTuned) and setup.solver.method.direction.alternates:
+            self.axis = objectives.lane_axis(_one_lane(lanes), setup.width)
         self.tiling = _tiling(setup, lanes) if self.is_mapped else None
-
-    @classmethod
-    def settings(cls) -> Mapping[str, object]:
-        return {"outer_loop": "blocks", "jacobi": False}
 
     def begin(self, carry: Carry) -> Carry:
         (lanes, shared), samples = carry, []
@@ -108,7 +109,7 @@ class Algorithm1:
             shared.seed, shared.key, shared.cursors, self.is_mapped and self.tiling is None
         )
         if self.summaries is not None:
-            sample = sample._replace(summary=self.summaries.at(shared.drawn))
+            sample = sample._replace(summary=take(self.summaries.stacked, shared.drawn))
         return sample, shared._replace(key=key, cursors=cursors, drawn=shared.drawn + 1)
 
 
@@ -148,7 +149,7 @@ def advance(
 ) -> Carry:
     """A stretch of outer iterations. `lanes` is one lane, or many along a leading axis."""
     width = len(lanes.counts) if lanes.counts.ndim == 2 else 1
-    width = width if summaries is None else summaries.lanes
+    width = width if summaries is None else summaries.lanes.value
     loop = solver.method.loop(Setup.of(problem, solver, _one_lane(lanes), width), lanes, summaries)
     return loop.run((lanes, shared._replace(drawn=jnp.int32(0))), iterations)
 
@@ -156,9 +157,7 @@ def advance(
 class Inverted(Algorithm1):
     """Each objective of the cycle takes one step on every block."""
 
-    @classmethod
-    def settings(cls) -> Mapping[str, object]:
-        return {**super().settings(), "outer_loop": "objectives"}
+    outer_loop = "objectives"
 
     def visit_blocks(self, carry: Carry, first_step: Count, steps: Count) -> Carry:
         visit = super().visit_blocks
@@ -174,9 +173,7 @@ class Inverted(Algorithm1):
 class Jacobi(Algorithm1):
     """Every block starts from the same point, not from the blocks moved before it."""
 
-    @classmethod
-    def settings(cls) -> Mapping[str, object]:
-        return {**super().settings(), "jacobi": True}
+    jacobi = True
 
     def visit_blocks(self, carry: Carry, first_step: Count, steps: Count) -> Carry:
         self.origin = carry[0].params
@@ -213,7 +210,5 @@ def _reconciled(setup: Setup, lane: Lane) -> Lane:
 
 
 def loop_for(outer_loop: str, jacobi: bool) -> type[Algorithm1]:
-    if not isinstance(jacobi, bool):
-        raise TypeError(f"jacobi must be True or False, got {jacobi!r}.")
     loops = {"blocks": (Algorithm1, Jacobi), "objectives": (Inverted, InvertedJacobi)}
-    return loops[checks.one_of("outer_loop", outer_loop, loops)][jacobi]
+    return loops[checks.one_of("outer_loop", outer_loop, loops)][checks.flag("jacobi", jacobi)]

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from jax_smoo._algorithm.assembly import assemble
-from jax_smoo._algorithm.parts import Descent, Direction, Setup, Solver, Step
+from jax_smoo._algorithm.parts import Direction, Gradient, Setup, Solver, Step
 from jax_smoo._algorithm.state import Lane
-from jax_smoo._base.shuffling import Stream, derive
+from jax_smoo._base.shuffling import KeyUse, derive
 from jax_smoo._base.tracing import is_traced
+from jax_smoo._base.trees import working_dtype
 from jax_smoo._base.types import OptimizerLike, OptState, Params, Projection, PyTree
 from jax_smoo._optax.rules.arguments import checked_rule
-from jax_smoo._optax.rules.mgda import MGDA
-from jax_smoo._optax.rules.rule import Memory, Request, Rule, working_dtype
+from jax_smoo._optax.rules.min_norm import MGDA
+from jax_smoo._optax.rules.rule import Memory, Request, Rule
 from jax_smoo._problem.blocks import Block, Labels
 
 
@@ -61,7 +62,7 @@ class ByRule(Direction):
         dtype = working_dtype(jax.tree.leaves(setup.whole(params).take(params)))
         return Memory(jnp.zeros(setup.problem.objectives.count, dtype), jnp.int32(0))
 
-    def descent(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Descent:
+    def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
         used = lane.frequencies > 0
         jacobian = jax.tree.map(
             lambda rows: jnp.where(used.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0),
@@ -70,9 +71,9 @@ class ByRule(Direction):
         request = Request(
             weights=self.rule.usual_weights(lane.weights(working_dtype(jax.tree.leaves(jacobian)))),
             used=used,
-            seed=derive(step.shared.seed, Stream.OBJECTIVES, step.at.iteration),
+            seed=derive(step.shared.seed, KeyUse.OBJECTIVES, step.at.iteration),
             memory=lane.direction,
             factors=step.shared.factors,
         )
         gradient, memory, _ = self.rule.apply(jacobian, request)
-        return Descent(gradient, state=memory)
+        return Gradient(gradient, state=memory)

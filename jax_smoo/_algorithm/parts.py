@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._algorithm.state import Carry, Lane, Shared
-from jax_smoo._base.shuffling import Stream, derive
+from jax_smoo._base.shuffling import KeyUse, derive
 from jax_smoo._base.tracing import Length, Static, plain
-from jax_smoo._base.trees import cast_like, widen, widened
+from jax_smoo._base.trees import widen, widened
 from jax_smoo._base.types import Array, Count, OptState, Params, Projection, Proximal, PyTree
-from jax_smoo._compiling.retracing import call_user
 from jax_smoo._optax.optimizer import Optimizer
 from jax_smoo._problem import blocks
 from jax_smoo._problem.blocks import Block, Labels, Partition
@@ -68,7 +67,7 @@ class Random(Output):
 
     def keep(self, shared: Shared, whole: Block, kept: Params, carried: Sequence[int]) -> Params:
         seen = (shared.iteration + 1).astype(np.uint32)
-        coin = derive(shared.seed, Stream.OUTPUT, shared.iteration) % seen
+        coin = derive(shared.seed, KeyUse.OUTPUT, shared.iteration) % seen
         return jax.tree.map(lambda x, y: jnp.where(coin == 0, x, y), whole.params, kept)
 
 
@@ -76,13 +75,13 @@ OUTPUTS = {output.name: output for output in (Output(), Average(), Random())}
 
 
 class Summaries(NamedTuple):
-    # The summary of a minibatch, by its number in the stretch.
-    at: Callable[[jax.Array], PyTree]
-    # How many lanes they were made for, on all cores.
-    lanes: int
+    """Of each minibatch of a stretch, along a leading axis, for so many lanes on all cores."""
+
+    stacked: PyTree
+    lanes: Static[int]
 
 
-class Crew(NamedTuple):
+class PilotPlacement(NamedTuple):
     """Where pilot runs go: how many at once on a device, and over which devices."""
 
     at_once: int = 1
@@ -109,14 +108,6 @@ class Weighting(Part):
     def cycle_length(self, total: Length) -> Length:
         return total
 
-    def for_fractions(self) -> "Weighting":
-        """The weighting to use for frequencies that are not whole numbers."""
-        return self
-
-    def for_weights(self) -> "Weighting":
-        """The same for real weights, which sum to 1."""
-        return self
-
     def gains(self, lane: Lane) -> jax.Array | None:
         """What a step on each objective alone is multiplied by."""
         return None
@@ -129,7 +120,7 @@ class Weighting(Part):
         """Once for all lanes, before the run."""
         return shared
 
-    def doubt(self, shared: Shared) -> str | None:
+    def warning(self, shared: Shared) -> str | None:
         """What the user should know of `prepare`'s result."""
         return None
 
@@ -157,10 +148,10 @@ class Step(NamedTuple):
     objective: jax.Array | None = None
 
 
-class Descent(NamedTuple):
-    gradient: Params
+class Gradient(NamedTuple):
+    value: Params
     # What it is the gradient of, as a function of all parameters. Line searches ask for it.
-    value_at: Callable[[Params], jax.Array | None] = lambda _: None
+    loss_at: Callable[[Params], jax.Array | None] = lambda _: None
     state: PyTree = None
 
 
@@ -172,9 +163,6 @@ class Direction(Part):
     def cycle_length(self, total: Length) -> Length:
         return Static(1)
 
-    def lane_axis(self, setup: "Setup", params: Params) -> int:
-        return 0
-
     def objective(self, setup: "Setup", step: Step, lane: Lane) -> jax.Array:
         """The one objective of this step, if the direction `alternates`."""
         raise NotImplementedError
@@ -185,7 +173,7 @@ class Direction(Part):
     def init(self, setup: "Setup", params: Params, states: tuple[OptState, ...]) -> PyTree:
         return None
 
-    def descent(self, setup: "Setup", step: Step, block: Block, lane: Lane) -> Descent:
+    def gradient(self, setup: "Setup", step: Step, block: Block, lane: Lane) -> Gradient:
         raise NotImplementedError
 
 
@@ -195,10 +183,11 @@ _NEITHER, _NOWHERE = Weighting(), Direction()
 class Loop(Protocol):
     """Algorithm 1, or a variant of it."""
 
+    outer_loop: str
+    jacobi: bool
+
     def __init__(self, setup: "Setup", lanes: Lane, summaries: Summaries | None) -> None: ...
     def run(self, carry: Carry, iterations: Count) -> Carry: ...
-    @classmethod
-    def settings(cls) -> Mapping[str, object]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -225,9 +214,8 @@ class Method:
 
     def settings(self) -> dict[str, object]:
         own = {"method": self.name, "block_order": self.block_order, "output": self.output.name}
-        return own | {
-            **self.loop.settings(), **self.weighting.settings(), **self.direction.settings()
-        }  # fmt: skip
+        loop = {"outer_loop": self.loop.outer_loop, "jacobi": self.loop.jacobi}
+        return {**own, **loop, **self.weighting.settings(), **self.direction.settings()}
 
 
 @functools.partial(
@@ -239,14 +227,6 @@ class Solver:
 
     optimizer: Optimizer
     method: Method
-
-    def for_fractions(self) -> "Solver":
-        weighting = self.method.weighting.for_fractions()
-        return Solver(self.optimizer, dataclasses.replace(self.method, weighting=weighting))
-
-    def for_weights(self) -> "Solver":
-        weighting = self.method.weighting.for_weights()
-        return Solver(self.optimizer, dataclasses.replace(self.method, weighting=weighting))
 
     def without_steps(self) -> "Solver":
         """Just what is trained and where it may go, so that other steps compile nothing anew."""
@@ -266,7 +246,7 @@ class Setup:
     partition: Partition
     # How many lanes a part is mapped over; the best way to a gradient depends on it.
     width: int = 1
-    crew: Crew = Crew()  # noqa: RUF009 (it is immutable)
+    pilot_placement: PilotPlacement = PilotPlacement()  # noqa: RUF009 (it is immutable)
 
     @classmethod
     def of(cls, problem: CheckedProblem, solver: Solver, params: Params, width: int = 1) -> "Setup":
@@ -291,26 +271,8 @@ class Setup:
     def constrained(self, params: Params) -> Params:
         projection, inside = self.solver.method.projection, params
         if projection is not None:
-            inside = self.applied(projection.value, params, "projection")
+            inside = self.problem.apply(projection.value, params, "projection")
         return self.clipped(inside, params)
-
-    def applied(
-        self, function: Projection | Proximal, params: Params, name: str, *more: jax.Array
-    ) -> Params:
-        """One of the user's maps from parameters to parameters."""
-        return self.problem.model.on_parameters(
-            lambda x: shaped_like(call_user(function, x, *more), x, name), params
-        )
-
-
-def shaped_like(result: Params, params: Params, name: str) -> Params:
-    expected, found = (jax.tree.map(jnp.shape, tree) for tree in (params, result))
-    if jax.tree.flatten(expected) != jax.tree.flatten(found):
-        raise ValueError(
-            f"{name} must return parameters of the shapes it is given, {expected!r:.200}; "
-            f"it returned {found!r:.200}."
-        )
-    return cast_like(result, params)
 
 
 def draws_per_iteration(problem: CheckedProblem, solver: Solver, total: Count) -> Count:

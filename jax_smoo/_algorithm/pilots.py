@@ -12,26 +12,29 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
-from jax.flatten_util import ravel_pytree
-from jax.sharding import NamedSharding, PartitionSpec
 
 from jax_smoo._algorithm.lane import first_lane
 from jax_smoo._algorithm.loop import advance
 from jax_smoo._algorithm.parts import Scale, Setup, Solver
 from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._algorithm.weightings import for_fractions
 from jax_smoo._base.shuffling import derive
 from jax_smoo._base.tracing import Static
-from jax_smoo._base.trees import as_real, cast_like, conjugated, from_real, widened
-from jax_smoo._base.types import Count, Params
+from jax_smoo._base.trees import norm
+from jax_smoo._base.types import Count, Params, PyTree
+from jax_smoo._compiling.placement import across_devices
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.layout import Layout
 
 # An objective that hardly conflicts with the others has a range of mere noise. Its range is
 # taken to be at least this share of its fall from the start.
 MIN_SPAN = 1e-3
 # How much the other objectives count at a corner.
 CORNER_SLACK = 0.05
-POWER_ITERATIONS = 8
+# Differences of gradients are taken over this share of the parameters' norm.
+POWER_ITERATIONS, DIFFERENCE = 8, 0.05
 # What the objectives' gradients are multiplied by; `Static("auto")` to have pilot runs find that.
 Factors: TypeAlias = np.ndarray | Static[str] | None
 
@@ -39,11 +42,11 @@ Factors: TypeAlias = np.ndarray | Static[str] | None
 def run_pilots(
     setup: Setup, lanes: Lane, shared: Shared, length: Count
 ) -> tuple[Params, jax.Array]:
-    """Where lanes along a leading axis end, and their costs there."""
-    (at_once, mesh), count = setup.crew, len(lanes.counts)
+    """Where lanes along a leading axis end, and their losses there."""
+    at_once, mesh = setup.pilot_placement
     common = setup.problem, setup.solver, shared._replace(horizon=jnp.int32(length))
 
-    def run(common: tuple[CheckedProblem, Solver, Shared], lanes: Lane) -> tuple[Params, jax.Array]:
+    def run(common: tuple[CheckedProblem, Solver, Shared], lanes: Lane) -> tuple[None, PyTree]:
         problem, solver, shared = common
         steps = length if isinstance(length, int) else shared.horizon
 
@@ -51,16 +54,11 @@ def run_pilots(
             return advance(problem, solver, lanes, shared, steps)[0].params
 
         params = ends(lanes) if 1 < len(lanes.counts) <= at_once else lax.map(ends, lanes)
-        return params, lax.map(problem.costs, params)
+        return None, (params, lax.map(problem.losses, params))
 
     if mesh is None:
-        return run(common, lanes)
-    specs = PartitionSpec(), PartitionSpec(mesh.axis_names)
-    run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-    places = np.minimum(np.arange(count + -count % mesh.size), count - 1)
-    found = run(common, jax.tree.map(lambda x: x[places], lanes))
-    found = lax.with_sharding_constraint(found, NamedSharding(mesh, PartitionSpec()))
-    return jax.tree.map(lambda x: x[:count], found)
+        return run(common, lanes)[1]
+    return across_devices(run, mesh, common, lanes)
 
 
 def span_of(start: jax.Array, ideal: jax.Array, nadir: jax.Array, fallback: jax.Array) -> jax.Array:
@@ -68,7 +66,7 @@ def span_of(start: jax.Array, ideal: jax.Array, nadir: jax.Array, fallback: jax.
     return jnp.where((span > 0) & jnp.isfinite(span), span, fallback)
 
 
-def steepness(
+def curvatures(
     problem: CheckedProblem, solver: Solver, shared: Shared, params: Params, fallback: float = 1
 ) -> jax.Array:
     """For each objective, about half of its largest curvature near `params`; 1 for x**2.
@@ -78,32 +76,28 @@ def steepness(
     setup = Setup.of(problem, solver, params)
     whole = setup.whole(params)
     sample = problem.draw(shared.seed, shared.key, shared.cursors)[0]
-    part = whole.take(params)
-    wide = widened(jax.tree.leaves(part)[0].dtype)
-
-    def flat(tree: Params) -> jax.Array:
-        return ravel_pytree(jax.tree.map(lambda x: x.astype(wide), as_real(tree)))[0]
-
-    origin, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(wide), as_real(part)))
+    layout = Layout.of(problem, whole.group.leaves)
+    origin, carried = layout.vector(params), layout.carried(params)
+    length = functools.partial(norm, dtype=layout.dtype)
     size = jnp.maximum(1, jnp.linalg.norm(origin))
 
     def of_objective(k: jax.Array) -> jax.Array:
         def gradient_at(point: Params) -> jax.Array:
-            block = whole._replace(params=point)
-            return flat(conjugated(problem.objectives.gradient(block, sample, k, 1)))
+            gradient = problem.objectives.gradient(whole._replace(params=point), sample, k, 1)
+            return layout.vector(whole.put(optax.tree.conj(gradient)))
 
         def iterate(direction: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            moved = unravel(origin + 0.05 * size * direction / _norm(direction))
-            point = setup.constrained(whole.put(cast_like(from_real(moved, part), part)))
+            moved = origin + DIFFERENCE * size * direction / length(direction)
+            point = setup.constrained(layout.params(moved, carried))
             change = gradient_at(point) - gradient
-            curvature = _norm(change) / _norm(flat(whole.take(point)) - origin)
+            curvature = length(change) / length(layout.vector(point) - origin)
             return change, jnp.where(jnp.isfinite(curvature), curvature, 0)
 
         gradient = gradient_at(params)
-        noise = derive(shared.seed, jnp.arange(origin.size)).astype(np.int32).astype(wide)
+        noise = derive(shared.seed, jnp.arange(origin.size)).astype(np.int32).astype(layout.dtype)
         curvature = lax.scan(iterate, noise, length=POWER_ITERATIONS)[1].max()
-        # A linear objective has no curvature, and only its slope to go by.
-        found = jnp.fmax(curvature, _norm(gradient) / (10 * size)) / 2
+        # A linear objective has no curvature, and only its gradient to go by.
+        found = jnp.fmax(curvature, length(gradient) / (10 * size)) / 2
         return jnp.where((found > 0) & jnp.isfinite(found), found, fallback)
 
     return lax.stop_gradient(
@@ -111,21 +105,16 @@ def steepness(
     )
 
 
-def _norm(vector: jax.Array) -> jax.Array:
-    """Does not overflow or underflow where the squares would."""
-    largest = jnp.max(jnp.abs(vector))
-    return largest * jnp.linalg.norm(vector / jnp.where(largest > 0, largest, 1))
-
-
 class Pilots(NamedTuple):
-    """Where each pilot run ended, and the weights on the objectives that it ran with."""
+    """The losses where each pilot run ended, and its weights, by their names in a checkpoint."""
 
     costs: jax.Array
     weights: jax.Array
 
 
-def check_scale(scale: Scale, count: int) -> Factors:
+def check_scale(scale: Scale, problem: CheckedProblem, solver: Solver, length: Count) -> Factors:
     """`scale=` is what the objectives are divided by while they are optimised."""
+    scale, count = solver.method.weighting.check_run(length, scale), problem.objectives.count
     if scale is None:
         return None
     if isinstance(scale, str) and scale == "auto":
@@ -150,9 +139,9 @@ def find_factors(
     Their common size gives the steepest objective the curvature of x**2, so a step size that
     suits x**2 is stable.
     """
-    problem, solver = setup.problem, setup.solver.for_fractions()
+    problem, solver = setup.problem, for_fractions(setup.solver)
     count, start = problem.objectives.count, problem.start(key, 0)
-    at_start = steepness(problem, solver, shared, start)
+    at_start = curvatures(problem, solver, shared, start)
 
     # With no weight at all, a parameter that only another objective uses would stay untrained.
     corners = jnp.where(np.eye(count, dtype=bool), 1, CORNER_SLACK).astype(np.float32)
@@ -160,15 +149,15 @@ def find_factors(
     def pilot(k: jax.Array) -> Lane:
         return first_lane(problem, solver, problem.start(key, k), corners[k])
 
-    lanes, even = (
-        lax.map(pilot, jnp.arange(count, dtype=np.int32)),
-        shared._replace(factors=1 / at_start),
-    )
+    lanes = lax.map(pilot, jnp.arange(count, dtype=np.int32))
+    even = shared._replace(factors=1 / at_start)
     anchors, values = run_pilots(dataclasses.replace(setup, solver=solver), lanes, even, length)
     values = jnp.where(jnp.isfinite(values), values, np.nan).astype(at_start.dtype)
-    start_values = problem.costs(start).astype(at_start.dtype)
+    start_values = problem.losses(start).astype(at_start.dtype)
     span = span_of(start_values, jnp.nanmin(values, axis=0), jnp.nanmax(values, axis=0), at_start)
-    at_anchors = lax.map(functools.partial(steepness, problem, solver, shared, fallback=0), anchors)
+    at_anchors = lax.map(
+        functools.partial(curvatures, problem, solver, shared, fallback=0), anchors
+    )
     steepest = jnp.max(jnp.maximum(at_start, at_anchors.max(axis=0)) / span)
     pilots = Pilots(values, corners.astype(values.dtype) / at_start[None])
     return shared._replace(factors=1 / (span * steepest)), pilots

@@ -3,7 +3,8 @@
 At a constrained optimum the gradient is not zero but normal to the set. Adam scales each
 coordinate by itself, which tilts that gradient, and the projection then lets the lane slide away.
 So the part of the mean gradient that the constraint bears, its reaction, is taken out before the
-optimiser sees it, and is applied as a plain step, which presses the lane against the set.
+optimiser sees it, and is applied as a plain step, which presses the lane against the set. It
+is a running estimate of the normal term in the KKT conditions.
 
 With P the projection, u the mean gradient and t > 0, let z = P(x - t u) and push = x - t u - z.
 A step is P(x + push - D (x - z) / t) for a positive definite D. On a convex set it stays at x only
@@ -27,6 +28,7 @@ from jax_smoo._problem.blocks import Block
 MEMORY = 10
 # t u is about this many of the optimiser's steps long, so that noise does not undo the push.
 REACH = 4.0
+# Points at which a projection is tried, to tell a box from any other set.
 TRIALS = 32
 
 
@@ -43,7 +45,7 @@ def first_reaction(whole: Block, project: Projection) -> Reaction:
     part = whole.take(whole.params)
     zero = jnp.zeros((), widened(jax.tree.leaves(part)[0].dtype))
     is_needed = _couples(lambda x: whole.take(project(whole.put(x))), lax.stop_gradient(part))
-    return Reaction(is_needed, jax.tree.map(jnp.zeros_like, part), zero, zero)
+    return Reaction(is_needed, optax.tree.zeros_like(part), zero, zero)
 
 
 def relieved(
@@ -104,12 +106,9 @@ def _couples(project: Projection, part: Params) -> jax.Array:
 
     def trial(number: jax.Array) -> tuple[jax.Array, jax.Array]:
         leaves, structure = jax.tree.flatten(part)
-        bits = jax.tree.unflatten(
-            structure,
-            [
-                derive(jnp.uint32(i), number, jnp.arange(x.size)).reshape(x.shape)
-                for i, x in enumerate(leaves)
-            ],
+        bits = [derive(jnp.uint32(i), number, jnp.arange(x.size)) for i, x in enumerate(leaves)]
+        bits = jax.tree.map(
+            lambda b, x: b.reshape(x.shape), jax.tree.unflatten(structure, bits), part
         )
         distance = 10 ** (number.astype(np.float32) % 8 - 1) / 2.0**31
         noise = jax.tree.map(lambda b, x: b.astype(np.int32).astype(x.dtype), bits, part)

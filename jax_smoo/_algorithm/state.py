@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from jax_smoo._algorithm.precision import Remainder
 from jax_smoo._algorithm.reaction import Reaction
-from jax_smoo._base.shuffling import Stream, key_for, seed_of
-from jax_smoo._base.tracing import Length, Static, plain
+from jax_smoo._base.shuffling import seed_of
+from jax_smoo._base.tracing import Length, Static, plain, static_field
 from jax_smoo._base.trees import cast_like
 from jax_smoo._base.types import Count, OptState, Params, PyTree
 from jax_smoo._problem.batches import Cursor
-from jax_smoo._problem.checked import PLAIN, CheckedProblem
+from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.models.model import Model
 
 
@@ -63,7 +63,7 @@ class Shared(NamedTuple):
     ) -> "Shared":
         return cls(
             seed=seed_of(key),
-            key=key_for(key, Stream.NOISE) if problem.uses_keys else None,
+            key=problem.noise_key(key),
             cursors=problem.first_cursors(),
             drawn=jnp.int32(0),
             iteration=jnp.int32(0),
@@ -91,8 +91,8 @@ class State:
 
     _lane: Lane
     _shared: Shared
-    _has_weights: bool = dataclasses.field(default=False, metadata={"static": True})
-    _model: Model = dataclasses.field(default=PLAIN, metadata={"static": True})
+    _has_weights: bool = static_field(False)
+    _model: Model = static_field(Model())
 
     @property
     def params(self) -> Params:

@@ -16,8 +16,7 @@ from jax_smoo._algorithm.state import Shared
 from jax_smoo._base.types import PyTree
 from jax_smoo._problem.batches import Cursor
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.streams.prefetch import prefetched
-from jax_smoo._problem.streams.stream import Piece
+from jax_smoo._problem.streams import Piece, prefetched
 
 STRETCH_SECONDS = 0.25
 

@@ -31,9 +31,9 @@ def tiling_for(profile: Profile, objectives: int, lanes: int, platform: str) -> 
     width = max(1, lanes // (2 * objectives))
     if platform == "cpu":
         width = min(width, MAX_TILE_CPU)
-        pays = profile.cost.total >= WORTH_SORTING_CPU and (profile.runs_all or profile.copies_data)
+        pays = profile.cost.flops >= WORTH_SORTING_CPU and (profile.runs_all or profile.copies_data)
     else:
-        pays = width * profile.cost.total >= WORTH_SORTING_ACCELERATOR and profile.runs_all
+        pays = width * profile.cost.flops >= WORTH_SORTING_ACCELERATOR and profile.runs_all
     return Tiling(width, is_sorted=width > 1) if pays and objectives > 1 else Tiling(lanes)
 
 

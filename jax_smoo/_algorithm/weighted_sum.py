@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jax_smoo._algorithm.assembly import assemble
 from jax_smoo._algorithm.loop import loop_for
-from jax_smoo._algorithm.parts import Descent, Direction, Setup, Solver, Step
+from jax_smoo._algorithm.parts import Direction, Gradient, Setup, Solver, Step
 from jax_smoo._algorithm.state import Lane
 from jax_smoo._base.types import OptimizerLike, Params, Projection, Proximal, PyTree
 from jax_smoo._problem.blocks import Block, Labels
@@ -15,16 +15,16 @@ from jax_smoo._problem.blocks import Block, Labels
 
 @dataclasses.dataclass(frozen=True)
 class WeightedSum(Direction):
-    def descent(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Descent:
+    def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
         objectives, factors = setup.problem.objectives, setup.factors(step.shared, block)
         weights = lane.weights(factors.dtype) * factors
 
-        def value_at(params: Params) -> jax.Array:
+        def loss_at(params: Params) -> jax.Array:
             values = objectives.values(params, step.sample).astype(weights.dtype)
             return jnp.where(weights > 0, weights * values, 0).sum()
 
         gradient = objectives.weighted_gradient(block, step.sample, weights, setup.width)
-        return Descent(gradient, value_at)
+        return Gradient(gradient, loss_at)
 
 
 def weighted_sum(

@@ -1,4 +1,4 @@
-"""The weightings that follow a lane's row: whole frequencies, fractions, or real weights."""
+"""The weightings for a given trade-off: whole frequencies, fractions, or real weights."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_smoo._algorithm.parts import Setup, Weighting
+from jax_smoo._algorithm.parts import Setup, Solver, Weighting
 from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._base.trees import namespace
 from jax_smoo._base.types import Array, Count, Params
 from jax_smoo._problem.objectives import Sample
 from jax_smoo._problem.weights import cycle_for
@@ -17,11 +18,22 @@ from jax_smoo._problem.weights import cycle_for
 
 @dataclasses.dataclass(frozen=True)
 class WholeFrequencies(Weighting):
-    def for_fractions(self) -> Weighting:
-        return FractionalFrequencies()
+    """The paper's: objective k gets m_k steps in every cycle."""
 
-    def for_weights(self) -> Weighting:
-        return RealWeights()
+
+def for_fractions(solver: Solver) -> Solver:
+    return _in_place_of_whole(solver, FractionalFrequencies())
+
+
+def for_weights(solver: Solver) -> Solver:
+    return _in_place_of_whole(solver, RealWeights())
+
+
+def _in_place_of_whole(solver: Solver, weighting: Weighting) -> Solver:
+    """A solver with a weighting of its own takes any numbers as they are."""
+    if solver.method.weighting != WholeFrequencies():
+        return solver
+    return Solver(solver.optimizer, dataclasses.replace(solver.method, weighting=weighting))
 
 
 class _Debts(NamedTuple):
@@ -42,7 +54,7 @@ class FractionalFrequencies(Weighting):
         return lane._replace(counts=counts, weighting=_Debts(owed))
 
 
-class _Plan(NamedTuple):
+class _Apportioned(NamedTuple):
     steps: jax.Array
     gains: jax.Array
 
@@ -54,11 +66,11 @@ class RealWeights(Weighting):
     def settings(self) -> Mapping[str, object]:
         return {"weights": "real"}
 
-    def init(self, setup: Setup, params: Params, frequencies: jax.Array) -> _Plan:
+    def init(self, setup: Setup, params: Params, frequencies: jax.Array) -> _Apportioned:
         weights = frequencies.astype(float)
         steps = jnp.asarray(steps_for(weights))
         due = cycle_for(len(weights)) * weights / weights.sum()
-        return _Plan(steps, due / jnp.maximum(steps, 1).astype(due.dtype))
+        return _Apportioned(steps, due / jnp.maximum(steps, 1).astype(due.dtype))
 
     def begin_iteration(
         self, setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane
@@ -74,7 +86,7 @@ def steps_for(weights: Array) -> Array:
 
     Steps go in pairs, which the symmetric order needs to cancel its first-order bias.
     """
-    xp = np if isinstance(weights, np.ndarray) else jnp
+    xp = namespace(weights)
     count = weights.shape[-1]
     pairs = cycle_for(count) // 2
     later = weights[..., None] / xp.broadcast_to(

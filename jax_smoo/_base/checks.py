@@ -4,11 +4,15 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+
+from jax_smoo._base.tracing import is_traced, under_transformation
+from jax_smoo._base.types import Array
 
 _LIBRARIES = ("jax_smoo", "jax", "optax", "contextlib")
 
@@ -31,14 +35,44 @@ def whole_number(name: str, value: object, minimum: int = 1) -> int:
     return int(number)
 
 
+def real_number(name: str, value: object, example: str) -> float:
+    """A number that is known now, as a float."""
+    is_scalar = isinstance(value, np.ndarray | jax.Array) and not (value.ndim or is_traced(value))
+    number = np.asarray(value).item() if is_scalar else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a number, such as {example}; got {value!r:.80}.")
+    return float(number)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r:.80}.")
+    return bool(value)
+
+
+def number_array(name: str, value: npt.ArrayLike, example: str) -> Array:
+    """Real numbers in rows of one length. They may be traced."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError:
+        raise ValueError(
+            f"{name} has rows of different lengths; give each one number per objective."
+        ) from None
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be {example}, got {value!r:.80}.")
+    return array
+
+
 def one_of(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
-        near = difflib.get_close_matches(str(value).lower(), options, n=1)
-        raise ValueError(
-            f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}."
-            + (f" Did you mean {near[0]!r}?" if near else "")
-        )
+        hint = suggestion(str(value).lower(), options)
+        raise ValueError(f"{name} must be one of {listing([*options])}; got {value!r}.{hint}")
     return value
+
+
+def suggestion(value: str, options: Collection[str]) -> str:
+    near = difflib.get_close_matches(value, options, n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
@@ -54,6 +88,14 @@ def optional_function(name: str, value: object, form: str) -> None:
         raise TypeError(f"{name} must be a function {form}, got {value!r}.")
 
 
+def not_transformed(name: str) -> None:
+    if under_transformation():
+        raise TypeError(
+            f"{name} compiles and schedules its own work, so it cannot run under jit, vmap or "
+            f"grad; call it directly, or transform smoo.solve."
+        )
+
+
 def random_key(key: object) -> jax.Array:
     """One typed key, from a typed or a `PRNGKey` one."""
     if isinstance(key, np.ndarray | jax.Array):
@@ -66,3 +108,8 @@ def random_key(key: object) -> jax.Array:
     else:
         found = repr(key)
     raise TypeError(f"key must be one JAX random key, got {found}; pass key=jax.random.key(0).")
+
+
+def listing(labels: Sequence[Hashable]) -> str:
+    shown = ", ".join(map(repr, list(labels[:8])))
+    return shown + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")

@@ -1,7 +1,7 @@
 """The progress bar of a long run."""
 
 import contextlib
-import importlib
+import importlib.util
 import sys
 from collections.abc import Callable, Iterator
 

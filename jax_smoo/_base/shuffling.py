@@ -24,7 +24,7 @@ ROUNDS = 16
 _Shuffled: TypeAlias = tuple[jax.Array, jax.Array | None]
 
 
-class Stream(enum.IntEnum):
+class KeyUse(enum.IntEnum):
     """The independent uses of a run's key."""
 
     ROWS = 1

@@ -1,5 +1,6 @@
 """Telling what JAX knows while it compiles from what it only sees at run time."""
 
+import dataclasses
 from typing import Generic, TypeAlias, TypeVar
 
 import jax
@@ -56,3 +57,8 @@ def is_function(candidate: object) -> bool:
     if isinstance(candidate, jax.tree_util.Partial):
         return True
     return callable(candidate) and jax.tree_util.all_leaves([candidate])
+
+
+def static_field(default: T) -> T:
+    """A field of a registered dataclass that is no part of its arrays."""
+    return dataclasses.field(default=default, metadata={"static": True})

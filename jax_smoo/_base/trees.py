@@ -1,10 +1,12 @@
-"""Arithmetic on pytrees that keeps their dtypes, and moving them off their devices."""
+"""What `optax.tree` lacks: arithmetic that keeps dtypes, random keys, and lanes on the host."""
+
+from collections.abc import Iterable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding
 from jax.typing import ArrayLike, DTypeLike
@@ -17,27 +19,21 @@ def widened(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.float64 if dtype in (np.float64, np.complex128) else np.float32)
 
 
+def working_dtype(leaves: Iterable[ArrayLike | jax.ShapeDtypeStruct]) -> np.dtype:
+    """The same for several arrays together."""
+    dtypes = (leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf) for leaf in leaves)
+    return np.result_type(np.float32, *map(widened, map(jax.dtypes.canonicalize_dtype, dtypes)))
+
+
 def widen(leaf: jax.Array) -> jax.Array:
     """`leaf` in at least single precision; a complex one stays complex."""
     return leaf if jnp.iscomplexobj(leaf) else leaf.astype(widened(leaf.dtype))
-
-
-def conjugated(gradient: Tree) -> Tree:
-    """For a complex parameter, JAX's gradient is the conjugate of the steepest ascent."""
-    return jax.tree.map(lambda x: x.conj() if jnp.iscomplexobj(x) else x, gradient)
 
 
 def as_real(tree: Tree) -> Tree:
     """Each complex leaf as its two parts, along a new last axis."""
     return jax.tree.map(
         lambda x: jnp.stack([x.real, x.imag], axis=-1) if jnp.iscomplexobj(x) else x, tree
-    )
-
-
-def from_real(tree: Tree, like: PyTree) -> Tree:
-    """Undoes `as_real` where `like` is complex."""
-    return jax.tree.map(
-        lambda x, old: lax.complex(x[..., 0], x[..., 1]) if jnp.iscomplexobj(old) else x, tree, like
     )
 
 
@@ -64,6 +60,16 @@ def wave(like: Array) -> jax.Array:
     return jnp.sin(jnp.arange(1, like.size + 1, dtype=np.float32)).reshape(like.shape)
 
 
+def take(lanes: Tree, which: Array | slice) -> Tree:
+    """Some of the entries along the leading axis of every leaf."""
+    return jax.tree.map(lambda x: x[which], lanes)
+
+
+def concatenate(*trees: Tree) -> Tree:
+    """NumPy arrays along their leading axes."""
+    return jax.tree.map(lambda *xs: np.concatenate(xs), *trees) if len(trees) > 1 else trees[0]
+
+
 def lane_shapes(lanes: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), lanes)
 
@@ -79,11 +85,8 @@ def raw(leaf: Array) -> Array:
 
 def with_keys(tree: Tree, like: PyTree) -> Tree:
     """Undoes `raw` where `like` has a key."""
-    return jax.tree.map(
-        lambda x, old: jax.random.wrap_key_data(x, dtype=old.dtype) if is_key(old) else x,
-        tree,
-        like,
-    )
+    wrap = jax.random.wrap_key_data
+    return jax.tree.map(lambda x, old: wrap(x, dtype=old.dtype) if is_key(old) else x, tree, like)
 
 
 def on_host(tree: Tree) -> Tree:
@@ -115,3 +118,26 @@ def unsharded(tree: Tree) -> Tree:
             return with_keys(jax.device_put(whole_on_host(raw(leaf))), leaf)
 
     return jax.tree.map(plain, tree)
+
+
+def where_lanes(is_chosen: Array, these: Tree, others: Tree) -> Tree:
+    """Those entries of the leading axis from `these`, and the rest from `others`."""
+    xp = namespace(is_chosen)
+    return jax.tree.map(
+        lambda a, b: xp.where(is_chosen.reshape(-1, *[1] * (b.ndim - 1)), a, b), these, others
+    )
+
+
+def namespace(array: Array) -> ModuleType:
+    """NumPy for an array on the host, where JAX would compile for each new shape."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def norm(tree: PyTree, dtype: DTypeLike) -> jax.Array:
+    """As `optax.tree.norm`, but it does not overflow or underflow where the squares would."""
+    sizes = [jnp.abs(x).astype(dtype) for x in jax.tree.leaves(tree) if jnp.size(x)]
+    if not sizes:
+        return jnp.zeros((), dtype)
+    top = jnp.stack([x.max() for x in sizes]).max()
+    squares = jnp.stack([((x / jnp.where(top > 0, top, 1)) ** 2).sum() for x in sizes]).sum()
+    return top * jnp.sqrt(jnp.maximum(squares, 1))

@@ -28,7 +28,7 @@ def _boxed(function: Objective, variables: int, least: int, low: float, high: fl
 
 @jax.custom_jvp
 def _root(x: jax.Array) -> jax.Array:
-    """The square root, with a finite slope at zero, where one end of the front lies."""
+    """The square root, with a finite derivative at zero, where one end of the front lies."""
     return jnp.sqrt(x)
 
 

@@ -21,7 +21,7 @@ from jax_smoo._front.front import Front
 from jax_smoo._problem.blocks import Block
 from jax_smoo._problem.data import check_array, labels_of, row_orders
 from jax_smoo._problem.names import columns_of, in_order
-from jax_smoo._problem.objectives import Indexed, Profile, Sample
+from jax_smoo._problem.objectives import HandTuned, Profile, Sample
 from jax_smoo._problem.problem import Problem
 
 START_DEVIATION = 0.1
@@ -222,23 +222,19 @@ def _exactly(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Regression(Indexed):
+class Regression(HandTuned):
     """`loss`, with gradients by hand.
 
     With more lanes than columns they go through x'x and y'x, which all lanes share. That form
     cancels badly near zero loss, so values always come from residuals.
     """
 
-    is_hand_tuned = True
-
     def profile(self, params: Params, sample: Sample) -> Profile:
-        return Profile(Cost(pooled=2 * sample.batch[0].size))
+        products = sample.batch[0].size
+        return Profile(Cost(multiplications=products, pooled=products))
 
     def chosen_value(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
         return loss(params, sample.batch, k)
-
-    def for_derivatives(self) -> Indexed:
-        return Indexed(self.function, self.count)
 
     def lane_axis(self, params: Params, lanes: int) -> int:
         return -1 if lanes > params["U"].shape[0] else 0
@@ -256,11 +252,11 @@ class Regression(Indexed):
             return block.take(_moment_gradient((u, v, k), both))
         is_target = jnp.arange(self.count) == k
         column = jnp.where(is_target[None], v, 0).sum(axis=1)
-        slope = _exactly(_exactly(x, _product(u, column)) - _choose(y.T, k), x) * (2 / len(x))
-        for_v = jnp.where(is_target[None], (slope[:, None] * u).sum(axis=0)[:, None], 0)
-        return block.take({"U": slope[:, None] * column[None], "V": for_v})
+        for_w = _exactly(_exactly(x, _product(u, column)) - _choose(y.T, k), x) * (2 / len(x))
+        for_v = jnp.where(is_target[None], (for_w[:, None] * u).sum(axis=0)[:, None], 0)
+        return block.take({"U": for_w[:, None] * column[None], "V": for_v})
 
-    def _slopes(self, params: Params, sample: Sample, lanes: int) -> jax.Array:
+    def _coefficient_gradients(self, params: Params, sample: Sample, lanes: int) -> jax.Array:
         """Row k is objective k's gradient with respect to its coefficients U v_k."""
         (x, y), w = sample.batch, _coefficients(params)
         if moments := sample.summary or self.summary(sample.batch, lanes * self.count):
@@ -272,16 +268,18 @@ class Regression(Indexed):
     ) -> PyTree:
         u, v = block.params["U"], block.params["V"]
         weights = weights.astype(u.dtype)[:, None]
-        slopes = jnp.where(weights > 0, weights * self._slopes(block.params, sample, lanes), 0)
-        for_u = jax.vmap(_product, (None, 0), 1)(slopes.T, v)
-        return block.take({"U": for_u, "V": _exactly(slopes, u).T})
+        for_w = jnp.where(
+            weights > 0, weights * self._coefficient_gradients(block.params, sample, lanes), 0
+        )
+        for_u = jax.vmap(_product, (None, 0), 1)(for_w.T, v)
+        return block.take({"U": for_u, "V": _exactly(for_w, u).T})
 
     def jacobian(self, block: Block, sample: Sample) -> PyTree:
         u, v = block.params["U"], block.params["V"]
-        slopes = self._slopes(block.params, sample, 1)
+        for_w = self._coefficient_gradients(block.params, sample, 1)
         is_own = np.eye(self.count, dtype=bool)[:, None]
-        for_v = jnp.where(is_own, _exactly(slopes, u)[:, :, None], 0)
-        return jax.vmap(block.take)({"U": slopes[:, :, None] * v.T[:, None], "V": for_v})
+        for_v = jnp.where(is_own, _exactly(for_w, u)[:, :, None], 0)
+        return jax.vmap(block.take)({"U": for_w[:, :, None] * v.T[:, None], "V": for_v})
 
     def values(self, params: Params, sample: Sample) -> jax.Array:
         (x, y), w = sample.batch, _coefficients(params)
@@ -314,8 +312,8 @@ def _lane_gradients(lanes: _Factors, moments: jax.Array) -> PyTree:
     mask = (jnp.arange(v.shape[1], dtype=k.dtype)[:, None] == k[None]).astype(u.dtype)
     column = (v * mask[None]).sum(axis=1)
     w = jax.vmap(_product, -1, -1)(u, column)
-    slope = _exactly(moments, jnp.vstack([w, mask]))[:, None]
-    return {"U": slope * column[None], "V": (slope * u).sum(axis=0)[:, None] * mask[None]}
+    for_w = _exactly(moments, jnp.vstack([w, mask]))[:, None]
+    return {"U": for_w * column[None], "V": (for_w * u).sum(axis=0)[:, None] * mask[None]}
 
 
 @jax.custom_batching.custom_vmap

@@ -11,15 +11,14 @@ import optax
 from matplotlib.axes import Axes
 
 from jax_smoo._algorithm.block_smoo import block_smoo
-from jax_smoo._catalogue.beijing import beijing
-from jax_smoo._catalogue.dataset import synthetic
+from jax_smoo._catalogue.datasets import beijing, synthetic
 from jax_smoo._catalogue.reduced_rank import reduced_rank, reduced_rank_front
 from jax_smoo._front import drawing as plots
 from jax_smoo._front.front import Front
 from jax_smoo._front.storage import written_atomically
 from jax_smoo._pareto.pareto import pareto
-from jax_smoo._problem.frequencies import simplex_grid
 from jax_smoo._problem.problem import Problem
+from jax_smoo._problem.weights import simplex_grid
 from jax_smoo._sweeping.sweep import sweep
 
 ROWS, TARGETS, BATCH_SIZE, ITERATIONS, CYCLE = 2**14, 3, 512, 48, 20
@@ -27,11 +26,8 @@ MOST_SAG, MOST_STRESS = 0.15, 160
 
 
 def run(use_beijing: bool, path: Path | None, out: Path) -> None:
-    if (
-        out.is_dir()
-        or not out.parent.is_dir()
-        or out.suffix.lower() not in (".png", ".svg", ".pdf")
-    ):
+    is_picture = out.suffix.lower() in (".png", ".svg", ".pdf")
+    if not is_picture or out.is_dir() or not out.parent.is_dir():
         raise ValueError(f"--out {out} must be a .png, .svg or .pdf file in a folder that exists.")
     title = f"{'Beijing air quality' if use_beijing else 'Synthetic data'}, regression at rank 1"
     beams = None if use_beijing else _design_a_beam()

@@ -11,6 +11,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
+
 import jax_smoo
 
 _UNREADABLE = "Error reading persistent compilation cache entry"
@@ -71,8 +73,6 @@ def _parser() -> argparse.ArgumentParser:
 
 def _keep_compiled_code() -> None:
     """Turns on JAX's persistent cache, so that a second run skips compiling."""
-    import jax
-
     if jax.config.values["jax_compilation_cache_dir"] is None:
         import pooch
 
@@ -88,8 +88,6 @@ def _keep_compiled_code() -> None:
 
 
 def _set_up_for_tables() -> None:
-    import jax
-
     # The fit is tiny, and JAX would reserve most of a GPU's memory for it.
     jax.config.update("jax_platforms", "cpu")
     # Strongly correlated features have large coefficients that cancel, and need the digits.
@@ -121,8 +119,6 @@ def _run(args: argparse.Namespace) -> None:
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if unreadable := re.match(_UNREADABLE + r" for '([\w.-]+)'", str(message)):
-        import jax
-
         # JAX compiles the program again, but would never replace the entry.
         folder = Path(jax.config.values["jax_compilation_cache_dir"])
         with contextlib.suppress(OSError):

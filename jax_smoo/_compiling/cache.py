@@ -50,7 +50,7 @@ class Program(NamedTuple):
         return jax.tree.unflatten(self.structure, self.code(*self.constants, *leaves))
 
 
-class _Found(NamedTuple):
+class _Summary(NamedTuple):
     """What is kept of a trace."""
 
     key: Identity
@@ -80,7 +80,7 @@ class compiled(Generic[T]):
         code, found = self.start_compiling(*args)
         return Program(code.result(), found.constants, found.structure)
 
-    def start_compiling(self, *args: PyTree) -> tuple[Future[jax.stages.Compiled], _Found]:
+    def start_compiling(self, *args: PyTree) -> tuple[Future[jax.stages.Compiled], _Summary]:
         leaves = jax.tree.leaves(args)
         what = Static((self, _places(leaves)))
         found = remembered(_find, what, *args)
@@ -106,12 +106,12 @@ def _places(leaves: Sequence[Array]) -> Hashable:
     return tuple(getattr(x, "committed", False) and getattr(x, "sharding", None) for x in leaves)
 
 
-def _find(what: Static[tuple[compiled[T], Hashable]], *args: PyTree) -> _Found:
+def _find(what: Static[tuple[compiled[T], Hashable]], *args: PyTree) -> _Summary:
     program, places = what.value
     trace = traced(program.function, *args)
     constants = list(map(snapshot, trace.jaxpr.consts))
     key = _key(trace, program.options, (_places(constants), places))
-    return _Found(key, constants, jax.tree.structure(trace.shapes))
+    return _Summary(key, constants, jax.tree.structure(trace.shapes))
 
 
 def _key(trace: Trace, options: Options, places: Hashable) -> Identity:

@@ -1,64 +1,88 @@
-"""A rough count of the arithmetic in one objective."""
+"""The cost model: a count of the arithmetic in one lane, read off a trace.
 
-from collections.abc import Iterable
+Whatever is decided by it is decided the same way on a busy machine, and on another one.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from jax_smoo._compiling.graphs.graph import Operation
 from jax_smoo._compiling.jaxprs import size_of, terms_of
 
+# The compiler folds these into what reads their result.
+VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
+# A trace does not tell how often a `while_loop` turns.
+TURNS_OF_A_WHILE = 20
+# So many multiplications take as long as one entry of an array: in a matrix product, and in a
+# convolution.
+PRODUCT_SPEED, CONVOLUTION_SPEED = 8, 2
+# What does not depend on the parameters is done once for about so many lanes.
+SHARED_BY = 8
 # A product of shared data with fewer columns than this is slow unless lanes lie side by side.
 NARROW = 8
-# With this much arithmetic of its own in a forward pass, a lane keeps a CPU's core busy, and alone
-# it stays in the cache. Mapped over lanes, a convolution becomes a grouped one, which is slower.
-BUSY_CORE = 100_000
+# With so many operations of its own, a lane keeps a CPU's core busy, and alone it stays in the
+# cache. Mapped over lanes, a convolution becomes a grouped one, which is so many times slower.
+BUSY_CORE, GROUPING = 100_000, 10
 
 
 class Cost(NamedTuple):
-    """Floating-point operations in one lane's forward pass."""
-
-    # In narrow products with the data, which many lanes turn into one wide product.
-    pooled: int = 0
-    own: int = 0
-    has_convolution: bool = False
+    # Primitives that run, and the entries of their results that depend on the parameters.
+    operations: float = 0
+    entries: float = 0
+    # In matrix products. One with two factors that vary counts twice, as it has two derivatives.
+    multiplications: float = 0
+    # Those of them in narrow products with the data, which many lanes turn into one wide product.
+    pooled: float = 0
+    # The multiplications in convolutions.
+    convolved: float = 0
+    # The `work` that does not depend on the parameters.
+    shared: float = 0
 
     @property
-    def total(self) -> int:
-        return self.pooled + self.own
+    def flops(self) -> float:
+        return self.entries + 2 * (self.multiplications + self.convolved)
+
+    @property
+    def work(self) -> float:
+        """For the value and its gradient, in units of about a nanosecond of a CPU's core."""
+        products = self.multiplications / PRODUCT_SPEED + self.convolved / CONVOLUTION_SPEED
+        return max(1, self.entries + products + self.shared / SHARED_BY)
 
     def runs_alone(self, platform: str) -> bool:
         """Whether lanes are quicker one after the other than side by side."""
-        own = self.own * (10 if self.has_convolution else 1)
-        return platform == "cpu" and own >= max(BUSY_CORE, self.pooled)
+        own = (self.flops - 2 * self.pooled) * (GROUPING if self.convolved else 1)
+        return platform == "cpu" and own >= max(BUSY_CORE, 2 * self.pooled)
 
 
-def cost_of(operations: Iterable[Operation]) -> Cost:
-    pooled, own, names = 0, 0, set[str]()
-    for operation in operations:
-        if operation.traced is not None:
-            own += sum(_flops(equation, names) for equation in operation.traced.jaxpr.eqns)
-        elif operation.equation is not None and any(x.varies for x in operation.operands):
-            flops = _flops(operation.equation, names)
-            if operation.name == "dot_general" and _is_pooled(operation):
-                pooled += flops
-            else:
-                own += flops
-    return Cost(pooled, own, "conv_general_dilated" in names)
+def total(costs: Iterable[Cost], times: int = 1) -> Cost:
+    return Cost(*(times * sum(counts) for counts in zip(*costs, strict=True)))
 
 
-def _is_pooled(product: Operation) -> bool:
-    assert product.equation is not None
-    varying = [x.aval.size for x in product.operands if x.varies]
-    return len(varying) == 1 and varying[0] < NARROW * terms_of(product.equation)
+def cost_of_trace(jaxpr: Jaxpr, varies: Sequence[bool]) -> Cost:
+    """`varies` marks those of the last inputs that depend on the parameters."""
+    varying, costs = set(map(id, itertools.compress(jaxpr.invars[::-1], varies[::-1]))), []
+    for equation in jaxpr.eqns:
+        if any(marks := [id(var) in varying for var in equation.invars]):
+            varying.update(map(id, equation.outvars))
+        costs.append(cost_of_equation(equation, marks))
+    return total(costs)
 
 
-def _flops(equation: JaxprEqn, names: set[str]) -> int:
-    names.add(equation.primitive.name)
-    size = size_of(equation.outvars)
-    if terms := terms_of(equation):
-        return 2 * size * terms
-    inner = [
-        _flops(each, names) for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns
-    ]
-    return max(size, sum(inner) * equation.params.get("length", 1))
+def cost_of_equation(equation: JaxprEqn, varies: Sequence[bool]) -> Cost:
+    name, entries = equation.primitive.name, size_of(equation.outvars)
+    if inner := [cost_of_trace(body, varies) for body in jaxprs_in_params(equation.params)]:
+        return total(
+            inner, equation.params.get("length", TURNS_OF_A_WHILE if name == "while" else 1)
+        )
+    if name in VIEWS:
+        return Cost(operations=1)
+    terms, factors = terms_of(equation), list(itertools.compress(equation.invars, varies))
+    if name == "dot_general":
+        is_pooled = len(factors) == 1 and size_of(factors) < NARROW * terms
+        products = entries * terms * max(1, len(factors))
+        cost = Cost(1, entries, multiplications=products, pooled=products * is_pooled)
+    else:
+        cost = Cost(1, entries, convolved=entries * terms)
+    return cost if factors else Cost(operations=1, shared=cost.work)

@@ -1,12 +1,14 @@
 """How many lanes fit in memory at once, and mapping a function over that many at a time."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 from jax import lax
 
+from jax_smoo._base import checks
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.types import PyTree
 from jax_smoo._compiling.jaxprs import equations_in
@@ -16,11 +18,6 @@ from jax_smoo._compiling.retracing import Trace, remembered
 HOST_BUDGET = 2**30
 # A prime that no model has as a dimension, so the arrays that grow with the lanes stand out.
 MANY_LANES = 7919
-
-
-def default_budget(device: jax.Device) -> int:
-    """Half of an accelerator's memory, or 1 GiB of a CPU's."""
-    return (device.memory_stats() or {}).get("bytes_limit", 2 * HOST_BUDGET) // 2
 
 
 def lanes_within(
@@ -34,12 +31,12 @@ def lanes_within(
 
 def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lanes: PyTree) -> float:
     """As if nothing were fused or freed, so an overestimate."""
+
+    def mapped(common: PyTree, lanes: PyTree) -> PyTree:
+        return jax.vmap(functools.partial(function.value, *common))(lanes)
+
     try:
-        jaxpr = Trace.of(
-            lambda common, lanes: jax.vmap(functools.partial(function.value, *common))(lanes),
-            common,
-            lanes,
-        ).jaxpr
+        jaxpr = Trace.of(mapped, common, lanes).jaxpr
     except NotImplementedError:
         # What JAX raises for an operation that cannot be mapped.
         return math.inf
@@ -69,3 +66,43 @@ def over_lanes(function: Callable[[PyTree], PyTree], lanes: PyTree, at_once: int
     )
     results = lax.map(jax.vmap(function), lanes)
     return jax.tree.map(lambda x: x.reshape(groups * width, *x.shape[2:])[:count], results)
+
+
+@dataclasses.dataclass(frozen=True)
+class Resources:
+    """The user's arguments on where lanes run, and how many at once."""
+
+    chunk_size: int | None = None
+    memory_budget: int | None = None
+    devices: Sequence[jax.Device] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("chunk_size", "memory_budget"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.whole_number(name, value))
+        object.__setattr__(self, "devices", _check_devices(self.devices))
+
+    @property
+    def budget(self) -> int:
+        """Bytes on each device: by default half of an accelerator's memory, or 1 GiB of a CPU's."""
+        local = [d for d in self.devices or () if d.process_index == jax.process_index()]
+        stats = (local or jax.local_devices())[0].memory_stats() or {}
+        return self.memory_budget or stats.get("bytes_limit", 2 * HOST_BUDGET) // 2
+
+    def chunk(self, lanes: int, fitting: int) -> int:
+        """The size of equal chunks, which need the least padding, if so many fit on a device."""
+        most = self.chunk_size or fitting * len(self.devices or [None])
+        return -(-lanes // -(-lanes // most))
+
+
+def _check_devices(devices: object) -> list[jax.Device] | None:
+    if devices is None:
+        return None
+    listed = list(devices) if isinstance(devices, list | tuple) else []
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(
+            f"devices must be a list of devices, such as jax.devices(); got {devices!r}."
+        )
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"devices names a device twice: {listed}.")
+    return listed

@@ -12,9 +12,18 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jax_smoo._base.trees import on_host, raw, unsharded, whole_on_host, with_keys
+from jax_smoo._base.trees import (
+    concatenate,
+    on_host,
+    raw,
+    take,
+    unsharded,
+    whole_on_host,
+    with_keys,
+)
 from jax_smoo._base.types import Array, PyTree
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.options import LIGHT_COMPILING, Options, default_platform
@@ -54,7 +63,7 @@ class Placement:
         self, chunk: int, least: int = MIN_LANES_PER_CORE, flops: float = math.inf
     ) -> None:
         """`least` lanes are worth a core. `flops` is the arithmetic in a lane's forward pass."""
-        self.platform, cores = default_platform(), _cores()
+        self.chunk, self.platform, cores = chunk, default_platform(), _cores()
         most = max(1, min(cores, chunk // least)) if self.platform == "cpu" else 1
         self.width = -(-chunk // most)
         self.pieces = -(-chunk // self.width)
@@ -91,6 +100,15 @@ class Placement:
     ) -> tuple[PyTree, list[PyTree]]:
         with jax.set_mesh(None):
             return self._call(program, common, pieces)
+
+    def map(self, program: Program, common: PyTree, lanes: PyTree) -> PyTree:
+        """The program's results on the host for any number of lanes, a chunk at a time."""
+        count, results, lanes = len(jax.tree.leaves(lanes)[0]), [], on_host(lanes)
+        for first in range(0, count, self.chunk):
+            pieces = self.scatter(take(lanes, slice(first, first + self.chunk)))
+            found = self.call(program, common, pieces)[1]
+            results.append(self.gather(found, min(self.chunk, count - first)))
+        return concatenate(*results)
 
     def prepare(self, program: Program, common: PyTree, pieces: list[PyTree]) -> None:
         """Has an idle core compile for a later `call` with arguments of these types."""
@@ -138,7 +156,7 @@ class Sharded(Placement):
 
     def __init__(self, chunk: int, devices: Sequence[jax.Device]) -> None:
         self.mesh = Mesh(np.array(devices), ("lanes",))
-        self.pieces, self.width = 1, -(-chunk // len(devices))
+        self.chunk, self.pieces, self.width = chunk, 1, -(-chunk // len(devices))
         self.platform, self.options = devices[0].platform, ()
         self.is_distributed = len({device.process_index for device in devices}) > 1
 
@@ -181,24 +199,22 @@ class Sharded(Placement):
         return jax.tree.map(put, lanes)
 
 
-def check_devices(devices: object) -> list[jax.Device] | None:
-    if devices is None:
-        return None
-    listed = list(devices) if isinstance(devices, list | tuple) else []
-    if not listed or not all(isinstance(device, jax.Device) for device in listed):
-        raise TypeError(
-            f"devices must be a list of devices, such as jax.devices(); got {devices!r}."
-        )
-    if len(set(listed)) < len(listed):
-        raise ValueError(f"devices names a device twice: {listed}.")
-    return listed
+def across_devices(program: Program, mesh: Mesh, common: PyTree, lanes: PyTree) -> PyTree:
+    """`Sharded.map` for traced code. Every device gets all of the results."""
+    count = len(jax.tree.leaves(lanes)[0])
+    found = _shard_map(program, mesh)(common, padded(lanes, count + -count % mesh.size))[1]
+    found = lax.with_sharding_constraint(found, NamedSharding(mesh, PartitionSpec()))
+    return take(found, slice(count))
 
 
-@functools.cache
-def _sharded(program: Program, mesh: Mesh) -> Program:
+def _shard_map(program: Program, mesh: Mesh) -> Program:
     specs = (PartitionSpec(), PartitionSpec("lanes"))
     mapped = jax.shard_map(program, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)
     return functools.wraps(program)(mapped)
+
+
+# Compiled code is found by its function, so that must stay the same object.
+_sharded = functools.cache(_shard_map)
 
 
 def _cores() -> int:

@@ -109,7 +109,7 @@ class _Dependency(NamedTuple):
 
 
 @dataclasses.dataclass
-class _Result:
+class _Remembered:
     value: object
     dependencies: dict[int, _Dependency]
     # The run of `step` calls in which it was last found to hold.
@@ -117,9 +117,9 @@ class _Result:
 
 
 @dataclasses.dataclass
-class _Call:
+class _PublicCall:
     run: object
-    results: dict[Hashable, _Result] = dataclasses.field(default_factory=dict)
+    results: dict[Hashable, _Remembered] = dataclasses.field(default_factory=dict)
     # By the id of a closed-over array: that array, and its `snapshot`.
     snapshots: dict[int, tuple[object, Array]] = dataclasses.field(default_factory=dict)
     # Those of the result that is being made, if any, by the ids of their traces.
@@ -127,14 +127,14 @@ class _Call:
     has_tracers: bool = False
 
 
-_call: contextvars.ContextVar[_Call] = contextvars.ContextVar("jax_smoo call")
-_kept: LRUCache[_Result] = LRUCache(MAX_RESULTS)
+_call: contextvars.ContextVar[_PublicCall] = contextvars.ContextVar("jax_smoo call")
+_kept: LRUCache[_Remembered] = LRUCache(MAX_RESULTS)
 
 
 @contextlib.contextmanager
 def public_call(run: object = None) -> Iterator[None]:
     """Within it each function is traced once. Calls with one `run` trust each other's traces."""
-    token = _call.set(_Call(run))
+    token = _call.set(_PublicCall(run))
     try:
         yield
     finally:
@@ -163,7 +163,7 @@ def _cached(make: Callable[..., T], args: PyTree, is_kept: bool) -> T:
             call.dependencies, result = None, _kept.get(key) if is_kept else None
             if result is None or not _holds(result, call.run):
                 call.dependencies = {}
-                result = _Result(make(*args), call.dependencies)
+                result = _Remembered(make(*args), call.dependencies)
                 if is_kept and not call.has_tracers:
                     _kept.put(key, result)
         finally:
@@ -178,7 +178,7 @@ def _type_of(leaf: object) -> object:
     return leaf if isinstance(leaf, jax.core.AbstractValue) else jax.typeof(leaf)
 
 
-def _holds(result: _Result, run: object) -> bool:
+def _holds(result: _Remembered, run: object) -> bool:
     is_trusted = run is not None and run is result.run
     return is_trusted or all(each.is_unchanged() for each in result.dependencies.values())
 

@@ -1,1 +1,1 @@
-"""Finding out whether a finished run went wrong, and why."""
+"""Telling the user why a run went wrong."""

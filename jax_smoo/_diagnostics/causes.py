@@ -1,123 +1,48 @@
-"""How much better than a lane another point is, and one message on why and what to change."""
-
-from typing import NamedTuple
+"""The check's verdict, and one message on the likeliest cause and what to change."""
 
 import jax
 import numpy as np
 
-from jax_smoo._algorithm.assembly import optimizer_doubt
+from jax_smoo._algorithm.assembly import optimizer_warning
 from jax_smoo._base.types import Data
+from jax_smoo._diagnostics.convergence import Check, Findings, FinishedSweep
 from jax_smoo._front.front import Front
-from jax_smoo._front.metrics import nondominated
-from jax_smoo._sweeping.job import Job
+from jax_smoo._problem.names import signs_of
 
-# Entries of the table of lanes against points that are held at once.
-TABLE_SIZE = 2**20
-# Of a larger front, this many lanes stand for the rest as rivals.
-MAX_RIVALS = 512
 # Ratios from which the objectives' ranges, or the curvatures along the variables, are to blame.
-FAR_APART, UNEVEN = 30, 500
+FAR_APART, ILL_CONDITIONED = 30, 500
 # A column this many times the size of 1, or of the others, has not been standardised.
 RAW = 20
+# The gap from which pilot runs count as unconverged; a scale need only be roughly right.
 PILOT_LIMIT = 0.1
+# Lanes have collapsed if they lie within this share of the range that could be reached.
+COLLAPSED = 0.1
 OR_PARETO = "smoo.pareto(problem, key=key) chooses all this by itself."
 
 
-class Lanes(NamedTuple):
-    """The finite lanes of a front."""
-
-    costs: np.ndarray
-    # On the objectives in their own units.
-    weights: np.ndarray
-    # Whether a lane is meant to minimise its weighted sum, or just to be non-dominated.
-    is_sum: bool
-    # The costs' relative rounding error.
-    precision: float
-
-    def take(self, rows: np.ndarray | slice) -> "Lanes":
-        return self._replace(costs=self.costs[rows], weights=self.weights[rows])
-
-    def gains(self, others: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """`others` is (lanes or 1, points, q), and the result (lanes, points)."""
-        fall = (self.costs - self.precision * np.abs(self.costs))[:, None] - others
-        if self.is_sum:
-            return np.einsum("lpk,lk->lp", fall, self.weights) / (self.weights @ span)[:, None]
-        return np.where(self.weights[:, None] > 0, fall / span, np.inf).min(axis=2)
-
-    def best_of(self, points: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """For each lane, the point that it would gain most from, which may be its own."""
-        points = np.concatenate([points[nondominated(points)], self.costs[:1]])
-        best, rows = self.costs.copy(), max(1, TABLE_SIZE // points.size)
-        for first in range(0, len(best), rows):
-            part = slice(first, first + rows)
-            gains = self.take(part).gains(points[None], span)
-            best[part] = np.where(
-                gains.max(axis=1)[:, None] > 0, points[gains.argmax(1)], best[part]
-            )
-        return best
-
-    def gain_from(self, own: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """Of each lane from one point for each."""
-        return np.maximum(self.gains(own[:, None], span)[:, 0], 0)
-
-    @property
-    def rivals(self) -> np.ndarray:
-        return self.costs[:: -(-len(self.costs) // MAX_RIVALS)]
+def converged_lanes(sweep: FinishedSweep) -> tuple[np.ndarray | None, str | None]:
+    """Which lanes have converged, or None if that cannot be told; and what to warn of."""
+    # A proximal map stands for a term whose value is not known.
+    if sweep.solver.method.proximal is not None or not sweep.iterations:
+        return None, None
+    converged = sweep.front.ok.copy()
+    if not converged.any():
+        return converged, None
+    with np.errstate(all="ignore"):
+        findings = Check(sweep).findings()
+    converged[sweep.front.ok] = ~findings.is_off
+    return converged, _warning(findings, sweep)
 
 
-def extent(lanes: Lanes, best: np.ndarray, start: np.ndarray, unsure: np.ndarray) -> np.ndarray:
-    """Each objective's range over `best`, the best point known for each lane.
-
-    A range within `unsure` is none: the objectives do not conflict there, or there is one lane.
-    The fall from the start then stands in for it.
-    """
-    # A lane may leave an objective without weight anywhere, which shows no conflict.
-    has_weight = (lanes.weights > 0) | ~lanes.weights.any(axis=0)
-    low = np.where(has_weight, best, np.inf).min(axis=0)
-    weighted = np.where(has_weight, best, -np.inf).max(axis=0) - low
-    weighted = np.where(has_weight.sum(axis=0) > 1, weighted, np.ptp(best, axis=0))
-    fall = np.nan_to_num(np.abs(start - best), posinf=0).max(axis=0)
-    size = np.abs(best).max(axis=0)
-    is_point = weighted <= unsure + 1e-7 * fall + 10 * lanes.precision * size
-    span = np.where(is_point, np.maximum(fall, 0.1 * size), np.ptp(best, axis=0))
-    return np.where(span > 0, span, 1)
-
-
-class Hole(NamedTuple):
-    # The costs of a balanced point that no lane comes near.
-    middle: np.ndarray
-    imbalance: np.ndarray
-
-
-class Findings(NamedTuple):
-    """Of the finite lanes. Gains are in units of the front's extent, `span`."""
-
-    gains: np.ndarray
-    is_off: np.ndarray
-    lanes: Lanes
-    # The best point found for each lane.
-    targets: np.ndarray
-    span: np.ndarray
-    # The objectives' ranges as the solver saw them.
-    imbalance: np.ndarray
-    start_gains: np.ndarray
-    # Whether the better points are other lanes, and none lie downhill.
-    is_local: bool
-    is_descending: bool
-    unevenness: float
-    pilot_gain: float
-    hole: Hole | None
-
-
-def warning(found: Findings, job: Job, front: Front) -> str | None:
-    pilots = ""
-    if found.pilot_gain > PILOT_LIMIT:
+def _warning(found: Findings, sweep: FinishedSweep) -> str | None:
+    front, pilots = sweep.front, ""
+    if found.pilots_gap > PILOT_LIMIT:
         pilots = (
             " The pilot runs of scale='auto', which are as long as the run, had not converged "
             "either, so the scale may be off."
         )
     if found.is_off.any():
-        cause = _cause(found, job, front)
+        cause = _cause(found, sweep)
         return f"{_how_far(found, front)} Likeliest cause: {cause}{pilots} {OR_PARETO}"
     if found.hole is not None:
         cause = _scales(found.hole.imbalance, front) or (
@@ -139,22 +64,23 @@ def warning(found: Findings, job: Job, front: Front) -> str | None:
 
 
 def _how_far(found: Findings, front: Front) -> str:
-    worst = int(found.gains.argmax())
-    gain = found.gains[worst]
-    amount = f"{gain:.1%} of" if gain < 1 else f"{gain:,.1f} times"
+    worst = int(found.gaps.argmax())
+    gap = found.gaps[worst]
+    amount = f"{gap:.1%} of" if gap < 1 else f"{gap:,.1f} times"
     return (
         f"at least {found.is_off.sum()} of {len(front)} lanes have not converged (see "
         f"front.converged). Lane {np.flatnonzero(front.ok)[worst]} is off by {amount} the front's "
-        f"extent or more: it has ({_point(found.lanes.costs[worst], front)}), and "
+        f"extent or more: it has ({_point(found.lanes.losses[worst], front)}), and "
         f"({_point(found.targets[worst], front)}) can be reached."
     )
 
 
-def _cause(found: Findings, job: Job, front: Front) -> str:
-    if doubt := optimizer_doubt(
-        job.solver, job.problem.shapes(), job.rows, job.problem.model.carried
+def _cause(found: Findings, sweep: FinishedSweep) -> str:
+    problem, solver, front = sweep.problem, sweep.solver, sweep.front
+    if reason := optimizer_warning(
+        solver, problem.shapes(), sweep.frequencies, problem.model.carried
     ):
-        return f"an optimiser that does not keep the weights: {doubt}"
+        return f"an optimiser that does not keep the weights: {reason}"
     if found.is_local:
         return (
             "they sit in local minima, or on a plateau, that other lanes avoided. Start them "
@@ -163,7 +89,7 @@ def _cause(found: Findings, job: Job, front: Front) -> str:
     smaller = (
         "Pass a smaller step size, or one that decays to zero, such as optax.cosine_decay_schedule."
     )
-    if np.median(found.start_gains[found.is_off]) > 1:
+    if np.median(found.gaps_to_start[found.is_off]) > 1:
         return f"too large a step: the lanes ended far worse than they began. {smaller}"
     if front.scale is None and (scales := _scales(found.imbalance, front)):
         return scales
@@ -172,11 +98,13 @@ def _cause(found: Findings, job: Job, front: Front) -> str:
             return f"the lanes have collapsed to one end of the front, and stay there. {smaller}"
         return f"the noise of too large a step: the lanes no longer descend. {smaller}"
     # A network's curvature is uneven on any data, so that alone does not blame the features.
-    is_raw = _has_raw_features(job.problem.data)
-    if found.unevenness > UNEVEN and (is_raw or job.solver.optimizer.transformation is None):
+    is_raw = _has_raw_features(problem.data)
+    if found.condition_number > ILL_CONDITIONED and (
+        is_raw or solver.optimizer.transformation is None
+    ):
         return (
             f"they were still descending, and slowly, as the curvature along some parameters is "
-            f"over {found.unevenness:.0g} times that along others. "
+            f"over {found.condition_number:.0g} times that along others. "
             + ("Standardise the features." if is_raw else "Use optax.adam.")
         )
     return "they were still descending. Run longer, or take larger steps."
@@ -192,9 +120,9 @@ def _has_raw_features(data: Data) -> bool:
 
 
 def _is_collapsed(found: Findings) -> bool:
-    spread, reachable = (np.ptp(x, axis=0) for x in (found.lanes.costs, found.targets))
-    is_at_end = found.lanes.costs.max(axis=0) - found.targets.min(axis=0) < 0.1 * reachable
-    return bool((spread < 0.1 * reachable).all() and is_at_end.any())
+    spread, reachable = (np.ptp(x, axis=0) for x in (found.lanes.losses, found.targets))
+    is_at_end = found.lanes.losses.max(axis=0) - found.targets.min(axis=0) < COLLAPSED * reachable
+    return bool((spread < COLLAPSED * reachable).all() and is_at_end.any())
 
 
 def _scales(imbalance: np.ndarray, front: Front) -> str | None:
@@ -212,8 +140,7 @@ def _numbers(numbers: np.ndarray) -> str:
     return f"[{', '.join(f'{x:.3g}' for x in numbers)}]"
 
 
-def _point(costs: np.ndarray, front: Front) -> str:
-    pairs = list(zip(front.names, costs * front._signs(), strict=True))
-    return ", ".join(f"{name} {value:.5g}" for name, value in pairs[:6]) + ", ..." * (
-        len(pairs) > 6
-    )
+def _point(losses: np.ndarray, front: Front) -> str:
+    pairs = list(zip(front.names, losses * signs_of(front.maximize), strict=True))
+    shown = ", ".join(f"{name} {value:.5g}" for name, value in pairs[:6])
+    return shown + ", ..." * (len(pairs) > 6)

@@ -7,30 +7,32 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.tree_util import keystr
 
 from jax_smoo._algorithm import stretches
 from jax_smoo._algorithm.lane import first_lane, with_settings
 from jax_smoo._algorithm.loop import advance
-from jax_smoo._algorithm.parts import Descent, Direction, Setup, Solver, Step, draws_per_iteration
+from jax_smoo._algorithm.parts import Direction, Gradient, Setup, Solver, Step, draws_per_iteration
 from jax_smoo._algorithm.state import Carry, Lane, Shared
 from jax_smoo._algorithm.stretches import feeding
 from jax_smoo._base.tracing import Length
 from jax_smoo._base.types import Array, Params, PyTree
 from jax_smoo._compiling.cache import compiled
-from jax_smoo._problem.accumulation import on_held_rows
 from jax_smoo._problem.blocks import Block
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.evaluation import on_held_rows
 
-# Parameters or costs that have grown by this factor have run away.
-RUNAWAY = 1e4
+# Parameters that have grown by this factor have run away; float16 overflows far sooner.
+RUNAWAY, RUNAWAY_IN_HALF = 1e4, 10
+FLOAT16_HINT = " float16 holds only numbers from 6e-8 to 65,504, so try float32 or bfloat16 first."
 
 
-class _Seen(NamedTuple):
+class _LastStep(NamedTuple):
     """The last step that began at finite parameters."""
 
     params: Params
-    costs: jax.Array
+    losses: jax.Array
     has_gradient: jax.Array
     steps: jax.Array
     inner: PyTree
@@ -50,11 +52,11 @@ class _Watching(Direction):
     def objective(self, setup: Setup, step: Step, lane: Lane) -> jax.Array:
         return self.inner.objective(setup, step, lane)
 
-    def descent(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Descent:
+    def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
         old = lane.direction
-        found = self.inner.descent(setup, step, block, lane._replace(direction=old.inner))
-        costs = setup.problem.objectives.values(lane.params, step.sample).astype(old.costs.dtype)
-        new = _Seen(lane.params, costs, _is_finite(found.gradient), old.steps + 1, old.inner)
+        found = self.inner.gradient(setup, step, block, lane._replace(direction=old.inner))
+        losses = setup.problem.objectives.values(lane.params, step.sample).astype(old.losses.dtype)
+        new = _LastStep(lane.params, losses, _is_finite(found.value), old.steps + 1, old.inner)
         is_sound = _is_finite(setup.whole(lane.params).take(lane.params))
         seen = jax.lax.cond(is_sound, lambda: new, lambda: old)
         return found._replace(state=seen._replace(inner=found.state))
@@ -67,9 +69,9 @@ def _is_finite(tree: PyTree) -> jax.Array:
 @compiled
 def _first(problem: CheckedProblem, solver: Solver, params: Params, frequencies: Array) -> Lane:
     lane = first_lane(problem, solver, params, jnp.asarray(frequencies))
-    costs = jnp.zeros(problem.objectives.count)
+    losses = jnp.zeros(problem.objectives.count)
     return lane._replace(
-        direction=_Seen(lane.params, costs, jnp.bool_(True), jnp.int32(0), lane.direction)
+        direction=_LastStep(lane.params, losses, jnp.bool_(True), jnp.int32(0), lane.direction)
     )
 
 
@@ -81,7 +83,7 @@ def _advance(problem: CheckedProblem, solver: Solver, carry: Carry, count: jax.A
 
 @compiled
 def _at(problem: CheckedProblem, solver: Solver, params: Params) -> tuple[jax.Array, jax.Array]:
-    """The costs on all rows, and which have a finite gradient."""
+    """The losses on all rows, and which have a finite gradient."""
     whole = Setup.of(problem, solver, params).whole(params)
     part = whole.take(params)
 
@@ -92,12 +94,12 @@ def _at(problem: CheckedProblem, solver: Solver, params: Params) -> tuple[jax.Ar
     backward = problem.on_all_data(has_gradient, params) == 1
     try:
         # One backward pass through a vector of objectives spreads a NaN to all of them.
-        ones = jax.tree.map(jnp.ones_like, part)
-        costs, slopes = jax.jvp(lambda x: problem.costs(whole.put(x)), (part,), (ones,))
+        ones = optax.tree.ones_like(part)
+        losses, derivatives = jax.jvp(lambda x: problem.losses(whole.put(x)), (part,), (ones,))
     except TypeError:
-        return problem.costs(params), backward
-    forward = jnp.isfinite(slopes)
-    return costs, jnp.where(backward.any() | forward.all(), backward, forward)
+        return problem.losses(params), backward
+    forward = jnp.isfinite(derivatives)
+    return losses, jnp.where(backward.any() | forward.all(), backward, forward)
 
 
 def explain(
@@ -125,13 +127,9 @@ def explain(
         if not np.isfinite(np.asarray(leaf)).all():
             return f"The start is not finite: init{keystr(path)} holds a NaN or an infinity."
     dtypes = {leaf.dtype for leaf in jax.tree.leaves([start, problem.data])}
-    half = (
-        " float16 holds only numbers from 6e-8 to 65,504, so try float32 or bfloat16 first."
-        if np.dtype(np.float16) in dtypes
-        else ""
-    )
-    first_costs, has_gradient = map(np.asarray, _at(problem, solver, start))
-    if fault := _fault(names, first_costs, has_gradient):
+    half = FLOAT16_HINT if np.dtype(np.float16) in dtypes else ""
+    first_losses, has_gradient = map(np.asarray, _at(problem, solver, start))
+    if fault := _fault(names, first_losses, has_gradient):
         return (
             f"{fault} at the start, so no step size helps.{half} Start elsewhere, or mend the "
             f"objective: a root or norm at 0, a logarithm and a division need a small constant."
@@ -146,30 +144,28 @@ def explain(
             lane, shared = _advance(fed, solver, (lane, shared), np.int32(len(stretch)))
             if not np.isfinite(size(lane.params)):
                 break
-    seen: _Seen = lane.direction
+    seen: _LastStep = lane.direction
     last = lane.output() if np.isfinite(size(lane.params)) else seen.params
-    costs, has_gradient = map(np.asarray, _at(problem, solver, last))
+    losses, has_gradient = map(np.asarray, _at(problem, solver, last))
     where = f"after {int(seen.steps) - (last is seen.params)} steps"
     period = int(shared.period)
     smaller = "a smaller step size" + (
         f" (a cycle of {period} steps moves about {period} times as far as one step)" * (period > 1)
     )
-    if size(last) > RUNAWAY * max(1, size(start)) or (
-        half and size(last) > 10 * max(1, size(start))
-    ):
-        change = np.where(np.asarray(frequencies) > 0, costs.astype(float) - first_costs, 0)
+    if size(last) > (RUNAWAY_IN_HALF if half else RUNAWAY) * max(1, size(start)):
+        change = np.where(np.asarray(frequencies) > 0, losses.astype(float) - first_losses, 0)
         if sum((change * frequencies).tolist()) < 0:
             return (
                 f"The objectives improved without limit, and the parameters reached "
                 f"{size(last):.1g}. Check each objective's sign (see maximize=), or add bounds."
             )
         return f"The parameters ran away to {size(last):.1g} {where}. Try {smaller}.{half}"
-    if fault := _fault(names, costs, has_gradient):
+    if fault := _fault(names, losses, has_gradient):
         return (
             f"{fault} at a point reached {where}.{half} Keep the parameters where it is defined, "
             f"with bounds or a projection, or write it in a stable form; or try {smaller}."
         )
-    on_batch = _fault(names, np.asarray(seen.costs), np.ones(len(names), bool))
+    on_batch = _fault(names, np.asarray(seen.losses), np.ones(len(names), bool))
     if on_batch or not seen.has_gradient:
         return (
             f"{on_batch or 'A gradient is not finite'} on one minibatch {where}, though finite on "
@@ -182,8 +178,8 @@ def explain(
     )
 
 
-def _fault(names: Sequence[str], costs: np.ndarray, has_gradient: np.ndarray) -> str | None:
-    for what, is_fine in (("value", np.isfinite(costs)), ("gradient", has_gradient)):
+def _fault(names: Sequence[str], losses: np.ndarray, has_gradient: np.ndarray) -> str | None:
+    for what, is_fine in (("value", np.isfinite(losses)), ("gradient", has_gradient)):
         if not is_fine.all():
             culprits = " and ".join(repr(names[k]) for k in np.flatnonzero(~is_fine)[:4])
             return f"The {what} of objective {culprits} is not finite"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,7 +16,8 @@ from matplotlib.transforms import ScaledTranslation
 
 from jax_smoo._base.types import ObjectiveId
 from jax_smoo._front import ticks
-from jax_smoo._problem.names import index_of, objective_number, shared_order
+from jax_smoo._front.metrics import is_front
+from jax_smoo._problem.names import index_of, objective_number, shared_order, signs_of
 
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
@@ -141,16 +142,12 @@ def _below_names(ax: Axes) -> dict[str, object]:
     }
 
 
-def _is_front(given: object) -> TypeGuard[Front]:
-    return hasattr(type(given), "nondominated")
-
-
 def _labelled(given: object) -> dict[str, Front]:
-    if _is_front(given):
+    if is_front(given):
         return {"non-dominated": given}
     if isinstance(given, list | tuple):
         given = {f"front {i}": front for i, front in enumerate(given)}
-    if not (isinstance(given, Mapping) and given and all(_is_front(f) for f in given.values())):
+    if not (isinstance(given, Mapping) and given and all(is_front(f) for f in given.values())):
         raise TypeError(
             f"fronts must be a Front, or a list or dictionary of them; got {given!r:.60}."
         )
@@ -211,10 +208,6 @@ def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | No
     ticks.draw(ax, names, low, high)
 
 
-def _signs(result: Front | Solution) -> np.ndarray:
-    return np.where(result.maximize or False, -1.0, 1.0)
-
-
 def _negated(result: Front | Solution, gap: str = "\n") -> str:
     return f",{gap}maximised ones negated" if any(result.maximize) else ""
 
@@ -242,7 +235,7 @@ def simplex(
         )
     _check_chosen(front, chosen)
     if colour is None:
-        shades = (front.values.astype(float) * _signs(front)).mean(axis=1)
+        shades = (front.values.astype(float) * signs_of(front.maximize)).mean(axis=1)
         label = "mean of the objectives" + _negated(front)
     elif np.ndim(colour) == 0:
         k = objective_number(colour, front.names)
@@ -271,14 +264,8 @@ def simplex(
     if chosen is not None:
         ax.scatter(*places[[chosen]].T, zorder=10, **CHOSEN)
     for name, corner, rise in zip(front.names, corners, (-16, -16, 14), strict=True):
-        ax.annotate(
-            _text(f"only {name}"),
-            corner,
-            (0, rise),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-        )
+        centred: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
+        ax.annotate(_text(f"only {name}"), corner, (0, rise), **centred)
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.75, format=ticks.Compact())
     ax.set(aspect="equal", xlim=(-0.12, 1.12), ylim=(-0.1, 0.96))
     ax.set_axis_off()
@@ -301,9 +288,12 @@ def convergence(
         raise ValueError("result has no history; pass history=1 (or a longer interval) to the run.")
     steps, values = np.asarray(history.iterations), np.asarray(history.values).astype(float)
     weights = np.asarray(result.frequencies) / np.sum(result.frequencies, axis=-1, keepdims=True)
-    weighted = np.where(weights[..., None, :] > 0, values * _signs(result), 0) @ weights[..., None]
+    weighted = (
+        np.where(weights[..., None, :] > 0, values * signs_of(result.maximize or False), 0)
+        @ weights[..., None]
+    )
     ax = _new_axes() if ax is None else ax
-    if _is_front(result):
+    if is_front(result):
         _check_chosen(result, chosen)
         alpha = float(np.clip(4 / np.sqrt(len(result) + 1), 0.1, 0.9))
         ax.plot(steps, weighted[result.ok, :, 0].T, color=COLOURS[0], alpha=alpha, lw=0.8)

@@ -14,11 +14,11 @@ from jax_smoo._front import joining, metrics, selection, storage, summary
 from jax_smoo._front.history import History
 from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, on_device
 from jax_smoo._problem import evaluation
-from jax_smoo._problem.accumulation import in_memory, on_all_rows
 from jax_smoo._problem.bounds import excess_over
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.evaluation import in_memory, on_all_rows
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
-from jax_smoo._problem.names import directions, objective_names
+from jax_smoo._problem.names import directions, objective_names, signs_of
 from jax_smoo._problem.problem import Problem, checked_of, on_data
 
 if TYPE_CHECKING:
@@ -71,10 +71,10 @@ class Front:
     feasible: np.ndarray = dataclasses.field(default_factory=lambda: np.ones((), bool))
     iterations: np.ndarray | None = None
     by_lane: Mapping[str, np.ndarray] | None = None
-    # The constraints' names, and what a search says that it chose.
+    # The constraints' names, and what `pareto` says that it chose.
     _constraints: tuple[str, ...] = ()
     _note: str = ""
-    # Whether the rows are real weights, and count no steps.
+    # Whether the frequencies are real weights, and count no steps.
     _has_weights: bool = False
     _problem: Problem | None = None
 
@@ -225,7 +225,7 @@ class Front:
             to make as good as possible. Equal by default.
           limits: the worst value allowed, by objective, in its own units.
         """
-        return selection.pick(self._costs(), self.names, self._signs(), weights, limits)
+        return selection.pick(self._losses(), self.names, signs_of(self.maximize), weights, limits)
 
     def knee(self) -> int:
         """The number of the lane where the front bulges most towards the ideal point.
@@ -233,7 +233,7 @@ class Front:
         That is the least sum of the scaled objectives. A front that does not bulge has no knee,
         and gives its most balanced lane.
         """
-        return selection.knee(self._costs())
+        return selection.knee(self._losses())
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row per lane: `m_<name>` and `<name>` for each objective, `ok` and `nondominated`.
@@ -282,22 +282,21 @@ class Front:
         return cls(**storage.load(path, like))
 
     def __repr__(self) -> str:
-        return summary.as_text(self, self._note)
+        return summary.as_text(self)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self, self._note)
+        return summary.as_html(self)
 
     def _in_order_of(self, names: tuple[str, ...]) -> "Front":
         if names == self.names or set(names) != set(self.names):
             return self
         return dataclasses.replace(self, **joining.reordered(vars(self), names))
 
-    def _signs(self) -> np.ndarray:
-        return np.where(self.maximize, -1.0, 1.0)
-
-    def _costs(self) -> np.ndarray:
+    def _losses(self) -> np.ndarray:
         counts = self.ok & self.feasible
-        return np.where(counts[:, None], self.values.astype(float) * self._signs(), np.nan)
+        return np.where(
+            counts[:, None], self.values.astype(float) * signs_of(self.maximize), np.nan
+        )
 
 
 def _per_lane(given: np.ndarray, ok: np.ndarray, dtype: type | None) -> np.ndarray:

@@ -56,7 +56,8 @@ def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str,
     fields["scale"] = first["scale"] if _alike([front["scale"] for front in fronts]) else None
     fields["_constraints"] = max(front["_constraints"] for front in fronts)
     fields["_has_weights"] = any(front["_has_weights"] for front in fronts)
-    fields["_note"] = first["_note"] if len({front["_note"] for front in fronts}) == 1 else ""
+    if len(notes := {front["_note"] for front in fronts}) > 1:
+        fields["_note"] = "Joined from several runs of pareto." if all(notes) else ""
     return fields
 
 

@@ -16,20 +16,21 @@ from jax_smoo._problem.names import (
     in_order,
     objective_names,
     shared_order,
+    signs_of,
 )
 
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
 
-Points: TypeAlias = "Front | npt.ArrayLike"
+PointsLike: TypeAlias = "Front | npt.ArrayLike"
 
 
 def is_front(given: object) -> TypeGuard["Front"]:
     return hasattr(type(given), "nondominated")
 
 
-class Axes(NamedTuple):
-    """The objectives' names, if any argument has them, and the signs that make them costs."""
+class _Objectives(NamedTuple):
+    """The objectives' names, if any argument has them, and the signs that make them losses."""
 
     names: tuple[str, ...] | None
     signs: np.ndarray
@@ -46,9 +47,9 @@ class Axes(NamedTuple):
         return vector * self.signs
 
 
-def as_costs(
-    given: Mapping[str, Points], maximize: Maximize | None
-) -> tuple[list[np.ndarray], Axes]:
+def _as_losses(
+    given: Mapping[str, PointsLike], maximize: Maximize | None
+) -> tuple[list[np.ndarray], _Objectives]:
     """Each argument's points to be minimised, with NaN in every row that does not count.
 
     Names and directions come from whichever arguments have them.
@@ -73,18 +74,16 @@ def as_costs(
                 f"with maximize=."
             )
         maximize = stated.pop() if stated else False
-    signs = np.where(directions(maximize, labels), -1.0, 1.0)
-    return [array * signs for array in arrays.values()], Axes(names, signs)
+    signs = signs_of(directions(maximize, labels))
+    return [array * signs for array in arrays.values()], _Objectives(names, signs)
 
 
-def _array(argument: str, points: Points, names: tuple[str, ...] | None) -> np.ndarray:
+def _array(argument: str, points: PointsLike, names: tuple[str, ...] | None) -> np.ndarray:
     if is_front(points) and names is not None:
-        array = np.where(
-            (points.ok & points.feasible)[:, None], points.values.astype(float), np.nan
+        order = (
+            shared_order(points.names, names) if len(names) == len(points.names) else slice(None)
         )
-        points = (
-            array[:, shared_order(points.names, names)] if len(names) == len(array.T) else array
-        )
+        points = (points._losses() * signs_of(points.maximize))[:, order]
     elif names is not None and (has_labels(points) or isinstance(points, list | tuple)):
         points = in_order(argument, points, names)
     try:
@@ -101,45 +100,47 @@ def _array(argument: str, points: Points, names: tuple[str, ...] | None) -> np.n
     return np.where(np.isfinite(array).all(axis=1, keepdims=True), array, np.nan)
 
 
-def _mask(costs: np.ndarray) -> np.ndarray:
-    finite = ~np.isnan(costs[:, 0])
-    mask = np.zeros(len(costs), bool)
+def _mask(losses: np.ndarray) -> np.ndarray:
+    finite = ~np.isnan(losses[:, 0])
+    mask = np.zeros(len(losses), bool)
     if finite.any():
         # Adding zero turns -0.0 into 0.0, which it equals.
-        unique, inverse = np.unique(costs[finite] + 0.0, axis=0, return_inverse=True)
+        unique, inverse = np.unique(losses[finite] + 0.0, axis=0, return_inverse=True)
         best = (
-            np.arange(len(unique)) == 0 if costs.shape[1] == 1 else moocore.is_nondominated(unique)
+            np.arange(len(unique)) == 0 if losses.shape[1] == 1 else moocore.is_nondominated(unique)
         )
         mask[finite] = best[inverse.reshape(-1)]
     return mask
 
 
-def _best(costs: np.ndarray) -> np.ndarray:
-    return np.unique(costs[_mask(costs)] + 0.0, axis=0)
+def _best(losses: np.ndarray) -> np.ndarray:
+    return np.unique(losses[_mask(losses)] + 0.0, axis=0)
 
 
 def _each_best(
-    fronts: Sequence[Points], maximize: Maximize | None
-) -> tuple[list[np.ndarray], Axes]:
+    fronts: Sequence[PointsLike], maximize: Maximize | None
+) -> tuple[list[np.ndarray], _Objectives]:
     if not isinstance(fronts, list | tuple) or not fronts:
         raise TypeError(
             f"fronts must be a list of Fronts or arrays, got {fronts!r:.60}; for one front pass "
             f"[front]."
         )
-    costs, axes = as_costs({f"fronts[{i}]": front for i, front in enumerate(fronts)}, maximize)
-    return list(map(_best, costs)), axes
+    losses, objectives = _as_losses(
+        {f"fronts[{i}]": front for i, front in enumerate(fronts)}, maximize
+    )
+    return list(map(_best, losses)), objectives
 
 
-def nondominated(front: Points, *, maximize: Maximize | None = None) -> np.ndarray:
+def nondominated(front: PointsLike, *, maximize: Maximize | None = None) -> np.ndarray:
     """A mask of the points that no other point beats. Equal points are all kept.
 
     >>> smoo.metrics.nondominated([[0, 1], [0, 1], [1, 1], [np.nan, 0]]).tolist()
     [True, True, False, False]
     """
-    return _mask(as_costs({"front": front}, maximize)[0][0])
+    return _mask(_as_losses({"front": front}, maximize)[0][0])
 
 
-def purity(fronts: Sequence[Points], *, maximize: Maximize | None = None) -> np.ndarray:
+def purity(fronts: Sequence[PointsLike], *, maximize: Maximize | None = None) -> np.ndarray:
     """For each front, the share of its non-dominated points that no front in the list beats.
 
     A point that two fronts share counts for both. A front without points gets NaN.
@@ -153,14 +154,16 @@ def purity(fronts: Sequence[Points], *, maximize: Maximize | None = None) -> np.
 
 
 def _gaps(
-    fronts: Sequence[Points], extremes: Sequence[npt.ArrayLike] | None, maximize: Maximize | None
+    fronts: Sequence[PointsLike],
+    extremes: Sequence[npt.ArrayLike] | None,
+    maximize: Maximize | None,
 ) -> list[np.ndarray | None]:
     """Each front's gaps d_0 ... d_N, a column per objective."""
-    sets, axes = _each_best(fronts, maximize)
+    sets, objectives = _each_best(fronts, maximize)
     if extremes is None:
         ends = _best(np.concatenate(sets))
     elif len(extremes) == 2:
-        ends = np.stack([axes.point("each of extremes", side) for side in extremes])
+        ends = np.stack([objectives.point("each of extremes", side) for side in extremes])
     else:
         raise ValueError(f"extremes must be (lower, upper), two points; got {extremes!r}.")
 
@@ -172,7 +175,7 @@ def _gaps(
 
 
 def spread_gamma(
-    fronts: Sequence[Points],
+    fronts: Sequence[PointsLike],
     *,
     extremes: Sequence[npt.ArrayLike] | None = None,
     maximize: Maximize | None = None,
@@ -189,7 +192,7 @@ def spread_gamma(
 
 
 def spread_delta(
-    fronts: Sequence[Points],
+    fronts: Sequence[PointsLike],
     *,
     extremes: Sequence[npt.ArrayLike] | None = None,
     maximize: Maximize | None = None,
@@ -214,38 +217,41 @@ def spread_delta(
 
 
 def hypervolume(
-    front: Points, reference: npt.ArrayLike, *, maximize: Maximize | None = None
+    front: PointsLike, reference: npt.ArrayLike, *, maximize: Maximize | None = None
 ) -> float:
     """The volume that the front dominates, up to the point `reference`.
 
     >>> smoo.metrics.hypervolume([[-2, -1], [-1, -2]], reference=[0, 0])
     3.0
     """
-    (costs,), axes = as_costs({"front": front}, maximize)
-    corner = axes.point("reference", reference)
-    points = _best(costs[(costs < corner).all(axis=1)])
+    (losses,), objectives = _as_losses({"front": front}, maximize)
+    corner = objectives.point("reference", reference)
+    points = _best(losses[(losses < corner).all(axis=1)])
     if len(points) < 2:
         return float(np.prod(corner - points, axis=1).sum())
     return float(moocore.hypervolume(points, ref=corner))
 
 
 def _distance(
-    measure: Callable[..., float], front: Points, reference: Points, maximize: Maximize | None
+    measure: Callable[..., float],
+    front: PointsLike,
+    reference: PointsLike,
+    maximize: Maximize | None,
 ) -> float:
     if maximize is None and is_front(front) and any(front.maximize):
         maximize = front.maximize
-    (costs, targets), _ = as_costs({"front": front, "reference": reference}, maximize)
-    targets, points = targets[~np.isnan(targets[:, 0])], _best(costs)
+    (losses, targets), _ = _as_losses({"front": front, "reference": reference}, maximize)
+    targets, points = targets[~np.isnan(targets[:, 0])], _best(losses)
     if len(targets) == 0:
         raise ValueError("reference has no finite point; pass points of the true front.")
     if len(points) == 0:
         return np.inf
     # moocore needs two objectives, and a column of zeros changes no distance.
-    extra = ((0, 0), (0, int(costs.shape[1] == 1)))
+    extra = ((0, 0), (0, int(losses.shape[1] == 1)))
     return float(measure(np.pad(points, extra), ref=np.pad(targets, extra)))
 
 
-def igd(front: Points, reference: Points, *, maximize: Maximize | None = None) -> float:
+def igd(front: PointsLike, reference: PointsLike, *, maximize: Maximize | None = None) -> float:
     """The mean distance from a point of `reference` to the nearest non-dominated point.
 
     >>> smoo.metrics.igd([[0, 1]], reference=[[0, 1], [3, -3]])
@@ -254,7 +260,9 @@ def igd(front: Points, reference: Points, *, maximize: Maximize | None = None) -
     return _distance(moocore.igd, front, reference, maximize)
 
 
-def igd_plus(front: Points, reference: Points, *, maximize: Maximize | None = None) -> float:
+def igd_plus(
+    front: PointsLike, reference: PointsLike, *, maximize: Maximize | None = None
+) -> float:
     """As `igd`, counting only the objectives in which the front's point is the worse.
 
     >>> smoo.metrics.igd_plus([[0, 1]], reference=[[0, 1], [3, -3]])

@@ -1,4 +1,4 @@
-"""Choosing one lane. `costs` are the lanes' values with maximised objectives negated."""
+"""Choosing one lane. `losses` are the lanes' values with maximised objectives negated."""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -15,14 +15,14 @@ Weights: TypeAlias = ObjectiveId | Mapping[str, float] | Mapping[int, float] | n
 Limits: TypeAlias = Mapping[str, float] | Mapping[int, float] | None
 
 
-def normalised(costs: np.ndarray, among: np.ndarray) -> np.ndarray:
+def normalised(losses: np.ndarray, among: np.ndarray) -> np.ndarray:
     """0 at the best and 1 at the worst value of the lanes `among`."""
-    low, span = costs[among].min(axis=0), np.ptp(costs[among], axis=0)
-    return (costs - low) / np.where(span > 0, span, 1)
+    low, span = losses[among].min(axis=0), np.ptp(losses[among], axis=0)
+    return (losses - low) / np.where(span > 0, span, 1)
 
 
-def _candidates(costs: np.ndarray) -> np.ndarray:
-    best = nondominated(costs)
+def _candidates(losses: np.ndarray) -> np.ndarray:
+    best = nondominated(losses)
     if not best.any():
         raise ValueError(
             "the front has no feasible lane with finite values, so there is none to choose."
@@ -31,20 +31,20 @@ def _candidates(costs: np.ndarray) -> np.ndarray:
 
 
 def pick(
-    costs: np.ndarray, names: Sequence[str], signs: np.ndarray, weights: Weights, limits: Limits
+    losses: np.ndarray, names: Sequence[str], signs: np.ndarray, weights: Weights, limits: Limits
 ) -> int:
-    best = _candidates(costs)
-    z = normalised(costs, best)
-    lanes = np.flatnonzero(_within(costs, best, names, signs, limits))
+    best = _candidates(losses)
+    z = normalised(losses, best)
+    lanes = np.flatnonzero(_within(losses, best, names, signs, limits))
     terms = z[lanes] * _check_weights(weights, names)
     # The largest term, since a sum would never choose a lane on a concave part.
     return int(lanes[np.lexsort((z[lanes].sum(axis=1), terms.sum(axis=1), terms.max(axis=1)))[0]])
 
 
-def knee(costs: np.ndarray) -> int:
-    best = _candidates(costs)
+def knee(losses: np.ndarray) -> int:
+    best = _candidates(losses)
     lanes = np.flatnonzero(best)
-    z = normalised(costs, best)[lanes]
+    z = normalised(losses, best)[lanes]
     totals = z.sum(axis=1)
     ends = np.concatenate([z.argmin(axis=0), z.argmax(axis=0)])
     bulges = totals.min() < totals[ends].min() - 1e-6
@@ -70,7 +70,7 @@ def _check_weights(weights: Weights, names: Sequence[str]) -> np.ndarray:
 
 
 def _within(
-    costs: np.ndarray, best: np.ndarray, names: Sequence[str], signs: np.ndarray, limits: Limits
+    losses: np.ndarray, best: np.ndarray, names: Sequence[str], signs: np.ndarray, limits: Limits
 ) -> np.ndarray:
     if limits is None:
         return best
@@ -83,16 +83,16 @@ def _within(
         if np.ndim(limit) != 0 or np.asarray(limit).dtype.kind not in "iuf" or np.isnan(limit):
             raise ValueError(f"the limit on {names[k]} must be a number, got {limit!r}.")
         bounds[k] = signs[k] * float(limit)
-    if (inside := best & (costs <= bounds).all(axis=1)).any():
+    if (inside := best & (losses <= bounds).all(axis=1)).any():
         return inside
-    span = np.ptp(costs[best], axis=0)
-    excess = ((costs[best] - bounds) / np.where(span > 0, span, 1)).max(axis=1)
+    span = np.ptp(losses[best], axis=0)
+    excess = ((losses[best] - bounds) / np.where(span > 0, span, 1)).max(axis=1)
     nearest = np.flatnonzero(best)[np.argmin(excess)]
     limited = np.flatnonzero(bounds < np.inf).tolist()
     asked = " and ".join(
         f"{names[k]} {'<=' if signs[k] > 0 else '>='} {signs[k] * bounds[k]:.6g}" for k in limited
     )
-    reached = " and ".join(f"{names[k]} = {signs[k] * costs[nearest, k]:.6g}" for k in limited)
+    reached = " and ".join(f"{names[k]} = {signs[k] * losses[nearest, k]:.6g}" for k in limited)
     raise ValueError(
         f"no lane meets the limits {asked}; the nearest is lane {nearest}, with {reached}. "
         f"Loosen the limits, or run longer."

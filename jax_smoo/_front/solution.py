@@ -13,17 +13,7 @@ from jax_smoo._front.history import History
 from jax_smoo._problem.models.frameworks import map_arrays
 
 # The fields that have a leading lane axis in a front, where they are not None.
-BY_LANE = (
-    "params",
-    "values",
-    "ok",
-    "frequencies",
-    "converged",
-    "violation",
-    "feasible",
-    "iterations",
-    "by_lane",
-)
+BY_LANE = "params", *storage.LANE_ARRAYS, "by_lane"
 
 
 @jax.tree_util.register_dataclass

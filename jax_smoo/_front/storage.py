@@ -33,21 +33,12 @@ from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.models.model import Model
 
 FORMAT, VERSION = "jax_smoo.front", 2
-_ARRAYS = (
-    "values",
-    "ok",
-    "frequencies",
-    "scale",
-    "converged",
-    "violation",
-    "feasible",
-    "iterations",
-)
+LANE_ARRAYS = "values", "ok", "frequencies", "converged", "violation", "feasible", "iterations"
 
 
 def save(path: FilePath, fields: dict[str, Any]) -> None:
     found = jax.tree.leaves_with_path(arrays_of(fields["params"]))
-    arrays = {name: fields.get(name) for name in _ARRAYS}
+    arrays = {name: fields.get(name) for name in (*LANE_ARRAYS, "scale")}
     arrays |= {f"param_{i}": leaf for i, (_, leaf) in enumerate(found)}
     by_lane = fields["by_lane"] or {}
     arrays |= {f"by_lane_{i}": column for i, column in enumerate(by_lane.values())}

@@ -4,8 +4,6 @@ import html
 import textwrap
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
 
@@ -19,30 +17,29 @@ def _content(front: "Front") -> tuple[str, list[list[str]]]:
         title += f", {(~front.converged & front.ok).sum()} found unconverged"
     if not best.any():
         return title, []
-    lanes, costs = (
-        best.nonzero()[0],
-        front.values[best].astype(float) * np.where(front.maximize, -1, 1),
-    )
-    rows = [["objective", "best", "worst", "best lane", "its frequencies"]]
+    lanes, losses = best.nonzero()[0], front._losses()[best]
+    given = "its weights" if front._has_weights else "its frequencies"
+    rows = [["objective", "best", "worst", "best lane", given]]
     for k, name in enumerate(front.names):
-        first, last = lanes[costs[:, k].argmin()], lanes[costs[:, k].argmax()]
+        first, last = lanes[losses[:, k].argmin()], lanes[losses[:, k].argmax()]
         ends = (f"{float(front.values[lane, k]):.5g}" for lane in (first, last))
         frequencies = ", ".join(
             f"{m:g}" if m % 1 == 0 else f"{m:.3g}" for m in front.frequencies[first]
         )
         label = f"{name} (max)" if front.maximize[k] else name
         rows.append([label, *ends, str(first), f"({frequencies})"])
-    return title, rows
+    # Only `pareto` leaves a note, and its user gave no weights.
+    return title, [row[:-1] for row in rows] if front._note else rows
 
 
-def as_text(front: "Front", note: str) -> str:
+def as_text(front: "Front") -> str:
     title, rows = _content(front)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join([title, *lines, *textwrap.wrap(note, 100)])
+    return "\n".join([title, *lines, *textwrap.wrap(front._note, 100)])
 
 
-def as_html(front: "Front", note: str) -> str:
+def as_html(front: "Front") -> str:
     title, rows = _content(front)
     table = "".join(
         "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
@@ -51,5 +48,5 @@ def as_html(front: "Front", note: str) -> str:
     # The classes keep a notebook from reading dollar signs in a name as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b><table>{table}</table>'
-        f"{html.escape(note)}</div>"
+        f"{html.escape(front._note)}</div>"
     )

@@ -14,12 +14,12 @@ from jax import lax
 from jax_smoo._base import checks
 from jax_smoo._base.shuffling import seed_of
 from jax_smoo._base.types import Frequencies, OptimizerLike, OptState, Params, PyTree
+from jax_smoo._optax.behaviour import alternation_warning
 from jax_smoo._optax.optimizer import Optimizer
-from jax_smoo._optax.warnings import doubt_of_alternating
 from jax_smoo._problem import orders
 from jax_smoo._problem.blocks import Block, Group, Labels, Partition, partition
-from jax_smoo._problem.frequencies import MAX_SUM, check_vector
 from jax_smoo._problem.orders import Position
+from jax_smoo._problem.weights import MAX_SUM, check_frequencies
 
 
 class AlternateState(NamedTuple):
@@ -103,7 +103,7 @@ def alternate(
     (-0.5, 1)
     """
     stepper, labels = Optimizer.of(optimizer), Labels.of(blocks)
-    counts = check_vector(frequencies, None)
+    counts = check_frequencies(frequencies, None)
     order = orders.check_objective_order(objective_order)
     orders.check_order_fits(order, counts)
     checks.one_of("block_order", block_order, orders.BLOCK_ORDERS)
@@ -133,8 +133,8 @@ def alternate(
         parts = partition(labels, params)
         states = {_name(i, g): stepper.init(g, params) for i, g in enumerate(parts.groups)}
         known_names[:] = states
-        if doubt := doubt_of_alternating(stepper, Block(parts.trainable, 0, params), counts):
-            checks.warn(doubt)
+        if warning := alternation_warning(stepper, Block(parts.trainable, 0, params), counts):
+            checks.warn(warning)
         return state_at(seed, start, parts.size, states)
 
     def update(
@@ -149,7 +149,7 @@ def alternate(
             move = functools.partial(
                 stepper.update, block, gradient, iteration=at.iteration, **_for_block(block, extra)
             )
-            rest = functools.partial(lambda g, s: (jax.tree.map(jnp.zeros_like, g), s), gradient)
+            rest = functools.partial(lambda g, s: (optax.tree.zeros_like(g), s), gradient)
             change, inner[name] = lax.cond(active == i, move, rest, state.inner[name])
             if isinstance(counts, jax.core.Tracer):
                 # Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
@@ -250,9 +250,7 @@ def block_value_and_grad(
                 own = bundle.narrowed(Block(group, found.block, params), gradient)
                 return group.put(zeros, found.block, own)
 
-            return value, bundle.for_group(
-                found.block, placed, jax.tree.map(jnp.zeros_like, params)
-            )
+            return value, bundle.for_group(found.block, placed, optax.tree.zeros_like(params))
 
         return _partition_of(found, params).for_bundle(found.block, branch)
 

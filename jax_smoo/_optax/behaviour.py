@@ -1,4 +1,4 @@
-"""Finding out what an Optax optimiser does with gradients that alternate, by trying it.
+"""Trying an Optax optimiser out, to warn if it will not end where the method means to.
 
 Alternation minimises the weighted sum only if the steps of a cycle cancel where its gradients do.
 So the optimiser is fed cycles in which one large gradient stands against many small ones, and is a
@@ -16,13 +16,17 @@ import numpy as np
 import optax
 from jax import lax
 
-from jax_smoo._base.tracing import Static
+from jax_smoo._base.tracing import Static, is_traced
 from jax_smoo._base.trees import cast_like
-from jax_smoo._base.types import OptState, Params, Transformation
+from jax_smoo._base.types import Array, OptState, Params, Transformation
 from jax_smoo._compiling.cache import executable
 from jax_smoo._compiling.options import QUICK_COMPILING
 from jax_smoo._compiling.retracing import Trace, remembered, trace_user
-from jax_smoo._problem.blocks import Group
+from jax_smoo._optax.optimizer import Optimizer
+from jax_smoo._optax.slices import has_mask
+from jax_smoo._problem.blocks import Block, Group
+
+_ELSEWHERE = "use it on the weighted sum (weighted_sum, block_alternate or plain Optax)"
 
 
 class Trial(NamedTuple):
@@ -65,10 +69,14 @@ class Behaviour:
     tilts: bool = False
 
 
-def behaviour_of(optimizer: Transformation, trainable: Group, params: Params) -> Behaviour:
-    """Only the structure and the ranks of `params` count."""
-    ranks = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2,) * np.ndim(x), np.float32), params)
-    return remembered(_behaviour, Static((optimizer, trainable)), ranks)
+def behaviour_of(optimizer: Optimizer, whole: Block) -> Behaviour:
+    """Only the structure and the ranks of the parameters count."""
+    if optimizer.transformation is None:
+        return Behaviour()
+    ranks = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((2,) * np.ndim(x), np.float32), whole.params
+    )
+    return remembered(_behaviour, Static((optimizer.transformation.value, whole.group)), ranks)
 
 
 def _behaviour(what: Static[tuple[Transformation, Group]], params: Params) -> Behaviour:
@@ -81,15 +89,8 @@ def _behaviour(what: Static[tuple[Transformation, Group]], params: Params) -> Be
         jax.debug_nans(False),
         jax.disable_jit(False),
     ):
-        return _probe(optimizer, _miniature(optimizer, trainable, params))
+        return _try_out(optimizer, _miniature(optimizer, trainable, params))
     return Behaviour()
-
-
-def has_mask(state: OptState) -> bool:
-    def is_mask(node: object) -> bool:
-        return isinstance(node, optax.MaskedState)
-
-    return any(map(is_mask, jax.tree.leaves(state, is_leaf=is_mask)))
 
 
 def _miniature(optimizer: Transformation, trainable: Group, params: Params) -> Params:
@@ -113,7 +114,7 @@ def _miniature(optimizer: Transformation, trainable: Group, params: Params) -> P
     return of([by_rank[i] for i in set(places)])
 
 
-def _probe(optimizer: Transformation, pattern: Params) -> Behaviour:
+def _try_out(optimizer: Transformation, pattern: Params) -> Behaviour:
     searched: list[bool] = []
 
     def square(params: Params) -> jax.Array:
@@ -125,19 +126,19 @@ def _probe(optimizer: Transformation, pattern: Params) -> Behaviour:
 
     offers: list[_Offer] = [
         lambda _: {},
-        lambda slope: {"value": jnp.float32(1), "grad": slope, "value_fn": value_fn},
+        lambda gradient: {"value": jnp.float32(1), "grad": gradient, "value_fn": value_fn},
         lambda _: {"obj_fn": square},
     ]
     for offer in offers:
         try:
-            trace = Trace.of(_runner(optimizer, pattern, offer), _SLOPES)
+            trace = Trace.of(_runner(optimizer, pattern, offer), _GRADIENT_SIZES)
         except (TypeError, ValueError):
             continue
         trace_user(_one_step, Static((optimizer, offer)), pattern)
         reads_value = offer is offers[1]
         if searched or trace.jaxpr.effects:
             return Behaviour(reads_value=reads_value, searches=bool(searched))
-        leaves = [*map(_concrete, trace.jaxpr.consts), _SLOPES]
+        leaves = [*map(_concrete, trace.jaxpr.consts), _GRADIENT_SIZES]
         with jax.core.eval_context():
             steps = list(
                 map(np.asarray, executable(trace, leaves, QUICK_COMPILING).result()(*leaves))
@@ -146,32 +147,32 @@ def _probe(optimizer: Transformation, pattern: Params) -> Behaviour:
     return Behaviour()
 
 
-def _slopes() -> np.ndarray:
+def _gradient_sizes() -> np.ndarray:
     """The gradients' sizes by step, sign, trial, side of the balance and scale."""
-    slopes = np.full((STEPS, len(TRIALS), 2), -1.0)
-    slopes[: len(OPENING)] = np.reshape(OPENING, (-1, 1, 1))
+    sizes = np.full((STEPS, len(TRIALS), 2), -1.0)
+    sizes[: len(OPENING)] = np.reshape(OPENING, (-1, 1, 1))
     for i, (cycle, miss, _) in enumerate(TRIALS):
         # In the middle, the large one leaves momentum no net impulse to forget.
-        slopes[len(OPENING) + cycle // 2 :: cycle, i] = (cycle - 1) * miss, (cycle - 1) / miss
-    return (np.stack([slopes, -slopes], axis=1)[..., None] * SIZES).astype(np.float32)
+        sizes[len(OPENING) + cycle // 2 :: cycle, i] = (cycle - 1) * miss, (cycle - 1) / miss
+    return (np.stack([sizes, -sizes], axis=1)[..., None] * SIZES).astype(np.float32)
 
 
-_SLOPES = _slopes().reshape(STEPS, -1)
+_GRADIENT_SIZES = _gradient_sizes().reshape(STEPS, -1)
 
 
 def _runner(
     optimizer: Transformation, pattern: Params, offer: _Offer
 ) -> Callable[[jax.Array], Params]:
-    def run(slopes: jax.Array) -> Params:
+    def run(sizes: jax.Array) -> Params:
         params = jax.tree.map(lambda x: jnp.full(x.shape, PARAMETER, np.float32), pattern)
 
-        def step(state: OptState, slope: jax.Array) -> tuple[OptState, Params]:
-            gradient = jax.tree.map(lambda x: slope * x, pattern)
+        def step(state: OptState, size: jax.Array) -> tuple[OptState, Params]:
+            gradient = jax.tree.map(lambda x: size * x, pattern)
             change, new = optimizer.update(gradient, state, params, **offer(gradient))
             return cast_like(new, state), change
 
-        states = jax.vmap(lambda _: optimizer.init(params))(slopes[0])
-        return lax.scan(jax.vmap(step), states, slopes)[1]
+        states = jax.vmap(lambda _: optimizer.init(params))(sizes[0])
+        return lax.scan(jax.vmap(step), states, sizes)[1]
 
     return run
 
@@ -223,3 +224,55 @@ def _follows_one_side(steps: np.ndarray, trial: Trial) -> np.ndarray:
     moved = (drift != 0).any(axis=1).sum(axis=0)
     votes = (np.sign(drift) == way).all(axis=1).sum(axis=0)
     return (way[0] * way[1] > 0) & (moved >= trial.evidence) & (votes > 0.7 * moved)
+
+
+def alternation_warning(
+    optimizer: Optimizer, whole: Block, frequencies: Array, is_steered: bool = False
+) -> str | None:
+    """For steps on one objective at a time. Steering makes up for weights that are changed."""
+    vectors = None if is_traced(frequencies) else np.asarray(frequencies)
+    is_single = vectors is not None and not is_steered and ((vectors > 0).sum(axis=-1) < 2).all()
+    if is_single or frequencies.shape[-1] < 2:
+        return None
+    found = behaviour_of(optimizer, whole)
+    if found.searches:
+        return (
+            f"optimizer has a line search, which sizes each step by one objective alone and so "
+            f"undoes the trade-off that the frequencies set. Pass an optimiser with a step size, "
+            f"or {_ELSEWHERE}."
+        )
+    if found.reads_value:
+        return (
+            f"optimizer sizes its steps by the loss's value, which under alternation is another "
+            f"objective's from step to step, so it stops early or does not keep the weights that "
+            f"the frequencies set. Pass an optimiser with a schedule, or {_ELSEWHERE}."
+        )
+    sums_cycles = vectors is not None and (found.stride % np.round(vectors.sum(axis=-1)) == 0).all()
+    has_rare = vectors is not None and _longest_wait(vectors) > RARE.cycle / 2
+    sizes = found.distorts_rare_at if has_rare else found.distorts_at
+    if not sizes or is_steered or sums_cycles:
+        return None
+    least, most = min(sizes), max(sizes)
+    where = "" if least == SIZES[0] else f" of about {least:g} and more"
+    if most < SIZES[-1]:
+        where = f" of about {least:g} to {most:g}"
+    return (
+        f"optimizer does not keep the weights that the frequencies set: its steps are not in "
+        f"proportion to gradients{where}, as with clipping, signs, normalising or a short memory, "
+        f"so the objective with the larger gradients counts for the wrong amount. Clip with "
+        f"smoo.clip_by_recent_norm, step with optax.sgd or optax.adam, or {_ELSEWHERE}."
+    )
+
+
+def _longest_wait(vectors: np.ndarray) -> float:
+    """The mean number of steps from one turn of the rarest objective to its next."""
+    return float((vectors.sum(axis=-1) / np.where(vectors > 0, vectors, np.inf).min(axis=-1)).max())
+
+
+def projection_warning(optimizer: Optimizer, whole: Block) -> str | None:
+    if not behaviour_of(optimizer, whole).searches:
+        return None
+    return (
+        "optimizer has a line search, which does not see the projection, so a run can stop short "
+        "of an optimum on the boundary. Pass an optimiser with a step size, such as optax.adam."
+    )

@@ -1,6 +1,5 @@
 """Gradient clipping that leaves the weights of alternating objectives alone."""
 
-import numbers
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 import optax
 
 from jax_smoo._base import checks
-from jax_smoo._base.trees import times
+from jax_smoo._base.trees import norm, times
 from jax_smoo._base.types import Params
 
 
@@ -42,10 +41,8 @@ def clip_by_recent_norm(
     (1.0, -0.5)
     """
     steps = checks.whole_number("steps", steps)
-    is_number = isinstance(max_norm, numbers.Real | np.ndarray | jax.Array)
-    if not is_number or isinstance(max_norm, bool) or np.ndim(max_norm):
-        raise TypeError(f"max_norm must be one positive number, got {max_norm!r:.80}.")
-    if not isinstance(max_norm, jax.core.Tracer) and not float(max_norm) > 0:
+    is_traced_number = isinstance(max_norm, jax.core.Tracer) and not max_norm.ndim
+    if not (is_traced_number or checks.real_number("max_norm", max_norm, "1.0") > 0):
         raise ValueError(f"max_norm must be positive, got {max_norm}.")
 
     def init(params: Params) -> RecentNormState:
@@ -54,9 +51,9 @@ def clip_by_recent_norm(
     def update(
         updates: Params, state: RecentNormState, params: Params = None
     ) -> tuple[Params, RecentNormState]:
-        norm, limit = _norm(updates), jnp.asarray(max_norm).astype(np.float32)
+        size, limit = norm(updates, np.float32), jnp.asarray(max_norm).astype(np.float32)
         # A gradient that is not finite spoils its own step, and not those after it.
-        largest = jnp.maximum(state.largest, jnp.where(jnp.isfinite(norm), norm, 0))
+        largest = jnp.maximum(state.largest, jnp.where(jnp.isfinite(size), size, 0))
         recent = jnp.maximum(largest, state.earlier)
         is_full = state.filled + 1 >= steps
         return times(1 / jnp.maximum(recent / limit, 1), updates), RecentNormState(
@@ -66,14 +63,3 @@ def clip_by_recent_norm(
         )
 
     return optax.GradientTransformation(init, update)
-
-
-def _norm(tree: Params) -> jax.Array:
-    """Does not overflow where the squares would, which is where clipping is needed most."""
-    sizes = [jnp.abs(x).astype(np.float32) for x in jax.tree.leaves(tree) if jnp.size(x)]
-    if not sizes:
-        return jnp.float32(0)
-    top = jnp.stack([x.max() for x in sizes]).max()
-    unit = jnp.where(top > 0, top, 1)
-    squares = jnp.stack([((x / unit) ** 2).sum() for x in sizes]).sum()
-    return top * jnp.sqrt(jnp.maximum(squares, 1))

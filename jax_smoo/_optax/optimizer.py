@@ -24,7 +24,6 @@ from jax_smoo._base.types import (
 )
 from jax_smoo._compiling.retracing import call_user, is_recording, trace_user
 from jax_smoo._optax import slices
-from jax_smoo._optax.behaviour import Behaviour, behaviour_of
 from jax_smoo._problem.blocks import Block, Group
 
 STEP_SIZE = "step_size"
@@ -70,11 +69,6 @@ class Optimizer:
         if self.schedule is None:
             return jnp.asarray(self.size)
         return jnp.asarray(call_user(self.schedule.value, iteration))
-
-    def behaviour(self, whole: Block) -> Behaviour:
-        if self.transformation is None:
-            return Behaviour()
-        return behaviour_of(self.transformation.value, whole.group, whole.params)
 
     def init(self, group: Group, params: Params) -> OptState:
         """The state of each block in the group, stacked where the group is a split array."""

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import optax
 
 from jax_smoo._base.types import OptState, Params, PyTree, Transformation
-from jax_smoo._optax.behaviour import has_mask
 
 MISREAD = (
     "optimizer picks a transformation by a parameter's shape, and picks another for a slice that "
@@ -69,3 +68,10 @@ def _sizes(state: OptState) -> object:
 def _masked(state: OptState) -> list[object]:
     nodes = jax.tree.leaves_with_path(state, lambda x: isinstance(x, optax.MaskedNode))
     return [path for path, node in nodes if isinstance(node, optax.MaskedNode)]
+
+
+def has_mask(state: OptState) -> bool:
+    def is_mask(node: object) -> bool:
+        return isinstance(node, optax.MaskedState)
+
+    return any(map(is_mask, jax.tree.leaves(state, is_leaf=is_mask)))

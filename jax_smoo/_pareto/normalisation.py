@@ -1,17 +1,22 @@
-"""Coordinates for a front, in which distances mean the same whatever the objectives' units."""
+"""Normalised objective space, in which distances mean the same whatever the objectives' units."""
 
 import dataclasses
 import functools
 
 import numpy as np
 
-# Hypervolumes count up to here, where a front runs from 0 to 1.
-REFERENCE = 1.1
+# The reference point of hypervolumes, where a front runs from 0 to 1.
+HYPERVOLUME_REFERENCE = 1.1
+# The knee is judged by the most balanced of every so many points, as a single one is noisy.
+POINTS_PER_KNEE_POINT = 20
+# An axis is linear up to a k + b k^2 of its span, for a knee at k. With a knee in the middle that
+# is far beyond the front, so an ordinary front is not bent.
+LINEAR_UP_TO = 4, 100
 
 
 @dataclasses.dataclass(frozen=True)
-class Chart:
-    """Each objective runs from 0 to 1 over the front.
+class Normalisation:
+    """Maps each loss to 0 at the ideal point and to 1 at the nadir point.
 
     A front that spans decades has all that matters in one corner of its range. So the nearer its
     knee lies to an objective's best value, the more logarithmic that axis is.
@@ -20,28 +25,29 @@ class Chart:
     ideal: np.ndarray
     span: np.ndarray
     # The share of the span below which an axis stays linear.
-    corner: np.ndarray
+    linear_part: np.ndarray
 
     @classmethod
-    def of(cls, costs: np.ndarray, rounding: np.ndarray, fallback: np.ndarray) -> "Chart":
+    def of(cls, losses: np.ndarray, rounding: np.ndarray, fallback: np.ndarray) -> "Normalisation":
         """`fallback` is the span of an objective in which the points differ by rounding at most."""
-        ideal, span = costs.min(axis=0), np.ptp(costs, axis=0)
+        ideal, span = losses.min(axis=0), np.ptp(losses, axis=0)
         span = np.where(span > rounding, span, fallback)
-        shares = (costs - ideal) / span
-        central = shares[np.argsort(shares.max(axis=1))[: 1 + len(costs) // 20]].max(axis=0)
+        shares = (losses - ideal) / span
+        balanced = np.argsort(shares.max(axis=1))[: 1 + len(losses) // POINTS_PER_KNEE_POINT]
+        central = shares[balanced].max(axis=0)
         # Only a point that is good in every objective is a knee.
         knee = np.where(central * span > rounding, np.maximum(central, central.max() ** 3), 1)
-        return cls(ideal, span, 4 * knee + 100 * knee**2)
+        return cls(ideal, span, LINEAR_UP_TO[0] * knee + LINEAR_UP_TO[1] * knee**2)
 
-    def __call__(self, costs: np.ndarray) -> np.ndarray:
-        shares = (costs - self.ideal) / self.span
-        bent = np.sign(shares) * np.log1p(np.abs(shares) / self.corner) / np.log1p(1 / self.corner)
-        return (shares + bent) / 2
+    def __call__(self, losses: np.ndarray) -> np.ndarray:
+        linear, part = (losses - self.ideal) / self.span, self.linear_part
+        logarithmic = np.sign(linear) * np.log1p(np.abs(linear) / part) / np.log1p(1 / part)
+        return (linear + logarithmic) / 2
 
-    def spans_at(self, costs: np.ndarray) -> np.ndarray:
-        """How much of each objective makes one unit of the chart, near these costs."""
-        shares = np.abs(costs - self.ideal) / self.span
-        return 2 * self.span / (1 + 1 / ((shares + self.corner) * np.log1p(1 / self.corner)))
+    def scale_at(self, losses: np.ndarray) -> np.ndarray:
+        """How much of each loss makes one normalised unit here: the inverse of the derivative."""
+        linear, part = np.abs(losses - self.ideal) / self.span, self.linear_part
+        return 2 * self.span / (1 + 1 / ((linear + part) * np.log1p(1 / part)))
 
 
 @functools.cache
@@ -51,20 +57,20 @@ def _rays(count: int, objectives: int) -> np.ndarray:
     return (np.linalg.norm(rays, axis=0) / rays).astype(np.float32)
 
 
-def wedges(places: np.ndarray, count: int) -> np.ndarray:
+def volumes_along_rays(normalised: np.ndarray, count: int) -> np.ndarray:
     """The volume that each point dominates along each of `count` rays from the reference point.
 
     The mean over rays of the largest is proportional to the hypervolume (Deng and Zhang, 2019),
     whose exact value is too slow for many objectives.
     """
-    room = np.maximum(REFERENCE - places, 0).astype(np.float32)
+    room = np.maximum(HYPERVOLUME_REFERENCE - normalised, 0).astype(np.float32)
     rays = _rays(count, room.shape[1])
     lengths = functools.reduce(np.minimum, map(np.multiply.outer, room.T, rays))
     return functools.reduce(np.multiply, [lengths] * room.shape[1])
 
 
 def distances(these: np.ndarray, those: np.ndarray) -> np.ndarray:
-    """Sums of absolute differences, a row for each of `these`."""
+    """L1 distances, a row for each of `these`."""
     total = np.zeros((len(these), len(those)), np.float32)
     for a, b in zip(these.T.astype(np.float32), those.T.astype(np.float32), strict=True):
         total += np.abs(np.subtract.outer(a, b))

@@ -1,8 +1,7 @@
-"""A front in one call: the public edge of the search."""
+"""`pareto`, from its arguments to its front and its warning. The rounds are in `search.py`."""
 
 import functools
 import math
-import numbers
 from collections.abc import Sequence
 
 import jax
@@ -11,22 +10,24 @@ import numpy as np
 from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
 from jax_smoo._base.progress import progress_bar
-from jax_smoo._base.trees import on_host
+from jax_smoo._base.tracing import Static
+from jax_smoo._base.trees import is_key, on_host, take
 from jax_smoo._base.types import Params, Projection
+from jax_smoo._compiling.cache import compiled
+from jax_smoo._compiling.memory import Resources, over_lanes
+from jax_smoo._compiling.options import QUICK_COMPILING, on_cpu
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front.front import Front
 from jax_smoo._pareto import plan
-from jax_smoo._pareto.archive import Points, rows
+from jax_smoo._pareto.archive import Points, Scales
 from jax_smoo._pareto.search import Search
-from jax_smoo._pareto.solvers.descent import aimed_solver
-from jax_smoo._pareto.solvers.quasi_newton import QuasiNewton
-from jax_smoo._pareto.solvers.rounds import Rounds, first_params
-from jax_smoo._pareto.subproblems import Region
-from jax_smoo._problem.accumulation import in_memory
+from jax_smoo._pareto.solvers.interface import Context
+from jax_smoo._pareto.subproblems import LEAST_WEIGHT, Region
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.evaluation import in_memory
 from jax_smoo._problem.layout import Layout
+from jax_smoo._problem.names import signs_of
 from jax_smoo._problem.problem import Problem, checked_of
-from jax_smoo._sweeping.job import Resources
-from jax_smoo._sweeping.sweep import refuse_transformation
 
 # An objective has no least value if it, and a parameter, reach this many times their first sizes.
 ENDLESS = 1e10
@@ -68,9 +69,11 @@ def pareto(
      [1. 1.]
      [4. 0.]]
     """
-    refuse_transformation("pareto")
+    checks.not_transformed("pareto")
     checked, key = in_memory(checked_of(problem), "pareto"), checks.random_key(key)
-    points, effort = checks.whole_number("points", points), _check_effort(effort)
+    points = checks.whole_number("points", points)
+    if not 0 < (effort := checks.real_number("effort", effort, "2 for twice the work")) < math.inf:
+        raise ValueError(f"effort must be positive and finite, got {effort!r}.")
     checks.optional_function("projection", projection, "params -> params")
     resources = Resources(chunk_size, memory_budget, devices)
     layout = Layout.of(checked)
@@ -79,10 +82,13 @@ def pareto(
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     stages = plan.stages(checked, projection is not None, points, effort, rng)
     # Lanes that cannot afford to explore share one start, so that they stay in one valley.
-    seeds = first_params(checked, key, stages[0].lanes if stages[0].exploring else 1)
-    region = Region(*layout.host_bounds(checked), layout.host_vector(seeds))
-    starts = _starts(problem, layout, seeds if start is None else start)
-    search, story, is_cut_short = Search(starts, region, points, effort, rng), [], False
+    inits = _draw_inits(checked, key, stages[0].lanes if stages[0].exploring else 1)
+    region = Region(*layout.host_bounds(checked), layout.host_vector(inits))
+    q, constraints = len(problem.names), len(checked.is_equality)
+    scales = Scales(np.ones(q), np.ones(q), np.ones(constraints))
+    context = Context(region, projection, scales, key, rng, resources)
+    starts = _starts(problem, layout, inits if start is None else start)
+    search, taken, is_interrupted = Search(context, starts, points, effort), [], False
 
     total = sum(stage.most_rounds for stage in stages if not stage.is_fallback)
     with progress_bar(progress, total, "pareto") as report, np.errstate(all="ignore"):
@@ -90,53 +96,44 @@ def pareto(
             for stage in stages:
                 if stage.is_fallback and search.settling.is_settled:
                     break
-                story.append(stage.description)
-                rounds = _rounds(stage, layout, projection, key, resources)
-                search.run(stage, rounds, functools.partial(report, not stage.is_fallback))
+                taken.append(stage.description)
+                search.run(stage, functools.partial(report, not stage.is_fallback))
         except KeyboardInterrupt:
             if search.archive is None:
                 raise
-            is_cut_short = True
-        front = front_of(problem, search, story, is_cut_short)
-        doubt = doubt_of(problem, search, is_cut_short)
-    if doubt:
-        checks.warn(doubt, ConvergenceWarning)
+            is_interrupted = True
+        front = _front_of(problem, search, taken, is_interrupted)
+        warning = _warning(problem, search, is_interrupted)
+    if warning:
+        checks.warn(warning, ConvergenceWarning)
     return front
 
 
-def _rounds(
-    stage: plan.Stage,
-    layout: Layout,
-    projection: Projection | None,
-    key: jax.Array,
-    resources: Resources,
-) -> Rounds:
-    rule, own = stage.rule, 16 * layout.size
-    if isinstance(rule, QuasiNewton):
-        own += 4 * sum(
-            x.size for x in jax.tree.leaves(rule.curvature.blank(layout.size, layout.dtype))
-        )
-    return Rounds(
-        stage.problem, aimed_solver(rule, projection), key, resources, lanes=stage.lanes,
-        compiles_quickly=stage.is_long,
-        own_bytes=own * layout.dtype.itemsize,
-        most_bytes=math.inf if rule.is_noisy else 4 * layout.dtype.itemsize * stage.work,
-    )  # fmt: skip
+def _draw_inits(problem: CheckedProblem, key: jax.Array, count: int) -> Params:
+    """`count` draws of an `init` that is a function, or the one fixed start, along a lane axis."""
+    if not isinstance(problem.init, Static):
+        return jax.tree.map(lambda x: x[None] if is_key(x) else np.asarray(x)[None], problem.init)
+    draw = compiled(_inits, on_cpu(QUICK_COMPILING))
+    return draw(problem, key, np.arange(count, dtype=np.int32))
+
+
+def _inits(problem: CheckedProblem, key: jax.Array, lanes: jax.Array) -> Params:
+    return over_lanes(lambda lane: problem.start(key, lane), lanes, len(lanes))
 
 
 def _starts(problem: Problem, layout: Layout, start: Front | Params) -> Points:
-    """Their costs and constraints are still to be measured."""
+    """Their losses and constraints are still to be evaluated."""
     checked = checked_of(problem)
     params = _params_of(start, problem)
     x = layout.host_vector(params)
-    q, c = len(problem.names), 0 if checked.constraints is None else len(checked.constraints.names)
+    q, c = len(problem.names), len(checked.is_equality)
     normal = np.full((len(x), q), np.nan)
     if isinstance(start, Front) and start.names == problem.names:
         weights = start.frequencies / start.frequencies.sum(axis=1, keepdims=True)
-        normal = np.maximum(weights, 1e-4) / (1 if start.scale is None else start.scale)
+        normal = np.maximum(weights, LEAST_WEIGHT) / (1 if start.scale is None else start.scale)
     zeros = np.zeros((len(x), c))
     carried = on_host(layout.carried(params))
-    return Points(x, carried, normal, zeros, zeros > 0, normal, zeros, np.full(len(x), 0.3))
+    return Points(x, carried, normal, zeros, zeros > 0, normal, zeros)
 
 
 def _params_of(start: Front | Params, problem: Problem) -> Params:
@@ -162,40 +159,32 @@ def _check_start(params: Params, layout: Layout) -> None:
         )
 
 
-def _check_effort(effort: object) -> float:
-    if isinstance(effort, bool) or not isinstance(effort, numbers.Real):
-        raise TypeError(
-            f"effort must be a number, such as 2 for twice the work; got {effort!r:.60}."
-        )
-    if not 0 < float(effort) < math.inf:
-        raise ValueError(f"effort must be positive and finite, got {effort!r}.")
-    return float(effort)
-
-
-def front_of(problem: Problem, search: Search, story: list[str], is_cut_short: bool) -> Front:
+def _front_of(problem: Problem, search: Search, taken: list[str], is_interrupted: bool) -> Front:
     checked, archive = checked_of(problem), search.archive
     assert archive is not None
     layout = Layout.of(checked)
-    points = rows(archive.spread(search.points), slice(None if archive.is_feasible else 0))
-    points = rows(points, np.lexsort(points.costs.T[::-1]))
-    weights = points.normal * archive.chart.span
+    points = take(archive.spread(search.points), slice(None if archive.is_feasible else 0))
+    points = take(points, np.lexsort(points.losses.T[::-1]))
+    weights = points.normal * archive.normalisation.span
     settling = search.settling
     is_settled = settling.is_settled
     ending = "settled" if is_settled else "had not settled"
     front = Front(
         checked.model.whole(layout.params(points.x, points.carried)),
-        (points.costs * np.where(problem.maximize, -1, 1)).astype(layout.dtype),
+        (points.losses * signs_of(problem.maximize)).astype(layout.dtype),
         np.ones(len(points.x), bool),
         weights / weights.sum(axis=1, keepdims=True),
         names=problem.names,
         maximize=problem.maximize,
-        scale=archive.chart.span,
-        converged=None if is_cut_short else is_settled | settling.has_rested(archive, points.costs),
-        violation=points.excess.max(axis=1, initial=0),
+        scale=archive.normalisation.span,
+        converged=None
+        if is_interrupted
+        else is_settled | settling.has_rested(archive, points.losses),
+        violation=points.violations.max(axis=1, initial=0),
         _constraints=() if checked.constraints is None else checked.constraints.names,
         _note=(
-            f"pareto took {', then '.join(story)}, and "
-            f"{'was interrupted' if is_cut_short else ending} after {search.rounds_done} rounds."
+            f"pareto took {', then '.join(taken)}, and "
+            f"{'was interrupted' if is_interrupted else ending} after {search.rounds_done} rounds."
         ),
         _has_weights=True,
         _problem=problem,
@@ -206,24 +195,29 @@ def front_of(problem: Problem, search: Search, story: list[str], is_cut_short: b
     return front
 
 
-def doubt_of(problem: Problem, search: Search, is_cut_short: bool) -> str | None:
+def _warning(problem: Problem, search: Search, is_interrupted: bool) -> str | None:
     archive, constraints = search.archive, checked_of(problem).constraints
+    region, scales = search.context.region, search.context.scales
     assert archive is not None
     if constraints is not None and not archive.is_feasible:
-        excess, is_met = archive.points.excess[0], archive.points.is_met[0]
-        worst = np.where(is_met, -1, excess / search.penalties.sizes).argmax()
+        violations, is_met = archive.points.violations[0], archive.points.is_met[0]
+        worst = np.where(is_met, -1, violations / scales.constraints).argmax()
+        when = " before it was interrupted" if is_interrupted else ""
         return (
-            f"pareto found no feasible point{' before it was interrupted' * is_cut_short}, so the "
-            f"front is empty. At the nearest point {constraints.names[worst]} fails most, by "
-            f"{excess[worst]:.3g}. Check that constraints are written as g <= 0 and can all be "
+            f"pareto found no feasible point{when}, so the front is empty. "
+            f"At the nearest point {constraints.names[worst]} fails most, by "
+            f"{violations[worst]:.3g}. Check that constraints are written as g <= 0 and can all be "
             f"met within the bounds, or pass a feasible start=."
         )
-    if is_cut_short:
+    if is_interrupted:
         return (
             "pareto was interrupted, and returns its best front so far; pass it as start= to go on."
         )
-    has_fled = np.abs(archive.points.x) > ENDLESS * search.region.widths(search.region.seeds)
-    if has_fled.any() and (is_endless := archive.chart.ideal < -ENDLESS * search.first_spans).any():
+    has_fled = np.abs(archive.points.x) > ENDLESS * region.widths(region.inits)
+    if (
+        has_fled.any()
+        and (is_endless := archive.normalisation.ideal < -ENDLESS * scales.first_losses).any()
+    ):
         return (
             f"pareto found no end to the front: {problem.names[is_endless.argmax()]} improves "
             f"without limit. Give the problem bounds or constraints, and check its sign."

@@ -1,47 +1,32 @@
-"""Choosing the steps by the problem, and how many of them it can afford.
+"""Choosing the local solver by the problem, and how many steps the search can afford.
 
-Their work is read off the traced objectives and never off a clock, so that a key gives the same
-front on a busy machine.
+The cost of a step is read off the traced objectives and never off a clock, so that a key gives the
+same front on a busy machine. It is in the units of `Cost.work`, about a nanosecond of a CPU core.
 """
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
-from jax_smoo._algorithm.state import Shared
-from jax_smoo._base.tracing import Static
-from jax_smoo._base.types import Params
-from jax_smoo._compiling.jaxprs import size_of, terms_of
-from jax_smoo._compiling.retracing import Trace, remembered
-from jax_smoo._pareto.solvers import quasi_newton
+from jax_smoo._compiling.cost import Cost
 from jax_smoo._pareto.solvers.adam import Adam, NoisyAdam
-from jax_smoo._pareto.solvers.descent import outcome
-from jax_smoo._pareto.solvers.merit import Rule
-from jax_smoo._pareto.solvers.quasi_newton import Dense, Limited, QuasiNewton
+from jax_smoo._pareto.solvers.interface import Stage
+from jax_smoo._pareto.solvers.quasi_newton import BFGS, LBFGS, PAIRS
 from jax_smoo._problem.batches import subsample
-from jax_smoo._problem.checked import EVALUATION_DRAWS, CheckedProblem
+from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Layout
 
-# One unit of work is an entry of an array, with its derivative: about a nanosecond on a CPU core.
-PRODUCTS_PER_UNIT = 8
-# What does not depend on the parameters is done once for about this many lanes.
-SHARED_BY = 8
-TURNS_OF_A_WHILE = 20
-# The compiler folds these into what reads their result.
-FREE = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
-# In the units of `work`: all that a search may spend at an effort of 1, and the dearest step at
-# which it also looks for other valleys.
-BUDGET, CHEAP = 12e9, 4e4
+# All that a search may spend at an effort of 1, and the share of that for its rounds. The rest is
+# for filling and polishing, and the last share for polishing alone.
+BUDGET, FOR_ROUNDS, FOR_POLISHING = 12e9, 0.75, 0.1
+# The dearest step at which a search also looks for other valleys.
+CHEAP = 4e4
 # A step this small is a formula. Much more work than this for each parameter comes from data.
 FORMULA, WORK_PER_PARAMETER = 1500, 20
-# The product with a matrix of about 15 by 15.
-MATRIX = 40
-# In operations.
+# The multiplications in a product with a matrix of 15 by 15.
+MATRIX = 225
+# With more operations, optimising a formula's machine code takes longer than all of its steps.
 LONG_FORMULA = 110
 # Minibatches grow until the budget holds this many steps: a loss that is no mean over rows is
 # biased on small ones.
@@ -50,84 +35,34 @@ NOISY_STEPS = 50_000
 ENOUGH_STEPS = 7000
 # A sample of the rows stands in for all of them if it has this many for each parameter.
 ROWS_PER_PARAMETER = 100
-# Numbers of parameters, for BFGS and for L-BFGS.
+# The most parameters for BFGS, for BFGS where its matrix is cheap beside a step, and for L-BFGS.
 DENSE_ALWAYS, DENSE_AT_MOST, LIMITED_AT_MOST = 100, 1000, 100_000
+# The work of a step itself for each parameter: of Adam, of noisy Adam, and of a line search.
+ADAM_WORK, NOISY_WORK, LINE_SEARCH_WORK = 10, 20, 30
 
+# Lanes come in multiples of this, each of which serves so many objectives.
+LANES, OBJECTIVES_PER_MULTIPLE = 16, 4
+# Lanes and the share of restarts, for a short formula and for any other. With a short one the
+# host's share of a round is the larger, so lanes that explore are nearly free.
+SHORT_FORMULA_LANES, OTHER_FORMULA_LANES = (256, 0.6), (128, 0.35)
+# Quasi-Newton rounds get this many lanes if the budget holds that many steps, and this share of
+# restarts if steps are cheap.
+MANY_LANES, PLENTY_OF_STEPS, QUASI_NEWTON_EXPLORING = 64, 2e5, 0.25
 
-def _read(params: Params, problem: CheckedProblem) -> jax.Array:
-    shared = Shared.first(problem, jax.random.key(0), Static(1), 1) if problem.uses_keys else None
-    seed, key = (jax.numpy.uint32(0), None) if shared is None else (shared.seed, shared.key)
-    return outcome(problem, params, problem.draw(seed, key, problem.first_cursors())[0])
+# Steps in a round. Many short rounds steer better than a few long ones; only the last are long.
+ADAM_STEPS, ADAM_LAST_STEPS, QUASI_NEWTON_STEPS = 42, 200, 48
+# The least that polish a point, without constraints and with them, as meeting those takes steps.
+LEAST_STEPS, LEAST_CONSTRAINED_STEPS = 8, 20
+# Steps that finish a point on all rows, and the more that it needs for having seen only some.
+FINISHING_STEPS, SETTLING_IN_STEPS = 16, 4
+# Noisy rounds are as long as lets the budget hold so many, within this range, for the noise to
+# average out. The last rounds only average, and are so many times shorter.
+NOISY_ROUNDS_PLANNED, NOISY_ROUND_STEPS, NOISY_LAST_SHORTER = 16, (200, 1000), 4
 
-
-class Work(NamedTuple):
-    total: float
-    in_products: float
-    # At the top level; the time to compile grows with them.
-    operations: int
-
-
-def work_of_a_step(problem: CheckedProblem) -> Work:
-    return remembered(_work_of_a_step, problem)
-
-
-def _work_of_a_step(problem: CheckedProblem) -> Work:
-    shapes = problem.shapes()
-    jaxpr = Trace.of(_read, shapes, problem).jaxpr.jaxpr
-    count = len(jax.tree.leaves(shapes))
-    total, in_products = _work(jaxpr, [i < count for i in range(len(jaxpr.invars))])
-    return Work(max(1, total), in_products, len(jaxpr.eqns))
-
-
-def _work(jaxpr: Jaxpr, differs_by_lane: Sequence[bool]) -> np.ndarray:
-    own = {
-        v for v, differs in zip(jaxpr.invars[::-1], differs_by_lane[::-1], strict=False) if differs
-    }
-    total = np.zeros(2)
-    for equation in jaxpr.eqns:
-        differs = [isinstance(var, Var) and var in own for var in equation.invars]
-        if any(differs):
-            own.update(equation.outvars)
-        inner = [_work(body, differs) for body in jaxprs_in_params(equation.params)]
-        if inner:
-            turns = TURNS_OF_A_WHILE if equation.primitive.name == "while" else 1
-            total += equation.params.get("length", turns) * sum(inner)
-        elif equation.primitive.name not in FREE:
-            is_product = any(differs) and equation.primitive.name == "dot_general"
-            # A product has a derivative for each factor that differs by lane.
-            times = sum(differs) if is_product else 1 if any(differs) else 1 / SHARED_BY
-            total += times * _own_work(equation) * np.array([1, is_product])
-    return total
-
-
-def _own_work(equation: JaxprEqn) -> float:
-    per_unit = PRODUCTS_PER_UNIT if equation.primitive.name == "dot_general" else 2
-    return size_of(equation.outvars) * (1 + terms_of(equation) / per_unit)
-
-
-@dataclasses.dataclass(frozen=True)
-class Stage:
-    """Rounds with one compiled program."""
-
-    # With the rows that a step sees.
-    problem: CheckedProblem
-    rule: Rule
-    description: str
-    work: float
-    lanes: int
-    # Of a round that searches, and of one that fills holes or polishes the chosen points.
-    steps: int
-    last_steps: int
-    least_rounds: int
-    most_rounds: int
-    # The share of lanes that look for other valleys.
-    exploring: float = 0.0
-    # Whether its values are those of a sample of the rows.
-    is_sampled: bool = False
-    # Whether it is left out if the stage before it settled.
-    is_fallback: bool = False
-    # Whether optimising its machine code would take longer than all of its steps.
-    is_long: bool = False
+# The least rounds that the budget grants, and the most, at an effort of 1.
+ADAM_ROUNDS, QUASI_NEWTON_ROUNDS, NOISY_ROUNDS = (12, 40), (6, 60), (6, 40)
+# Quasi-Newton rounds before the search may stop: with restarts, which need luck, and without.
+EXPLORING_ROUNDS, DESCENDING_ROUNDS = 10, 4
 
 
 def stages(
@@ -137,43 +72,42 @@ def stages(
     effort: float,
     rng: np.random.Generator,
 ) -> list[Stage]:
-    planner = _Planner(Layout.of(problem), is_projected, points, effort)
-    if problem.is_noisy or planner.layout.size > LIMITED_AT_MOST:
-        return [planner.noisy(problem, 1.0)]
-    rows = problem.rows
+    """One stage, or two of which the second goes on from the first one's archive."""
+    layout, rows = Layout.of(problem), problem.rows
+    planner = _Planner(layout.size, points, effort)
+    if problem.is_noisy or layout.size > LIMITED_AT_MOST:
+        return [planner.noisy_adam(problem, 1.0)]
     whole = dataclasses.replace(problem, sizes=rows)
-    work, in_products, operations = work_of_a_step(whole)
-    exact = planner.exact(whole, work, 1.0, " on all rows" if any(rows) else "")
-    is_boxed = np.isfinite(planner.layout.host_bounds(problem)).all() and not is_projected
-    has_equalities = problem.constraints is not None and problem.constraints.is_equality.any()
-    is_formula = not any(rows) and work < min(
-        CHEAP, FORMULA + WORK_PER_PARAMETER * planner.layout.size
-    )
+    cost = whole.cost()
+    exact = planner.quasi_newton(whole, cost.work, 1.0, " on all rows" if any(rows) else "")
+    is_boxed = np.isfinite(layout.host_bounds(problem)).all() and not is_projected
+    is_small = cost.work < min(CHEAP, FORMULA + WORK_PER_PARAMETER * layout.size)
     # Equalities and matrices tie the parameters together, and Adam moves each one by itself.
-    if is_boxed and is_formula and not has_equalities and in_products < MATRIX:
-        first = planner.boxed(whole, work, operations > LONG_FORMULA)
-        return [first, dataclasses.replace(exact, is_fallback=True)]
-    share = effort * BUDGET / exact.work / ENOUGH_STEPS
+    is_coupled = problem.is_equality.any() or cost.multiplications >= MATRIX
+    if is_boxed and is_small and not any(rows) and not is_coupled:
+        return [planner.adam(whole, cost), dataclasses.replace(exact, is_fallback=True)]
+    affordable = effort * BUDGET / exact.work
     # Only a batch size tells that the objectives make sense on some of the rows.
-    if share >= 1 or problem.sizes == rows:
+    if affordable >= ENOUGH_STEPS or problem.sizes == rows:
         return [exact]
-    steps = int(effort * BUDGET / exact.work / points)
-    last = dataclasses.replace(
-        exact,
-        least_rounds=0,
-        most_rounds=0,
-        last_steps=max(_least_steps(problem) + 4, min(16, steps)),
-    )
-    if share / 2 * max(rows) >= ROWS_PER_PARAMETER * planner.layout.size:
-        sample = _sampled(problem, share / 2, rng)
-        first = planner.exact(sample, work * share / 2, 0.5, f" on {max(sample.sizes):,} rows")
+
+    # Half of the budget goes to a search on fewer rows, and half to finishing on all of them.
+    steps, share = int(affordable / points), affordable / ENOUGH_STEPS / 2
+    finishing = max(_least_steps(problem) + SETTLING_IN_STEPS, min(FINISHING_STEPS, steps))
+    last = dataclasses.replace(exact, least_rounds=0, most_rounds=0, last_steps=finishing)
+    if share * max(rows) >= ROWS_PER_PARAMETER * layout.size:
+        sample = _sampled(problem, share, rng)
+        first = planner.quasi_newton(
+            sample, cost.work * share, 0.5, f" on {max(sample.sizes):,} rows"
+        )
         return [dataclasses.replace(first, is_sampled=True), last]
-    return [planner.noisy(problem, 0.5), last] if steps >= 16 else [planner.noisy(problem, 1.0)]
+    if steps >= FINISHING_STEPS:
+        return [planner.noisy_adam(problem, 0.5), last]
+    return [planner.noisy_adam(problem, 1.0)]
 
 
 def _least_steps(problem: CheckedProblem) -> int:
-    """Meeting constraints takes steps of its own."""
-    return 8 if problem.constraints is None else 20
+    return LEAST_STEPS if problem.constraints is None else LEAST_CONSTRAINED_STEPS
 
 
 def _sampled(problem: CheckedProblem, share: float, rng: np.random.Generator) -> CheckedProblem:
@@ -186,73 +120,61 @@ def _sampled(problem: CheckedProblem, share: float, rng: np.random.Generator) ->
 
 @dataclasses.dataclass(frozen=True)
 class _Planner:
-    layout: Layout
-    is_projected: bool
+    """A `share` is that of the budget."""
+
+    parameters: int
     points: int
     effort: float
 
-    def boxed(self, problem: CheckedProblem, work: float, is_long: bool) -> Stage:
-        work += 10 * self.layout.size
-        # The host's share of a round is the larger one, so lanes that explore are nearly free.
-        lanes, exploring = (256, 0.6) if work < FORMULA and not is_long else (128, 0.35)
+    def adam(self, problem: CheckedProblem, cost: Cost) -> Stage:
+        work, is_long = cost.work + ADAM_WORK * self.parameters, cost.operations > LONG_FORMULA
+        is_short = work < FORMULA and not is_long
+        lanes, exploring = SHORT_FORMULA_LANES if is_short else OTHER_FORMULA_LANES
+        least, most = map(self._scaled, ADAM_ROUNDS)
         return Stage(
-            problem, Adam(), "Adam steps from many starts", work, self._lanes(problem, lanes),
-            steps=42, last_steps=200, least_rounds=self._scaled(12), most_rounds=self._scaled(40),
-            exploring=exploring, is_long=is_long,
+            problem, Adam, "Adam steps from many starts", work, self._lanes(problem, lanes),
+            ADAM_STEPS, ADAM_LAST_STEPS, least, most, exploring, compiles_quickly=is_long,
         )  # fmt: skip
 
-    def exact(self, problem: CheckedProblem, work: float, share: float, where: str) -> Stage:
-        size = self.layout.size
+    def quasi_newton(self, problem: CheckedProblem, work: float, share: float, where: str) -> Stage:
+        size, is_cheap = self.parameters, work < CHEAP
         is_dense = size <= DENSE_ALWAYS or (size <= DENSE_AT_MOST and size**2 <= 2 * work)
-        is_cheap = work < CHEAP
-        work += 2 * size * (size if is_dense else 2 * quasi_newton.PAIRS) + 30 * size
-        total = share * self.effort * BUDGET / work
-        lanes, steps = self._lanes(problem, 64 if total > 2e5 else 16), 48
+        work += 2 * size * (size if is_dense else 2 * PAIRS) + LINE_SEARCH_WORK * size
+        affordable, steps = share * self.effort * BUDGET / work, QUASI_NEWTON_STEPS
+        lanes = self._lanes(problem, MANY_LANES if affordable > PLENTY_OF_STEPS else LANES)
+        last_steps = np.clip(FOR_POLISHING * affordable / self.points, _least_steps(problem), steps)
+        solver, name = (BFGS, "BFGS") if is_dense else (LBFGS, "L-BFGS")
         return Stage(
-            problem, QuasiNewton(Dense() if is_dense else Limited(), self.is_projected),
-            f"{'BFGS' if is_dense else 'L-BFGS'} steps{where}", work, lanes, steps,
-            last_steps=int(np.clip(0.1 * total / self.points, _least_steps(problem), steps)),
-            least_rounds=self._scaled(10 if is_cheap else 4),
-            most_rounds=self._afforded(total / lanes / steps, 6, 60),
-            exploring=0.25 if is_cheap else 0.0,
+            problem, solver, f"{name} steps{where}", work, lanes, steps, int(last_steps),
+            least_rounds=self._scaled(EXPLORING_ROUNDS if is_cheap else DESCENDING_ROUNDS),
+            most_rounds=self._afforded(affordable / lanes / steps, *QUASI_NEWTON_ROUNDS),
+            exploring=QUASI_NEWTON_EXPLORING if is_cheap else 0.0,
         )  # fmt: skip
 
-    def noisy(self, problem: CheckedProblem, share: float) -> Stage:
-        work, own, budget = (
-            work_of_a_step(problem).total,
-            20 * self.layout.size,
-            share * self.effort * BUDGET,
-        )
-        growth, rows = max(1, (budget / NOISY_STEPS - own) / work), problem.rows
-        sizes = tuple(
-            min(n, int(growth * size)) for n, size in zip(rows, problem.sizes, strict=True)
-        )
+    def noisy_adam(self, problem: CheckedProblem, share: float) -> Stage:
+        work, own, rows = problem.cost().work, NOISY_WORK * self.parameters, problem.rows
+        budget = share * self.effort * BUDGET
+        growth = max(1, (budget / NOISY_STEPS - own) / work)
+        sizes = tuple(min(n, int(growth * x)) for n, x in zip(rows, problem.sizes, strict=True))
         # Each round ends with the values on all rows, which take about a third of a gradient.
-        measuring = (
-            work
-            * max(
-                EVALUATION_DRAWS * (problem.sampler is not None),
-                sum(rows) / max(1, sum(problem.sizes)),
-            )
-            / 3
-        )
+        evaluating = work * problem.batches_per_evaluation / 3
         work = own + work * (sum(sizes) / sum(problem.sizes) if any(rows) else 1)
-        lanes, problem = self._lanes(problem, 16), dataclasses.replace(problem, sizes=sizes)
-        steps = int(np.clip(budget / work / lanes / 16, 200, 1000))
+        lanes, problem = self._lanes(problem, LANES), dataclasses.replace(problem, sizes=sizes)
+        steps = int(np.clip(budget / work / lanes / NOISY_ROUNDS_PLANNED, *NOISY_ROUND_STEPS))
         where = f" on batches of {max(sizes):,} rows" if any(rows) else ""
         return Stage(
-            problem, NoisyAdam(), f"Adam steps{where}", work, lanes, steps,
-            last_steps=steps // 4,
-            least_rounds=self._scaled(6),
-            most_rounds=self._afforded(budget / lanes / (steps * work + measuring), 6, 40),
+            problem, NoisyAdam, f"Adam steps{where}", work, lanes, steps,
+            last_steps=steps // NOISY_LAST_SHORTER,
+            least_rounds=self._scaled(NOISY_ROUNDS[0]),
+            most_rounds=self._afforded(budget / lanes / (steps * work + evaluating), *NOISY_ROUNDS),
         )  # fmt: skip
 
     def _lanes(self, problem: CheckedProblem, least: int) -> int:
-        return max(least, 16 * math.ceil(problem.objectives.count / 4))
+        return max(least, LANES * math.ceil(problem.objectives.count / OBJECTIVES_PER_MULTIPLE))
 
     def _afforded(self, rounds: float, least: int, most: int) -> int:
-        """A quarter of the budget is left for filling and polishing."""
-        return int(np.clip(0.75 * rounds, self._scaled(least), self._scaled(most)))
+        return int(np.clip(FOR_ROUNDS * rounds, self._scaled(least), self._scaled(most)))
 
     def _scaled(self, rounds: int) -> int:
+        """Settling compares two rounds at least."""
         return max(2, round(self.effort * rounds))

@@ -1,42 +1,68 @@
-"""Where the lanes of the next round start, and what they head for."""
+"""Choosing the subproblems of the next round from the archive.
+
+Most are Wierzbicki's reference point scalarisations: from a point of the archive, a lane heads for
+a place on the front that has no point yet. Weighted sums find the ends, and restarts from random or
+mutated points find other valleys. A pair of numbers below is a range that each lane draws from.
+"""
 
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from jax_smoo._base.trees import concatenate, take
 from jax_smoo._pareto import spreading
-from jax_smoo._pareto.archive import Archive, Points, rows, stacked
+from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.normalisation import distances
 
 # The least weight of an objective. Without any, a lane at an end would not care for the others.
 LEAST_WEIGHT = 1e-4
-CANDIDATES_PER_LANE = 4
-# A lane that zooms in sees at most this many times its way to an objective's best value.
-ZOOM = 30
+# In the first round the objectives' ranges are unknown, so the weights span decades.
+FIRST_WEIGHTS = 1e-3, 1
+# The share of that round's lanes that start at random, if the search can afford to explore.
+FIRST_FRESH = 0.7
+# Of the lanes that do not explore, one in so many goes to an end. One in so many of the rest goes
+# beyond a point, and the others into holes.
+LANES_PER_END, LANES_PER_EXTENSION = 6, 3
+
+# Holes in a surface are the largest of so many candidates for each lane, which lie this share of
+# the way to a neighbour. Their sizes are blurred, so that one that cannot be filled is let go.
+CANDIDATES_PER_LANE, CANDIDATE_SHARE, CANDIDATE_BLUR = 4, (0.2, 0.6), (0.3, 1)
+
+# How far a lane may have to go where there is no neighbour to tell: in normalised losses, and in
+# widths of the region. Between neighbours it is at least the last number.
+LONE_DISTANCE, LONE_STRIDE, LEAST_DISTANCE = 0.3, (1e-3, 0.3), 1e-3
+
+# One random number decides how a restart begins. Up to these values: anywhere, with one parameter
+# drawn anew, or with one nudged. Above them it is a uniform crossover with another point.
+FRESH_UP_TO, REDRAWN_UP_TO, NUDGED_UP_TO = 0.25, 0.45, 0.85
+# A nudge, as a share of that parameter's width.
+NUDGE = 0.03, 0.3
+# How far a restart may have to go, in normalised losses; and in widths if mutated, and if fresh.
+RESTART_DISTANCE, MUTATED_STRIDE, FRESH_STRIDE = (0.03, 0.5), (0.005, 0.1), (0.03, 0.5)
+# The share of restarts that take their own start as the reference point, and so just descend.
+RESTART_ANCHORED = 0.5
 
 
-class Orders(NamedTuple):
-    """A row per lane. `Aim` explains the fields that it shares."""
+class Subproblems(NamedTuple):
+    """A row per lane. Each is to minimise a scalarisation of z = (losses - reference) / scale."""
 
+    # Where it starts, and the point whose multipliers and carried leaves it inherits.
     x: np.ndarray
-    # The point whose multipliers, pace and carried leaves the lane takes over.
     parent: Points
-    target: np.ndarray
-    span: np.ndarray
+    reference: np.ndarray
+    scale: np.ndarray
+    # Chebyshev's scalarisation is the largest z, and the weights are then the normal that the
+    # front is expected to have. Otherwise it is the sum of z under these weights.
+    is_chebyshev: np.ndarray
     weights: np.ndarray
-    # 1 to head for the target, and 0 to minimise the weighted sum.
-    bend: np.ndarray
+    # Whether the reference point is to be replaced by the losses at the start.
     is_anchored: np.ndarray
-    # How far the lane may have to go: in the chart, and in each parameter.
-    gap: np.ndarray
+    # How far the lane may have to go: in normalised losses, and in each parameter.
+    distance: np.ndarray
     stride: np.ndarray
     # Whether it starts far from the front, so that what other lanes learned does not hold for it.
-    is_new: np.ndarray
-
-
-def _shares(weights: np.ndarray) -> np.ndarray:
-    return weights / weights.sum(axis=1, keepdims=True)
+    is_fresh: np.ndarray
 
 
 def log_uniform(
@@ -47,12 +73,12 @@ def log_uniform(
 
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """Where starts come from."""
+    """Where starts come from: the bounds, and around `init` where there are none."""
 
     low: np.ndarray
     high: np.ndarray
-    # Draws of the problem's `init`.
-    seeds: np.ndarray
+    # One or more draws of the problem's `init`.
+    inits: np.ndarray
 
     @property
     def is_bounded(self) -> np.ndarray:
@@ -66,7 +92,7 @@ class Region:
 
     def draw(self, rng: np.random.Generator, count: int, known: np.ndarray) -> np.ndarray:
         shares, widths = rng.random((count, len(self.low))), self.widths(known)
-        around = self.seeds[rng.integers(len(self.seeds), size=count)] + (2 * shares - 1) * widths
+        around = self.inits[rng.integers(len(self.inits), size=count)] + (2 * shares - 1) * widths
         return self.clip(np.where(self.is_bounded, self.low + shares * widths, around))
 
     def clip(self, x: np.ndarray) -> np.ndarray:
@@ -74,180 +100,155 @@ class Region:
 
 
 @dataclasses.dataclass(frozen=True)
-class Aiming:
+class Decomposition:
+    """The kinds of subproblem that an archive suggests."""
+
     archive: Archive
     region: Region
     rng: np.random.Generator
 
-    def opening(self, count: int, exploring: bool) -> Orders:
-        """Each objective alone, as their ranges are unknown, and weighted sums over decades."""
-        q = self.archive.places.shape[1]
-        weights = log_uniform(self.rng, 1e-3, 1, (count, q))
-        alone = np.arange(max(q, count // 2 if exploring else q))
+    def first_round(self, count: int, explores: bool) -> Subproblems:
+        """Each objective alone, and weighted sums."""
+        q = self.archive.normalised.shape[1]
+        weights = log_uniform(self.rng, *FIRST_WEIGHTS, (count, q))
+        alone = np.arange(max(q, count // 2 if explores else q))
         weights[alone] = np.eye(q)[alone % q]
-        orders = self._sums(weights)
-        if not exploring:
-            return orders
-        is_fresh = (np.arange(count) >= q) & (self.rng.random(count) < 0.7)
-        return self._afresh(orders, is_fresh)._replace(gap=np.ones(count))
+        sums = self._weighted_sums(weights)
+        if not explores:
+            return sums
+        is_fresh = (np.arange(count) >= q) & (self.rng.random(count) < FIRST_FRESH)
+        return self._afresh(sums, is_fresh)._replace(distance=np.ones(count))
 
-    def mixed(self, count: int, exploring: float) -> Orders:
-        q = self.archive.places.shape[1]
-        far = round(exploring * count)
-        outer = max(q, (count - far) // 6)
-        near = (count - far - outer) // 3
-        return stacked(
-            self.ends(outer), self.holes(count - far - outer - near), self.beyond(near),
-            self.elsewhere(far),
-        )  # fmt: skip
+    def later_round(self, count: int, exploring: float) -> Subproblems:
+        """`exploring` is the share of restarts."""
+        restarts = round(exploring * count)
+        ends = max(self.archive.normalised.shape[1], (count - restarts) // LANES_PER_END)
+        extensions = (count - restarts - ends) // LANES_PER_EXTENSION
+        return concatenate(
+            self._weighted_sums(self._end_weights(ends)),
+            self.holes(count - restarts - ends - extensions),
+            self._extensions(extensions),
+            self._restarts(restarts),
+        )
 
-    def ends(self, count: int) -> Orders:
-        return self._sums(self._outer_weights(count))
-
-    def holes(self, count: int) -> Orders:
-        places, rng = self.archive.places, self.rng
-        if places.shape[1] == 2 and len(places) > 1:
-            return self._between(*self._stretches(count))
-        first = rng.integers(len(places), size=CANDIDATES_PER_LANE * count)
-        second, share = self._neighbours(first), rng.uniform(0.2, 0.6, len(first))
-        # A lane moves along the diagonal, so that is not where a hole is measured.
-        level = places - places.mean(axis=1, keepdims=True)
-        middles = level[first] + share[:, None] * (level[second] - level[first])
-        sizes = distances(middles, level).min(axis=1) * rng.uniform(0.3, 1, len(first))
+    def holes(self, count: int) -> Subproblems:
+        """Reference points in the largest holes of the front."""
+        normalised, rng = self.archive.normalised, self.rng
+        if normalised.shape[1] == 2 and len(normalised) > 1:
+            return self._between(*self._gaps_in_curve(count))
+        first = rng.integers(len(normalised), size=CANDIDATES_PER_LANE * count)
+        second, share = self._neighbours(first), rng.uniform(*CANDIDATE_SHARE, len(first))
+        # A lane moves along the diagonal, so holes are measured across it.
+        across = normalised - normalised.mean(axis=1, keepdims=True)
+        middles = across[first] + share[:, None] * (across[second] - across[first])
+        sizes = distances(middles, across).min(axis=1) * rng.uniform(*CANDIDATE_BLUR, len(first))
         largest = np.argsort(-sizes)[:count]
         return self._between(first[largest], second[largest], share[largest])
 
-    def beyond(self, count: int) -> Orders:
-        """From a point straight ahead, or away from a neighbour."""
+    def polishing(self, chosen: np.ndarray) -> Subproblems:
+        """Each of these points as its own reference point, to improve all of its losses."""
+        neighbours = self._neighbours(chosen)
+        in_place = self._between(chosen, neighbours, np.zeros(len(chosen)))
+        return in_place._replace(is_anchored=np.ones(len(chosen), bool))
+
+    def _extensions(self, count: int) -> Subproblems:
+        """Half of these improve a point where it is, and half go on away from a neighbour."""
         first = self.rng.integers(len(self.archive), size=count)
         share = np.minimum(self.rng.uniform(-1, 1, count), 0)
         return self._between(first, self._neighbours(first), share)
 
-    def ahead(self, chosen: np.ndarray) -> Orders:
-        """Each of these points, improved in place."""
-        orders = self._between(chosen, self._neighbours(chosen, 4), np.zeros(len(chosen)))
-        return orders._replace(is_anchored=np.ones(len(chosen), bool))
-
-    def elsewhere(self, count: int) -> Orders:
-        """Fresh starts, and points with some parameters drawn anew or taken from another point.
-
-        They find the other pieces of a front, and the better of several valleys.
-        """
-        rng, x = self.rng, self.archive.points.x
+    def _restarts(self, count: int) -> Subproblems:
+        """They find the other pieces of a front, and the better of several valleys."""
+        rng, x, widths = self.rng, self.archive.points.x, self.region.widths(self.archive.points.x)
         first, second = rng.integers(len(x), size=(2, count))
-        orders, widths = self._between(first, second, np.zeros(count)), self.region.widths(x)
+        plain = self._between(first, second, np.zeros(count))
         kind, luck = rng.random((count, 1)), rng.random((count, x.shape[1]))
-        is_changed = (luck == luck.min(axis=1, keepdims=True)) | (luck < 0.3 / x.shape[1])
-        nudged = orders.x + widths * log_uniform(rng, 0.03, 0.3, (count, 1)) * rng.normal(
-            size=luck.shape
-        )
-        changed = np.where(kind < 0.45, self.region.draw(rng, count, x), nudged)
-        starts = np.where(is_changed, changed, orders.x)
-        starts = np.where((kind > 0.85) & (luck < 0.5), x[second], starts)
-        # The other parameters had better stay in their valleys, unless they must make up for it.
-        is_moved = is_changed | (rng.random((count, 1)) < 0.4)
-        orders = orders._replace(
+        is_mutated = luck == luck.min(axis=1, keepdims=True)
+        nudge = widths * log_uniform(rng, *NUDGE, (count, 1)) * rng.normal(size=luck.shape)
+        mutated = np.where(kind < REDRAWN_UP_TO, self.region.draw(rng, count, x), plain.x + nudge)
+        starts = np.where(is_mutated, mutated, plain.x)
+        starts = np.where((kind > NUDGED_UP_TO) & (luck < 0.5), x[second], starts)
+        restarts = plain._replace(
             x=self.region.clip(starts),
-            is_anchored=rng.random(count) < 0.5,
-            gap=log_uniform(rng, 0.03, 0.5, count),
-            stride=widths * np.where(is_moved, 1, 0.03) * log_uniform(rng, 0.005, 0.1, (count, 1)),
+            is_anchored=rng.random(count) < RESTART_ANCHORED,
+            distance=log_uniform(rng, *RESTART_DISTANCE, count),
+            stride=widths * log_uniform(rng, *MUTATED_STRIDE, (count, 1)),
         )
-        is_fresh = kind[:, 0] < 0.25
-        is_sum = is_fresh & (rng.random(count) < 0.4)
-        weights = np.where(is_sum[:, None], self._outer_weights(count), orders.weights)
-        return self._afresh(orders, is_fresh)._replace(weights=weights, bend=1.0 - is_sum)
+        return self._afresh(restarts, kind[:, 0] < FRESH_UP_TO)
 
-    def retreated(self, orders: Orders, share: float) -> Orders:
-        """That share of the lanes starts part of the way back towards `init`.
-
-        Far from it a softmax or a network saturates, and has no slope to come back by.
-        """
-        count, seed = len(orders.x), self.region.seeds[0]
-        is_back = (self.rng.random(count) < share) & (orders.bend > 0) & ~orders.is_anchored
-        back = self.region.clip(
-            seed + (orders.x - seed) * log_uniform(self.rng, 0.01, 0.7, (count, 1))
-        )
-        return orders._replace(
-            x=np.where(is_back[:, None], back, orders.x), is_new=orders.is_new | is_back
-        )
-
-    def _outer_weights(self, count: int) -> np.ndarray:
+    def _end_weights(self, count: int) -> np.ndarray:
         """For the end of each objective, and with more lanes for the edges that join the ends."""
-        q = self.archive.places.shape[1]
+        q = self.archive.normalised.shape[1]
         weights = log_uniform(self.rng, LEAST_WEIGHT, 1, (count, q))
         weights[: max(q, count // 2)] = LEAST_WEIGHT
         weights[np.arange(count), np.arange(count) % q] = 1
         return weights
 
-    def _afresh(self, orders: Orders, is_fresh: np.ndarray) -> Orders:
+    def _afresh(self, subproblems: Subproblems, is_fresh: np.ndarray) -> Subproblems:
         count, x = len(is_fresh), self.archive.points.x
-        stride = self.region.widths(x) * log_uniform(self.rng, 0.03, 0.5, (count, 1))
-        return orders._replace(
-            x=np.where(is_fresh[:, None], self.region.draw(self.rng, count, x), orders.x),
-            stride=np.where(is_fresh[:, None], stride, orders.stride),
-            is_new=is_fresh,
+        stride = self.region.widths(x) * log_uniform(self.rng, *FRESH_STRIDE, (count, 1))
+        return subproblems._replace(
+            x=np.where(is_fresh[:, None], self.region.draw(self.rng, count, x), subproblems.x),
+            stride=np.where(is_fresh[:, None], stride, subproblems.stride),
+            is_fresh=is_fresh,
         )
 
-    def _sums(self, weights: np.ndarray) -> Orders:
-        best = (weights @ self.archive.places.T).argmin(axis=1)
-        orders = self._between(best, self._neighbours(best), np.zeros(len(best)))
-        return orders._replace(weights=_shares(weights), bend=np.zeros(len(best)))
+    def _weighted_sums(self, weights: np.ndarray) -> Subproblems:
+        """Each from the point of the archive that is best for it."""
+        best = (weights @ self.archive.normalised.T).argmin(axis=1)
+        in_place = self._between(best, self._neighbours(best), np.zeros(len(best)))
+        return in_place._replace(weights=_shares(weights), is_chebyshev=np.zeros(len(best), bool))
 
-    def _stretches(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Places on a curve: each stretch gets lanes by its length, but a jump only a few."""
-        order, shares = spreading.curve(self.archive.places)
-        most = min(count, max(3, -(-2 * count // len(shares))))
-        claims = np.outer(
-            shares * self.rng.uniform(0.8, 1, len(shares)), 1 / np.arange(1, most + 1)
-        )
-        stretch, turn = np.divmod(np.argsort(-claims, axis=None)[:count], most)
-        share = (turn + self.rng.uniform(0.8, 1.2, count)) / (np.bincount(stretch)[stretch] + 1)
+    def _gaps_in_curve(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The arguments of `_between`. Gaps get lanes by their length, under D'Hondt's rule."""
+        order, lengths = spreading.curve(self.archive.normalised)
+        claims = np.outer(lengths, 1 / np.arange(1, count + 1))
+        gap, turn = np.divmod(np.argsort(-claims, axis=None)[:count], count)
+        share = (turn + 1) / (np.bincount(gap)[gap] + 1)
         is_late = share > 0.5
-        return order[stretch + is_late], order[stretch + ~is_late], np.minimum(share, 1 - share)
+        return order[gap + is_late], order[gap + ~is_late], np.minimum(share, 1 - share)
 
-    def _neighbours(self, points: np.ndarray, most: int | None = None) -> np.ndarray:
-        """Another point for each: mostly a near one, and now and then any."""
-        places = self.archive.places
-        ranks = log_uniform(self.rng, 1, max(1, min(most or len(places), len(places))), len(points))
-        order = distances(places[points], places).argsort(axis=1)
-        return order[np.arange(len(points)), np.minimum(ranks.astype(int), len(places) - 1)]
+    def _neighbours(self, points: np.ndarray) -> np.ndarray:
+        """Another point for each: mostly a near one, and now and then any other."""
+        normalised, size = self.archive.normalised, len(self.archive)
+        ranks = log_uniform(self.rng, 1, size, len(points))
+        order = distances(normalised[points], normalised).argsort(axis=1)
+        return order[np.arange(len(points)), np.minimum(ranks.astype(int), size - 1)]
 
-    def _normals(self, a: Points, b: Points, share: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """A lane that stopped at a kink, or short of the front, reports a wrong normal. So the
-        points' own are mixed with the chord's, or for some lanes with equal weights."""
-        first, second = _shares(a.normal * span), _shares(b.normal * span)
-        told = first + np.maximum(share, 0) * (second - first)
-        if span.shape[1] == 2:
-            chord = _shares(np.abs(b.costs - a.costs)[:, ::-1] * span + 1e-300)
-            return np.where(share > 0, (told + chord) / 2, told)
-        return _shares(told + 0.2 * ((share > 0) & (self.rng.random(share.shape) < 0.3)))
-
-    def _between(self, first: np.ndarray, second: np.ndarray, share: np.ndarray) -> Orders:
-        """Lanes that head for `share` of the way from each first point to its second."""
+    def _between(self, first: np.ndarray, second: np.ndarray, share: np.ndarray) -> Subproblems:
+        """With reference points at `share` of the way from each first point to its second."""
         archive, rng, count = self.archive, self.rng, len(first)
-        a, b, share = rows(archive.points, first), rows(archive.points, second), share[:, None]
-        target = a.costs + share * (b.costs - a.costs)
-        span = archive.chart.spans_at(np.where(share > 0, target, a.costs))
-        # A tail that goes on for decades can only be followed on its own scale.
-        height = np.maximum(a.costs, b.costs) - archive.chart.ideal
-        is_zoomed = (rng.random((count, 1)) < 0.5) & (height > archive.negligible)
-        span = np.where(is_zoomed, np.minimum(span, ZOOM * height), span)
-        weights = self._normals(a, b, share, span)
-        # Points of two valleys have nothing good between them.
-        is_mixed = (rng.random(count) < 0.75) & (share[:, 0] != 0)
+        a, b, share = take(archive.points, first), take(archive.points, second), share[:, None]
+        reference = a.losses + share * (b.losses - a.losses)
+        scale = archive.normalisation.scale_at(np.where(share > 0, reference, a.losses))
         stride = np.abs(b.x - a.x)
         is_alone = ~stride.any(axis=1, keepdims=True)
-        anywhere = self.region.widths(archive.points.x) * log_uniform(rng, 1e-3, 0.3, (count, 1))
-        gap = np.abs(archive.places[first] - archive.places[second]).max(axis=1)
-        return Orders(
-            x=self.region.clip(a.x + is_mixed[:, None] * share * (b.x - a.x)),
+        guess = self.region.widths(archive.points.x) * log_uniform(rng, *LONE_STRIDE, (count, 1))
+        distance = np.abs(archive.normalised[first] - archive.normalised[second]).max(axis=1)
+        return Subproblems(
+            x=self.region.clip(a.x + share * (b.x - a.x)),
             parent=a,
-            target=target,
-            span=span,
-            weights=np.maximum(weights, LEAST_WEIGHT),
-            bend=np.ones(count),
-            is_anchored=is_mixed & (rng.random(count) < 0.15),
-            gap=np.where(is_alone[:, 0], 0.3, np.maximum(gap, 1e-3)),
-            stride=np.where(is_alone, anywhere, stride),
-            is_new=np.zeros(count, bool),
+            reference=reference,
+            scale=scale,
+            is_chebyshev=np.ones(count, bool),
+            weights=np.maximum(_normals(a, b, share, scale), LEAST_WEIGHT),
+            is_anchored=np.zeros(count, bool),
+            distance=np.where(is_alone[:, 0], LONE_DISTANCE, np.maximum(distance, LEAST_DISTANCE)),
+            stride=np.where(is_alone, guess, stride),
+            is_fresh=np.zeros(count, bool),
         )
+
+
+def _shares(weights: np.ndarray) -> np.ndarray:
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _normals(a: Points, b: Points, share: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The front's normal between two points."""
+    first, second = _shares(a.normal * scale), _shares(b.normal * scale)
+    reported = first + np.maximum(share, 0) * (second - first)
+    if scale.shape[1] != 2:
+        return reported
+    # A lane that stopped at a kink, or short of the front, reports a wrong one.
+    chord = _shares(np.abs(b.losses - a.losses)[:, ::-1] * scale + np.finfo(float).tiny)
+    return np.where(share > 0, (reported + chord) / 2, reported)

@@ -1,7 +1,6 @@
 """A problem as the compiled code sees it: checked, and in one form."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -9,71 +8,58 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jax_smoo._base.shuffling import Stream, derive, key_for, seed_of
-from jax_smoo._base.tracing import Static
-from jax_smoo._base.trees import wave, widen, widened
-from jax_smoo._base.types import Batch, Count, Data, Params, PyTree
+from jax_smoo._base.shuffling import KeyUse, derive, key_for, seed_of
+from jax_smoo._base.tracing import Static, static_field
+from jax_smoo._base.trees import cast_like, wave, widen, widened
+from jax_smoo._base.types import Batch, Count, Data, Params, Projection, Proximal, PyTree
 from jax_smoo._compiling.cache import compiled
-from jax_smoo._compiling.retracing import call_user
+from jax_smoo._compiling.cost import Cost, cost_of_trace
+from jax_smoo._compiling.retracing import Trace, call_user, remembered
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import Cursor, Cursors, PerObjective
 from jax_smoo._problem.constraints import Constraints
 from jax_smoo._problem.models.calls import Updates
 from jax_smoo._problem.models.model import Model
 from jax_smoo._problem.objectives import Objectives, Profile, Sample, flipped
-from jax_smoo._problem.streams import stream as streams
+from jax_smoo._problem.streams import Stream
 
 # A sampler has no "all of the data", so its values are the mean over this many batches.
 EVALUATION_DRAWS = 64
 # A constraint counts as met if moving each parameter by this share of its size could meet it.
 FEASIBLE = 1e-5
-NO_OBJECTIVES, PLAIN = Objectives(), Model()
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["init", "data", "sampler", "bounds"],
-    meta_fields=[
-        "objectives",
-        "sizes",
-        "needs_key",
-        "maximize",
-        "constraints",
-        "model",
-        "reported",
-        "updates",
-        "stream",
-        "mean_rows",
-        "is_in_order",
-    ],
-)
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CheckedProblem:
+    """A pytree. The static fields are compiled in, and the others are arguments."""
+
+    init: Params | Static[Callable[[jax.Array], PyTree]] = None
+    data: Data = None
+    sampler: Static[Callable[[jax.Array], PyTree]] | None = None
+    # The rows in a batch of each data set.
+    sizes: tuple[int, ...] = static_field(())
+    needs_key: bool = static_field(False)
+    bounds: tuple[PyTree, PyTree] | None = None
     # All to be minimised: those that the user maximises are negated.
-    objectives: Objectives
-    init: Params | Static[Callable[[jax.Array], PyTree]]
-    data: Data
-    sizes: tuple[int, ...]
-    sampler: Static[Callable[[jax.Array], PyTree]] | None
-    needs_key: bool
-    bounds: tuple[PyTree, PyTree] | None
-    maximize: tuple[bool, ...] = ()
-    constraints: Constraints | None = None
-    model: Model = PLAIN
+    objectives: Objectives = static_field(Objectives())
+    maximize: tuple[bool, ...] = static_field(())
+    constraints: Constraints | None = static_field(None)
+    model: Model = static_field(Model())
     # The objectives in evaluation mode, if that differs.
-    reported: Objectives | None = None
-    updates: Updates | None = None
+    reported: Objectives | None = static_field(None)
+    updates: Updates | None = static_field(None)
     # With a stream, `data` is its first batch, or the batches that the host has fetched, in order.
-    stream: streams.Stream | None = None
+    stream: Stream | None = static_field(None)
     # Whether batches are taken from `data` as they stand, and not shuffled.
-    is_in_order: bool = False
+    is_in_order: bool = static_field(False)
     # If the objectives are means over rows, how many rows are evaluated at once.
-    mean_rows: int = 0
+    mean_rows: int = static_field(0)
 
     def start(self, key: jax.Array, lane: Count) -> Params:
         params = self.init
         if isinstance(params, Static):
-            params = call_user(params.value, key_for(key, Stream.START, lane))
+            params = call_user(params.value, key_for(key, KeyUse.START, lane))
         if self.model.streams:
             params = self.model.reseeded(params, seed_of(key))
         # Weak dtypes would change with the first step, which a loop does not allow.
@@ -82,13 +68,11 @@ class CheckedProblem:
         )
 
     def shapes(self) -> Params:
-        return _start.eval_shape(
-            CheckedProblem(NO_OBJECTIVES, self.init, None, (), None, False, None)
-        )
+        return _start.eval_shape(CheckedProblem(self.init))
 
     def sample_shapes(self) -> Sample:
-        source = self.data, self.sizes, self.sampler, self.needs_key
-        return _first_sample.eval_shape(CheckedProblem(NO_OBJECTIVES, None, *source, None))
+        source = CheckedProblem(None, self.data, self.sampler, self.sizes, self.needs_key)
+        return _first_sample.eval_shape(source)
 
     def first_sample(self) -> Sample:
         key = jax.random.key(0) if self.uses_keys else None
@@ -97,6 +81,14 @@ class CheckedProblem:
     def profile(self) -> Profile:
         return self.objectives.profile(self.shapes(), self.sample_shapes())
 
+    def cost(self, of: Callable[["CheckedProblem", Params], PyTree] | None = None) -> Cost:
+        """By default of all objectives and constraints on one minibatch."""
+        return remembered(_cost, Static(of or _on_one_batch), self)
+
+    def noise_key(self, key: jax.Array) -> jax.Array | None:
+        """The first key for `draw` in a run with this key."""
+        return key_for(key, KeyUse.NOISE) if self.uses_keys else None
+
     def first_cursors(self) -> Cursors:
         return tuple(Cursor(jnp.int32(0), jnp.int32(0)) for _ in self.sizes)
 
@@ -104,6 +96,18 @@ class CheckedProblem:
     def rows(self) -> tuple[int, ...]:
         """Of each data set."""
         return tuple(map(batches.rows_of, batches.parts_of(self.data)))
+
+    @property
+    def batches_per_evaluation(self) -> float:
+        """How many minibatches the values on all of the data are worth."""
+        if self.sampler is not None:
+            return EVALUATION_DRAWS
+        return sum(self.rows) / sum(self.sizes) if any(self.sizes) else 1
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        """For each constraint."""
+        return np.zeros(0, bool) if self.constraints is None else self.constraints.is_equality
 
     @property
     def uses_keys(self) -> bool:
@@ -128,7 +132,7 @@ class CheckedProblem:
             drawn = map(batches.next_rows, batches.parts_of(self.data), self.sizes, cursors)
             parts, cursors = zip(*drawn, strict=True)
         else:
-            seed = derive(seed, Stream.ROWS)
+            seed = derive(seed, KeyUse.ROWS)
             parts, cursors = batches.draw(self.data, self.sizes, seed, cursors, for_lanes)
         batch = PerObjective(parts) if isinstance(self.data, PerObjective) else parts[0]
         if key is None:
@@ -157,11 +161,11 @@ class CheckedProblem:
         )
         return draws.astype(widened(draws.dtype)).mean(axis=0).astype(draws.dtype)
 
-    def costs(self, params: Params) -> jax.Array:
-        """What is minimised, on all of the data."""
+    def losses(self, params: Params) -> jax.Array:
+        """What is minimised, on all of the data: the values, with the maximised ones negated."""
         return self._over_rows(self.reported or self.objectives, params, 0)
 
-    def training_costs(self, params: Params, seed: Count = 0) -> jax.Array:
+    def training_losses(self, params: Params, seed: Count = 0) -> jax.Array:
         """The same as the steps see it, under one draw of all noise."""
         if self.model.streams:
             params = self.model.reseeded(params, jnp.asarray(seed).astype(np.uint32))
@@ -185,8 +189,12 @@ class CheckedProblem:
 
     def values(self, params: Params) -> jax.Array:
         """The same in the user's signs."""
-        costs = self.costs(params)
-        return flipped(costs, self.maximize) if any(self.maximize) else costs
+        losses = self.losses(params)
+        return flipped(losses, self.maximize) if any(self.maximize) else losses
+
+    def losses_and_constraints(self, params: Params, sample: Sample) -> list[jax.Array]:
+        parts = self.objectives, self.constraints
+        return [part.values(params, sample) for part in parts if part is not None]
 
     def constraint_values(self, params: Params) -> jax.Array:
         assert self.constraints is not None
@@ -208,11 +216,11 @@ class CheckedProblem:
             point = jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
             return (self.constraint_values(point),) * 2
 
-        slopes, values = jax.jacrev(at, has_aux=True)([leaves[i] for i in moved])
+        jacobians, values = jax.jacrev(at, has_aux=True)([leaves[i] for i in moved])
         reach = sum(
-            jnp.nan_to_num(jnp.abs(slope) * size[None], posinf=0)
+            jnp.nan_to_num(jnp.abs(jacobian) * size[None], posinf=0)
             .reshape(len(values), -1).sum(axis=1).astype(values.dtype)
-            for slope, size in zip(slopes, sizes, strict=True)
+            for jacobian, size in zip(jacobians, sizes, strict=True)
         )  # fmt: skip
         excess = self.constraints.excess(values)
         return excess, excess <= FEASIBLE * reach
@@ -232,24 +240,46 @@ class CheckedProblem:
                 leaves[i] = x + (distance * wave(x)).astype(x.dtype)
         return self.clip(jax.tree.unflatten(structure, leaves))
 
-    def clip(self, params: Params) -> Params:
-        if self.bounds is None:
-            return params
-        return jax.tree.map(
-            lambda x, low, high: (
-                jnp.clip(x, low.astype(x.dtype), high.astype(x.dtype))
-                if jnp.issubdtype(x.dtype, jnp.floating)
-                else x
-            ),
-            params,
-            *self.bounds,
+    def apply(
+        self, function: Projection | Proximal, params: Params, name: str, *more: jax.Array
+    ) -> Params:
+        """One of the user's maps from parameters to parameters, by its argument's name."""
+        return self.model.on_parameters(
+            lambda x: _shaped_like(call_user(function, x, *more), x, name), params
         )
+
+    def clip(self, params: Params) -> Params:
+        def clipped(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+            is_real = jnp.issubdtype(x.dtype, jnp.floating)
+            return jnp.clip(x, low.astype(x.dtype), high.astype(x.dtype)) if is_real else x
+
+        return params if self.bounds is None else jax.tree.map(clipped, params, *self.bounds)
 
     @property
     def batches_per_epoch(self) -> float:
         if self.stream is not None:
             return self.stream.length
         return sum(rows / n for rows, n in zip(self.rows, self.sizes, strict=True) if n)
+
+
+def _shaped_like(result: Params, params: Params, name: str) -> Params:
+    expected, found = (jax.tree.map(jnp.shape, tree) for tree in (params, result))
+    if jax.tree.flatten(expected) != jax.tree.flatten(found):
+        raise ValueError(
+            f"{name} must return parameters of the shapes it is given, {expected!r:.200}; "
+            f"it returned {found!r:.200}."
+        )
+    return cast_like(result, params)
+
+
+def _on_one_batch(problem: CheckedProblem, params: Params) -> list[jax.Array]:
+    return problem.losses_and_constraints(params, problem.first_sample())
+
+
+def _cost(of: Static[Callable[[CheckedProblem, Params], PyTree]], problem: CheckedProblem) -> Cost:
+    shapes = problem.shapes()
+    jaxpr, count = Trace.of(of.value, problem, shapes).jaxpr.jaxpr, len(jax.tree.leaves(shapes))
+    return cost_of_trace(jaxpr, [True] * count)
 
 
 @compiled

@@ -10,13 +10,14 @@ import numpy.typing as npt
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.tree_util import keystr
 
+from jax_smoo._base.checks import listing
 from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.trees import needs_its_mesh, whole_on_host
 from jax_smoo._base.types import Batch, Data, PyTree
 from jax_smoo._compiling.identity import Identities
 from jax_smoo._compiling.jaxprs import outputs_reached
 from jax_smoo._problem.batches import PerObjective
-from jax_smoo._problem.names import Labelled, are_positions, columns_of, index_of, listing
+from jax_smoo._problem.names import Labelled, are_positions, columns_of, index_of
 
 # For each array of the data: a frame's columns, a series' name, or None.
 Columns: TypeAlias = tuple[tuple[Hashable, ...] | str | None, ...]

@@ -1,17 +1,28 @@
-"""How many lanes fit in memory at once, and their objectives on all of the data."""
+"""Values on all rows: of many lanes, and where the rows do not fit or cannot be joined."""
 
+import contextlib
+import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn
 
-from jax_smoo._base.tracing import Static
+from jax_smoo._base import checks
+from jax_smoo._base.tracing import Static, under_transformation
 from jax_smoo._base.trees import lane_shapes
-from jax_smoo._base.types import Params, PyTree
-from jax_smoo._compiling.memory import default_budget, lanes_within, over_lanes
+from jax_smoo._base.types import Array, Data, Params, PyTree
+from jax_smoo._compiling.cache import compiled, traced
+from jax_smoo._compiling.jaxprs import aval_of, lookups
+from jax_smoo._compiling.memory import Resources, lanes_within, over_lanes
 from jax_smoo._compiling.placement import Placement
+from jax_smoo._problem.batches import rows_of
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.streams import HELD_BYTES, Stream, prefetched
 
 # More lanes than this on all rows only push each other out of a CPU's cache.
 MAX_AT_ONCE_CPU = 32
@@ -42,10 +53,146 @@ def evaluate(
     problem: CheckedProblem, params: Params, measure: Measure = CheckedProblem.values
 ) -> PyTree:
     count = len(jax.tree.leaves(params)[0])
-    placement, budget = Placement(count), default_budget(jax.local_devices()[0])
+    placement, budget = Placement(count), Resources().budget
     problem = placement.share(problem)
     at_once = lanes_to_evaluate(problem, lane_shapes(params), placement, budget)
     common = (problem, Static(measure), at_once)
-    return placement.gather(
-        placement.for_large_arrays().call(_measured, common, placement.scatter(params))[1], count
+    return placement.for_large_arrays().map(_measured, common, params)
+
+
+def rounding(dtype: np.dtype) -> float:
+    """How far a mean over rows may depend on how the rows are grouped."""
+    return max(1e-4, 4 * float(jnp.finfo(dtype).eps))
+
+
+def on_held_rows(problem: CheckedProblem) -> CheckedProblem:
+    """With a stream's first rows as its data, which are all rows if the stream is small."""
+    if problem.stream is None:
+        return problem
+    data = problem.stream.held.data
+    sizes = (min(problem.stream.size, rows_of(data)),)
+    return dataclasses.replace(problem, data=data, sizes=sizes, stream=None)
+
+
+def fits_in_memory(problem: CheckedProblem) -> bool:
+    return problem.stream is None or problem.stream.held.is_whole
+
+
+def in_memory(problem: CheckedProblem, user: str) -> CheckedProblem:
+    if problem.stream is not None and problem.stream.has_indices:
+        raise ValueError(
+            f"{user} needs all rows at once, but the stream's batches hold row numbers and cannot "
+            f"be joined. Join them yourself, with the numbers shifted, and pass that as data."
+        )
+    if not fits_in_memory(problem):
+        raise ValueError(
+            f"{user} needs all rows at once, and holds a stream only up to "
+            f"{HELD_BYTES // 2**20} MiB. Pass the rows, or a sample of them, as data."
+        )
+    return on_held_rows(problem)
+
+
+def on_all_rows(problem: CheckedProblem, measure: Callable[[CheckedProblem], Array]) -> Array:
+    """`measure` takes a problem whose data are in memory, and gives values of its objectives."""
+    stream = problem.stream
+    if stream is None or stream.held.is_whole:
+        return measure(on_held_rows(problem))
+    if under_transformation():
+        raise TypeError("a large stream is read on the host, so it cannot be evaluated under jit.")
+    total, rows = np.zeros(()), 0
+    batches = stream.epoch(waits_for_end=True)
+    with prefetched(stream, batches, stream.piece_batches * stream.size) as pieces:
+        for piece in pieces:
+            data = stream.on_device(piece)
+            part = dataclasses.replace(problem, data=data, stream=None, mean_rows=stream.size)
+            values = np.asarray(measure(part))
+            if not rows and not problem.mean_rows:
+                _warn_unless_means(part, values, measure)
+            total, rows = total + piece.rows * values.astype(float), rows + piece.rows
+    return (total / rows).astype(values.dtype)
+
+
+def _warn_unless_means(
+    part: CheckedProblem, values: np.ndarray, measure: Callable[[CheckedProblem], Array]
+) -> None:
+    """A mean over rows is the same in batches of another size."""
+    fault = "With noise in the objectives, that cannot be tested"
+    if not part.needs_key:
+        size = part.mean_rows // 2 or 2
+        other = np.asarray(measure(dataclasses.replace(part, mean_rows=size)), float)
+        tolerance = rounding(values.dtype)
+        found = np.atleast_2d(values.astype(float))
+        largest = np.nan_to_num(np.abs(found), posinf=0).max(axis=0)
+        with np.errstate(invalid="ignore"):
+            differ = np.flatnonzero((np.abs(found - other) > tolerance * largest).any(axis=0))
+        if not len(differ):
+            return
+        fault = f"Objective {differ[0]} is not: its value changes with the batch size"
+    checks.warn(
+        f"the stream is too large to evaluate at once, so the values are averaged over its "
+        f"batches, which is right only for losses that are means over rows. {fault}. Pass "
+        f"Problem(..., means=True) to accept that average, or evaluate on rows in memory."
     )
+
+
+def batch_by_batch_if_indexed(problem: CheckedProblem) -> CheckedProblem:
+    stream = problem.stream
+    if stream is None or under_transformation() or not _has_indices(problem, stream):
+        return problem
+    if not problem.mean_rows:
+        checks.warn(
+            f"the batches of {stream.name} hold row numbers, so they cannot be joined. The values "
+            f"are averaged over them, as in training, which is right only for losses that are "
+            f"means. Pass Problem(..., means=True) to accept that average."
+        )
+    stream.has_indices = True
+    return dataclasses.replace(problem, mean_rows=stream.size, is_in_order=True)
+
+
+def _has_indices(problem: CheckedProblem, stream: Stream) -> bool:
+    """Whether batches hold row numbers of their own, as those of graphs and triplets do.
+
+    Labels can index arrays too. So objectives that do index by the batch's integers are tried on
+    the first two batches, joined in all four ways.
+    """
+    size, bare = stream.size, dataclasses.replace(problem, data=None, stream=None, mean_rows=0)
+    is_integer = [x.dtype.kind in "iu" and x.size > 0 for x in jax.tree.leaves(stream.first)]
+    uses: list[JaxprEqn] = []
+    if any(is_integer):
+        lookups(traced(_near_start.function, bare, stream.first).jaxpr.jaxpr, is_integer, uses)
+    pools = any(x.primitive.name != "gather" for x in uses)
+    if not (pools or any(size == 1 or size in _indexed_lengths(x) for x in uses)):
+        return False
+    with contextlib.closing(stream.epoch()) as batches:
+        two = next(stream.pieces(itertools.islice(batches, 2), 2 * size))
+    if two.rows <= size:
+        return False
+    a, b = np.arange(size), np.arange(two.rows - size, two.rows)
+    joined = [[x[np.r_[rows]] for x in two.leaves] for rows in ((a, b), (b, a), (a, a), (b, b))]
+    try:
+        found = np.stack([_near_start(bare, stream.tree(leaves)) for leaves in joined])
+    except (TypeError, ValueError):
+        # They are written for one batch size.
+        return True
+    ab, ba, aa, bb = np.nan_to_num(found.astype(float), posinf=0, neginf=0)
+    tolerance = rounding(found.dtype) * np.abs([ab, ba, aa, bb]).max(axis=0)
+    # In a sum or mean of the batches' own values this cancels, even under a fixed noise.
+    is_mixed = (np.abs(ab + ba - aa - bb) > tolerance) | (size == 1)
+    # The rows of a segment, such as a graph's nodes, stand together. Those of a group need not.
+    ids = [x[:size].reshape(size, -1)[:, 0] for x in itertools.compress(two.leaves, is_integer)]
+    has_segments = any(
+        size > len(np.unique(x)) == np.count_nonzero(np.diff(x)) + 1 > 1 for x in ids
+    )
+    return bool((is_mixed & ((np.abs(ab - ba) > tolerance) | (pools and has_segments))).any())
+
+
+def _indexed_lengths(gather: JaxprEqn) -> list[int]:
+    shape = aval_of(gather.invars[0]).shape
+    return [shape[axis] for axis in gather.params["dimension_numbers"].start_index_map]
+
+
+@compiled
+def _near_start(problem: CheckedProblem, data: Data) -> jax.Array:
+    """Not at the start itself, where zero weights would hide the data."""
+    start = problem.start(jax.random.key(0), 0)
+    return dataclasses.replace(problem, data=data).losses(problem.moved(start, 0.1))

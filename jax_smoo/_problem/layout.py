@@ -10,21 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_smoo._base.trees import on_host, raw, with_keys
+from jax_smoo._base.trees import on_host, raw, with_keys, working_dtype
 from jax_smoo._base.types import Array, Params, PyTree
 from jax_smoo._problem.checked import CheckedProblem
 
 # A model's state and the leaves that are no floats, with random keys as their bits.
 Carried: TypeAlias = list[PyTree]
-Bounds: TypeAlias = tuple[Array, Array]
+# The lower and the upper bound of each entry of the vector.
+Box: TypeAlias = tuple[Array, Array]
 
 
 def _is_carried(leaf: Array | jax.ShapeDtypeStruct) -> bool:
     return not jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
-def carried_mask(params: Params) -> PyTree:
-    return jax.tree.map(_is_carried, params)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,8 +44,7 @@ class Layout:
 
     @property
     def dtype(self) -> np.dtype:
-        is_double = any(x.dtype in (np.float64, np.complex128) for x in self._moved(self.leaves))
-        return np.dtype(np.float64 if is_double else np.float32)
+        return working_dtype(self._moved(self.leaves))
 
     @property
     def size(self) -> int:
@@ -76,30 +72,44 @@ class Layout:
             leaves.append(flat.reshape(vector.shape[:-1] + like.shape).astype(like.dtype))
         return jax.tree.unflatten(self.structure, leaves)
 
-    def as_gradient(self, step: jax.Array, params: Params) -> Params:
-        """A vector in the form that `jax.grad` gives, which is conjugated."""
-        tree = self.params(step, self.carried(params))
-        return jax.tree.map(lambda x: x.conj() if _is_complex(x) else x, tree)
+    def widened(self) -> "Layout":
+        """The same, for parameters that have at least single precision."""
+        leaves = (
+            jax.ShapeDtypeStruct(x.shape, np.float32)
+            if x.dtype.itemsize < 4 and not is_carried
+            else x
+            for x, is_carried in zip(self.leaves, self.is_carried, strict=True)
+        )
+        return dataclasses.replace(self, leaves=tuple(leaves))
 
-    def bounds(self, problem: CheckedProblem) -> Bounds:
+    def rounded(self, vector: Array) -> jax.Array:
+        """As the parameters' own dtypes hold it."""
+        if all(jnp.finfo(x.dtype).dtype == self.dtype for x in self._moved(self.leaves)):
+            return jnp.asarray(vector)
+        count = len(moved := self._moved(self.leaves))
+        alone = Layout(jax.tree.structure(moved), tuple(moved), (False,) * count)
+        return alone.vector(alone.params(vector, []))
+
+    def bounds(self, problem: CheckedProblem) -> Box:
         if problem.bounds is None:
-            return self._unbounded()
-        return self.vector(problem.bounds[0]), self.vector(problem.bounds[1])
+            return np.full(self.size, -np.inf, self.dtype), np.full(self.size, np.inf, self.dtype)
+        low, high = (self._parts(side, is_bound=True) for side in problem.bounds)
+        xp = jnp if any(isinstance(part, jax.Array) for part in low + high) else np
+        return xp.concatenate(low), xp.concatenate(high)
 
     def host_bounds(self, problem: CheckedProblem) -> tuple[np.ndarray, np.ndarray]:
-        low, high = map(self.host_vector, problem.bounds) if problem.bounds else self._unbounded()
-        return low.astype(float), high.astype(float)
+        low, high = self.bounds(dataclasses.replace(problem, bounds=on_host(problem.bounds)))
+        return np.asarray(low, float), np.asarray(high, float)
 
-    def _unbounded(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.full(self.size, -np.inf, self.dtype), np.full(self.size, np.inf, self.dtype)
-
-    def _parts(self, params: Params) -> list[Array]:
+    def _parts(self, params: Params, is_bound: bool = False) -> list[Array]:
         parts = []
         for leaf, like in zip(
             *map(self._moved, (jax.tree.leaves(params), self.leaves)), strict=True
         ):
             flat = leaf.reshape(*leaf.shape[: leaf.ndim - like.ndim], like.size)
-            parts += [flat.real, flat.imag] if _is_complex(like) else [flat]
+            parts += (
+                [flat.real, flat.real if is_bound else flat.imag] if _is_complex(like) else [flat]
+            )
         return [part.astype(self.dtype) for part in parts]
 
     def _moved(self, entries: Sequence[PyTree]) -> list[PyTree]:

@@ -1,12 +1,13 @@
 """Labels: the objectives' names, arguments that are given by objective, and those of frames."""
 
-import difflib
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from jax_smoo._base import checks
+from jax_smoo._base.checks import listing
 from jax_smoo._base.types import Maximize
 
 if TYPE_CHECKING:
@@ -33,11 +34,6 @@ def index_of(table: object) -> "pandas.Index | None":
 def are_positions(labels: Sequence[Hashable]) -> bool:
     """Whether these are the labels that pandas gives to what has none."""
     return list(labels) == list(range(len(labels)))
-
-
-def listing(labels: Sequence[Hashable]) -> str:
-    shown = ", ".join(map(repr, list(labels[:8])))
-    return shown + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
 
 
 def objective_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
@@ -67,10 +63,9 @@ def objective_number(objective: object, names: Sequence[str]) -> int:
         return names.index(objective)
     if isinstance(objective, numbers.Integral) and 0 <= int(objective) < len(names):
         return int(objective)
-    near = difflib.get_close_matches(str(objective), names, n=1)
     raise ValueError(
         f"there is no objective {objective!r}; the objectives are {', '.join(map(repr, names))}."
-        + (f" Did you mean {near[0]!r}?" if near else "")
+        + checks.suggestion(str(objective), names)
     )
 
 
@@ -147,3 +142,8 @@ def shared_order(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
             f"match neither by name nor by position; give them the same names."
         )
     return list(range(len(names)))
+
+
+def signs_of(maximize: bool | Sequence[bool]) -> np.ndarray:
+    """What turns values into losses, and back."""
+    return np.where(maximize, -1.0, 1.0)

@@ -1,4 +1,4 @@
-"""The three ways to write objectives, behind one interface and as costs to minimise."""
+"""The three ways to write objectives, behind one interface and as losses to minimise."""
 
 import dataclasses
 import functools
@@ -25,7 +25,7 @@ class Sample(NamedTuple):
 
     batch: Batch
     key: jax.Array | None
-    # `Objectives.summary` of the batch, if it was made ahead of time.
+    # `HandTuned.summary` of the batch, if it was made ahead of time.
     summary: PyTree = None
 
     def extra(self) -> tuple[jax.Array, ...]:
@@ -68,8 +68,6 @@ class Objectives:
     """
 
     count: int
-    # Whether they are written by hand as element-wise work, which light compiling slows by half.
-    is_hand_tuned = False
 
     def members(self) -> list[_Member]:
         raise NotImplementedError
@@ -96,18 +94,6 @@ class Objectives:
 
     def new_profile(self, family: Family) -> Profile:
         return Profile(family.cost)
-
-    def for_derivatives(self) -> "Objectives":
-        """The same, in the form whose `values` are quickest to differentiate."""
-        return self
-
-    def lane_axis(self, params: Params, lanes: int) -> int:
-        """The axis along which this many lanes' parameters best lie for `gradient`."""
-        return 0
-
-    def summary(self, batch: Batch, lanes: int) -> PyTree:
-        """All that the gradients of this many lanes need of a batch, if that is less than it."""
-        return None
 
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> Params:
         """The block's gradient of objective k, in a call mapped over `lanes` values of k."""
@@ -160,6 +146,26 @@ class Indexed(Objectives):
 
     def new_profile(self, family: Family) -> Profile:
         return Profile(family.cost, mixes_keys=not family.maps_over_k)
+
+
+class HandTuned(Indexed):
+    """A built-in problem with gradients written by hand, and what those need of a sweep.
+
+    They are element-wise work, which XLA's full optimisation speeds up, so they are spared the
+    options that make other objectives compile quickly.
+    """
+
+    def as_written(self) -> Indexed:
+        """The plain function, whose values are quicker to differentiate."""
+        return Indexed(self.function, self.count)
+
+    def lane_axis(self, params: Params, lanes: int) -> int:
+        """The axis along which this many lanes' parameters best lie for `gradient`."""
+        raise NotImplementedError
+
+    def summary(self, batch: Batch, lanes: int) -> PyTree:
+        """All that the gradients of this many lanes need of a batch, if that is less than it."""
+        raise NotImplementedError
 
 
 def indexed(f: Objective, q: int) -> Indexed:
@@ -307,7 +313,7 @@ def _results(objectives: Objectives, params: Params, sample: Sample) -> list[PyT
 
 
 def flipped(values: jax.Array, maximize: bool | tuple[bool, ...] | jax.Array) -> jax.Array:
-    """Costs from values in the user's signs, and back."""
+    """Losses from values in the user's signs, and back."""
     return jnp.where(jnp.asarray(maximize), -values, values)
 
 
@@ -327,7 +333,7 @@ class _FlippedByIndex(_Flipped):
         return flipped(value, jnp.asarray(np.array(self.maximize))[k])
 
 
-def as_costs(form: Objectives, maximize: tuple[bool, ...]) -> Objectives:
+def as_losses(form: Objectives, maximize: tuple[bool, ...]) -> Objectives:
     if not any(maximize):
         return form
     if isinstance(form, Listed):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._base import checks
-from jax_smoo._base.shuffling import Stream, derive, permute
+from jax_smoo._base.shuffling import KeyUse, derive, permute
 from jax_smoo._base.types import Array, Count
 
 OBJECTIVE_ORDERS = ("shuffle", "contiguous", "interleaved", "symmetric")
@@ -64,7 +64,7 @@ def check_order_fits(order: ObjectiveOrder, frequencies: Array) -> None:
 def block_at(order: str, count: int, seed: jax.Array, at: Position) -> jax.Array:
     if order == "cyclic" or count == 1:
         return at.turn
-    return permute(at.turn, count, derive(seed, Stream.BLOCKS, at.iteration))
+    return permute(at.turn, count, derive(seed, KeyUse.BLOCKS, at.iteration))
 
 
 def objective_at(
@@ -79,7 +79,7 @@ def objective_at(
         return _symmetric(counts, period, at.step)
     if order == "contiguous":
         return _contiguous(counts, at.step)
-    seed = derive(seed, Stream.OBJECTIVES, at.iteration, at.turn)
+    seed = derive(seed, KeyUse.OBJECTIVES, at.iteration, at.turn)
     return _contiguous(counts, permute(at.step, period, seed))
 
 

@@ -10,22 +10,23 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jax_smoo._base import checks
+from jax_smoo._base.checks import listing
 from jax_smoo._base.tracing import Static, is_function
 from jax_smoo._base.types import Batch, Data, KeyPath, Maximize, Objective, Params, PyTree
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._problem import batches
-from jax_smoo._problem.accumulation import batch_by_batch_if_indexed, on_all_rows
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.bounds import check_bounds
-from jax_smoo._problem.checked import NO_OBJECTIVES, CheckedProblem
+from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.constraints import ConstraintsLike, check_constraints
 from jax_smoo._problem.data import Columns, check_data, check_sampler, labels_of, with_columns
+from jax_smoo._problem.evaluation import batch_by_batch_if_indexed, on_all_rows
 from jax_smoo._problem.models.calls import check_forms, on_model, warn_of_statistics
 from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of
-from jax_smoo._problem.names import directions, has_labels, in_order, listing, objective_names
-from jax_smoo._problem.objectives import as_costs
-from jax_smoo._problem.streams.stream import Loader, Stream
+from jax_smoo._problem.names import directions, has_labels, in_order, objective_names
+from jax_smoo._problem.objectives import as_losses
+from jax_smoo._problem.streams import Loader, Stream
 
 BatchSize: TypeAlias = int | Sequence[int | None] | None
 # How many rows are evaluated at once under `means`, if there is no batch size to go by.
@@ -118,13 +119,11 @@ class Problem:
         columns, data = labels_of(data), check_data(data) if streamed is None else streamed.first
         model = model_of(init, mutable)
         checked = CheckedProblem(
-            objectives=NO_OBJECTIVES,
             init=_check_init(init, model),
             data=data,
             sizes=_check_sizes(batch_size, data),
             sampler=None if sampler is None else Static(sampler),
             needs_key=bool(needs_key),
-            bounds=None,
         )
         shapes = checked.shapes()
         _check_trainable(shapes)
@@ -133,24 +132,19 @@ class Problem:
         warn_of_statistics(forms, model, checked.init, shapes, sample)
         names = objective_names(names, forms.training.count)
         maximize = directions(maximize, names)
+        constraints, equalities = (on_model(g, model, False) for g in (constraints, equalities))
+        has_batches = batch_size is not None or stream is not None
         checked = dataclasses.replace(
             checked,
-            objectives=as_costs(forms.training, maximize),
+            objectives=as_losses(forms.training, maximize),
             bounds=check_bounds(bounds, shapes),
             maximize=maximize,
-            constraints=check_constraints(
-                on_model(constraints, model, False),
-                on_model(equalities, model, False),
-                shapes,
-                sample,
-            ),
+            constraints=check_constraints(constraints, equalities, shapes, sample),
             model=model,
-            reported=forms.evaluation and as_costs(forms.evaluation, maximize),
+            reported=forms.evaluation and as_losses(forms.evaluation, maximize),
             updates=forms.updates,
             stream=streamed,
-            mean_rows=_check_means(
-                means, data, batch_size is not None or stream is not None, checked.sizes
-            ),
+            mean_rows=_check_means(means, data, has_batches, checked.sizes),
         )
         self._checked = batch_by_batch_if_indexed(checked)
         self._given = _Given(
@@ -267,9 +261,7 @@ def _check_stream(loader: Loader, batch_size: BatchSize) -> Stream:
 
 
 def _check_means(means: object, data: Data, has_batches: bool, sizes: tuple[int, ...]) -> int:
-    if not isinstance(means, bool | np.bool_):
-        raise TypeError(f"means must be True or False, got {means!r:.60}.")
-    if means and (data is None or isinstance(data, PerObjective)):
+    if checks.flag("means", means) and (data is None or isinstance(data, PerObjective)):
         raise ValueError(
             "means=True adds values up over the batches of one data set or stream, and this "
             "problem has none, or one for each objective; leave it out."

@@ -1,7 +1,8 @@
-"""Real weights in place of whole frequencies: checking them, and a grid over many decades."""
+"""Trade-offs as whole frequencies or as real weights: grids of them, and their checks."""
 
 import itertools
-import numbers
+import math
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from jax_smoo._base import checks
-from jax_smoo._base.tracing import is_traced
+from jax_smoo._base.trees import namespace
 from jax_smoo._base.types import Array
 
 # The least share of a row that single precision still tells from none.
@@ -17,6 +18,108 @@ SMALLEST_SHARE = 1e-37
 MAX_POINTS = 1_000_000
 # A lattice is thinned only up to this many rows, as that takes a time of their square.
 MAX_THINNED = 4096
+
+# The interleaved order multiplies two numbers below the sum in 32 bits.
+MAX_SUM = 46_000
+MAX_GRID_ROWS = 1_000_000
+MAX_GRID_ENTRIES = 50_000_000
+EXAMPLE = "integers such as (1, 3)"
+
+
+def simplex_grid(q: int, p: int) -> np.ndarray:
+    """Every vector of `q` non-negative integers that sum to `p`, one per row.
+
+    There are C(p + q - 1, q - 1) rows, in lexicographic order. More than a million rows, or
+    fifty million entries, are refused.
+
+    >>> smoo.simplex_grid(2, 3).tolist()
+    [[0, 3], [1, 2], [2, 1], [3, 0]]
+    >>> smoo.simplex_grid(3, 20).shape
+    (231, 3)
+    """
+    q, p = checks.whole_number("q", q), checks.whole_number("p", p)
+    # Past 30 the count is far over the limit, and can take minutes to work out.
+    rows = math.comb(p + q - 1, q - 1) if min(p, q - 1) <= 30 else None
+    if rows is None or rows > MAX_GRID_ROWS or rows * q > MAX_GRID_ENTRIES:
+        found = "more than 10^17" if rows is None or rows > 10**17 else f"{rows:,}"
+        raise ValueError(
+            f"simplex_grid(q={q}, p={p}) has {found} rows, past the limit of {MAX_GRID_ROWS:,} "
+            f"rows and {MAX_GRID_ENTRIES:,} entries; lower p, or pass sweep the rows you need."
+        )
+    if p > MAX_SUM:
+        raise ValueError(f"p is {p:,}, past the limit of {MAX_SUM:,} steps in a cycle; lower it.")
+    bars = itertools.chain.from_iterable(itertools.combinations(range(p + q - 1), q - 1))
+    places = np.fromiter(bars, np.int32, rows * (q - 1)).reshape(rows, q - 1)
+    return (np.diff(places, axis=1, prepend=-1, append=p + q - 1) - 1).astype(np.int32)
+
+
+def check_frequencies(frequencies: npt.ArrayLike, count: int | None) -> np.ndarray | jax.Array:
+    """One frequency vector as int32. Of a traced one only the shape and dtype can be checked."""
+    vector = checks.number_array("frequencies", frequencies, EXAMPLE)
+    if vector.ndim != 1 or len(vector) == 0 or count not in (None, len(vector)):
+        hint = " For one run per row, call sweep." if vector.ndim == 2 else ""
+        raise ValueError(
+            f"frequencies must hold one integer per objective{f' ({count})' if count else ''}, "
+            f"got shape {vector.shape}.{hint}"
+        )
+    if isinstance(vector, np.ndarray):
+        return _check_counts(vector[None])[0]
+    if not jnp.issubdtype(vector.dtype, jnp.integer):
+        raise TypeError(f"frequencies count steps, so they are integers; got {vector.dtype}.")
+    return vector.astype(np.int32)
+
+
+def check_frequency_grid(frequencies: npt.ArrayLike, count: int) -> np.ndarray:
+    """Frequency vectors of one sum, one per row, as int32."""
+    rows = np.asarray(checks.number_array("frequencies", frequencies, EXAMPLE))
+    if rows.ndim != 2 or rows.shape[1] != count or len(rows) == 0:
+        hint = " For a single vector, call solve." if rows.shape == (count,) else ""
+        raise ValueError(
+            f"frequencies must have a row per lane and a column per objective ({count}), "
+            f"as simplex_grid({count}, p) does; got shape {rows.shape}.{hint}"
+        )
+    rows = _check_counts(rows)
+    sums = rows.sum(axis=1)
+    if (sums != sums[0]).any():
+        other = int(np.argmax(sums != sums[0]))
+        raise ValueError(
+            f"rows of frequencies must have one sum, since lanes step together: row 0 sums to "
+            f"{sums[0]} and row {other} to {sums[other]}. Multiply the rows up to a common sum, "
+            f"or pass them as weights=."
+        )
+    return rows
+
+
+def _check_counts(rows: np.ndarray) -> np.ndarray:
+    def first(bad: npt.ArrayLike) -> tuple[float, ...]:
+        return tuple(rows[np.argmax(bad)].tolist())
+
+    if (bad := ~np.isfinite(rows).all(axis=1)).any():
+        raise ValueError(f"frequencies must be finite integers, got {first(bad)}.")
+    if (bad := (rows < 0).any(axis=1)).any():
+        raise ValueError(
+            f"frequencies count steps, so none is negative; got {first(bad)}. "
+            f"To maximise an objective, negate the objective."
+        )
+    if (bad := (rows != np.round(rows)).any(axis=1)).any():
+        ratios = [Fraction(weight).limit_denominator(100) for weight in first(bad)]
+        scale = math.lcm(*(ratio.denominator for ratio in ratios))
+        raise ValueError(
+            f"frequencies count steps, so they are integers; for weights {first(bad)} "
+            f"pass {tuple(int(ratio * scale) for ratio in ratios)}, or pass them as weights=."
+        )
+    sums = rows.sum(axis=1, dtype=np.float64)
+    if (bad := sums == 0).any():
+        raise ValueError(
+            f"frequencies {first(bad)} are all zero; give at least one objective a step."
+        )
+    if (bad := sums > MAX_SUM).any():
+        raise ValueError(
+            f"frequencies {first(bad)} sum to more than the limit of {MAX_SUM:,} steps in a "
+            f"cycle; only their ratios set the trade-off, so scale them down, or "
+            f"pass them as weights=."
+        )
+    return rows.astype(np.int32)
 
 
 def log_grid(q: int, points: int, span: float = 1e6) -> np.ndarray:
@@ -29,9 +132,8 @@ def log_grid(q: int, points: int, span: float = 1e6) -> np.ndarray:
     [0.01, 0.1, 1.0, 10.0, 100.0]
     """
     q, points = checks.whole_number("q", q), checks.whole_number("points", points)
-    if isinstance(span, bool) or not isinstance(span, numbers.Real):
-        raise TypeError(f"span must be a number, the largest ratio of two weights; got {span!r}.")
-    if not 1 <= float(span) <= 1e30:
+    span = checks.real_number("span", span, "1e3 for weights up to 1,000 times apart")
+    if not 1 <= span <= 1e30:
         raise ValueError(
             f"span is the largest ratio of two weights, from 1 to 1e30; got {span!r}. For ratios "
             f"from 1e-3 to 1e3, pass span=1e3."
@@ -44,7 +146,7 @@ def log_grid(q: int, points: int, span: float = 1e6) -> np.ndarray:
         exponents = np.stack([np.linspace(-1, 1, points), np.zeros(points)], axis=1)
     else:
         exponents = _exponents(q, points)
-    rows = float(span) ** exponents
+    rows = span**exponents
     return rows / rows.sum(axis=1, keepdims=True)
 
 
@@ -88,25 +190,9 @@ def _farthest(first: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarr
     return np.array(rows)
 
 
-def check_one_given(frequencies: object, weights: object) -> None:
-    if (frequencies is None) == (weights is None):
-        found = "neither" if weights is None else "both"
-        raise TypeError(
-            f"pass either frequencies (whole numbers of steps) or weights= (real numbers); "
-            f"got {found}."
-        )
-
-
 def check_weights(weights: npt.ArrayLike, count: int, ndim: int) -> Array:
     """One vector or rows of them, as floats. Of traced ones only the shape can be checked."""
-    try:
-        array = jnp.asarray(weights) if is_traced(weights) else np.asarray(weights)
-    except ValueError:
-        raise ValueError(
-            "weights has rows of different lengths; give each one number per objective."
-        ) from None
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"weights must be real numbers such as (1, 1e-3), got {weights!r:.80}.")
+    array = checks.number_array("weights", weights, "real numbers such as (1, 1e-3)")
     if array.ndim != ndim or array.shape[-1] != count or not array.size:
         form = "one number per objective" if ndim == 1 else "a row per lane and as many columns"
         hint = {(1, 2): " For one run per row, call sweep.", (2, 1): " For one vector, call solve."}
@@ -134,7 +220,7 @@ def check_weights(weights: npt.ArrayLike, count: int, ndim: int) -> Array:
 
 def shares(weights: Array) -> Array:
     """Rows that sum to 1. A traced negative weight stays negative, and spoils its run."""
-    xp = np if isinstance(weights, np.ndarray) else jnp
+    xp = namespace(weights)
     relative = weights / xp.abs(weights).max(axis=-1, keepdims=True)
     return relative / xp.abs(relative).sum(axis=-1, keepdims=True)
 

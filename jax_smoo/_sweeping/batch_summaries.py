@@ -1,17 +1,16 @@
 """Summaries of the coming minibatches, made once for all cores.
 
-Cores that run lanes side by side all draw the same minibatches. Where the objectives need only a
-summary of each, as regression needs x'x, making it is most of a step. The cores then split that
-work between them before each stretch, and do not each repeat it.
+Cores that run lanes side by side all draw the same minibatches. Where `HandTuned` objectives need
+only a summary of each, as `reduced_rank` needs x'x, making it is most of a step. The cores then
+split that work between them before each stretch, and do not each repeat it.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jax_smoo._algorithm.parts import Summaries
 from jax_smoo._algorithm.state import Shared
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.types import Count, PyTree
@@ -19,29 +18,10 @@ from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.placement import Placement
 from jax_smoo._problem.batches import Cursors
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.objectives import HandTuned
 
-MAX_BYTES = 4 * 2**20
-MAX_SUMMARIES = 1024
-# A step reads a row of every shelf. With more cores than this, copying them into one costs less.
-MAX_SHELVES = 4
-
-
-class Ahead(NamedTuple):
-    """A row for each minibatch of the stretch, on shelves of which `each` rows count."""
-
-    shelves: list[PyTree]
-    each: np.int32
-    # How many there are on all cores.
-    lanes: Static[int]
-
-    def at(self, drawn: jax.Array) -> PyTree:
-        shelf, place = lax.div(drawn, self.each), lax.rem(drawn, self.each)
-        return jax.tree.map(
-            lambda *rows: lax.select_n(
-                shelf, *(lax.dynamic_index_in_dim(x, place, 0, False) for x in rows)
-            ),
-            *self.shelves,
-        )
+# A stretch is cut short so that its summaries stay in the cache.
+MAX_BYTES, MAX_SUMMARIES = 4 * 2**20, 1024
 
 
 class BatchSummaries:
@@ -50,36 +30,33 @@ class BatchSummaries:
     ) -> None:
         self.problem, self.placement, self.draws = problem, placement, draws_per_iteration
         self.lanes, self.room = Static(placement.width * placement.pieces), 0
-        if placement.pieces > 1:
+        if placement.pieces > 1 and problem.stream is None:
             summary = _first_summary.eval_shape(problem, self.lanes)
             if size := sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(summary)):
                 self.room = min(MAX_BYTES // size, MAX_SUMMARIES) // placement.pieces
         # The longest stretch that can be made ahead; 0 if none can, or there is no need.
         self.iterations = self.room * placement.pieces // draws_per_iteration
 
-    def fill(self, shared: Shared, iterations: int) -> Ahead | None:
+    def fill(self, shared: Shared, iterations: int) -> Summaries | None:
         if not self.iterations:
             return None
         cores = self.placement.pieces
         each = -(-iterations * self.draws // cores)
         common = (self.problem, shared, np.int32(each), Static(self.room), self.lanes)
-        shelves = self.placement.call(_fill, common, [np.int32(i * each) for i in range(cores)])[1]
-
-        if cores <= MAX_SHELVES:
-            return Ahead(shelves, np.int32(each), self.lanes)
+        buffers = self.placement.call(_fill, common, [np.int32(i * each) for i in range(cores)])[1]
 
         def joined(*parts: jax.Array) -> np.ndarray:
             rows = np.zeros((cores * self.room, *parts[0].shape[1:]), parts[0].dtype)
             np.concatenate([np.asarray(part)[:each] for part in parts], out=rows[: cores * each])
             return rows
 
-        shelf = jax.device_put(jax.tree.map(joined, *shelves))
-        return Ahead([shelf], np.int32(cores * each), self.lanes)
+        return Summaries(jax.device_put(jax.tree.map(joined, *buffers)), self.lanes)
 
 
 def _summary(
     problem: CheckedProblem, seed: jax.Array, cursors: Cursors, lanes: int
 ) -> tuple[PyTree, Cursors]:
+    assert isinstance(problem.objectives, HandTuned)
     sample, _, cursors = problem.draw(seed, None, cursors)
     return problem.objectives.summary(sample.batch, lanes), cursors
 
@@ -95,10 +72,10 @@ def _fill(
     problem, shared, count, room, lanes = common
 
     def add(i: jax.Array, carry: tuple[PyTree, Cursors]) -> tuple[PyTree, Cursors]:
-        shelf, cursors = carry
+        buffer, cursors = carry
         summary, cursors = _summary(problem, shared.seed, cursors, lanes.value)
         put = lax.dynamic_update_index_in_dim
-        return jax.tree.map(lambda rows, row: put(rows, row, i, 0), shelf, summary), cursors
+        return jax.tree.map(lambda rows, row: put(rows, row, i, 0), buffer, summary), cursors
 
     cursors = lax.fori_loop(
         0, skip, lambda _, c: problem.draw(shared.seed, None, c)[2], shared.cursors

@@ -10,24 +10,27 @@ import numpy as np
 import numpy.typing as npt
 
 from jax_smoo._algorithm.parts import Setup, Solver
+from jax_smoo._base.checks import listing
 from jax_smoo._base.shuffling import seed_of
 from jax_smoo._base.tracing import Static
+from jax_smoo._base.trees import take
+from jax_smoo._diagnostics.convergence import RunRecord
 from jax_smoo._front.front import Front
 from jax_smoo._front.history import of_one_length
 from jax_smoo._optax import optimizer
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.names import columns_of, listing
-from jax_smoo._sweeping.job import SEED, Course, Job, Resources
+from jax_smoo._problem.names import columns_of
+from jax_smoo._sweeping.job import SEED, Job, RunOptions
 
 ByLane: TypeAlias = Mapping[str, npt.ArrayLike] | None
 
 
 def check_by_lane(
-    by_lane: ByLane, problem: CheckedProblem, solver: Solver, rows: int
+    by_lane: ByLane, problem: CheckedProblem, solver: Solver, vectors: int
 ) -> tuple[dict[str, np.ndarray], int]:
     """The columns, and the number of lanes: a single row of weights serves any number."""
     if by_lane is None:
-        return {}, rows
+        return {}, vectors
     if not (isinstance(by_lane, Mapping) or columns_of(by_lane) is not None):
         raise TypeError(
             f"by_lane must be a dictionary with an entry per lane for each name, such as "
@@ -44,7 +47,7 @@ def check_by_lane(
             f"number as the optimiser is 'step_size'. An Optax optimiser shows its constants once "
             f"it is made as optax.inject_hyperparams(optax.adam)(learning_rate=1e-3)."
         )
-    lanes = max([rows, *(x.size for x in columns.values())]) if rows == 1 else rows
+    lanes = max([vectors, *(x.size for x in columns.values())]) if vectors == 1 else vectors
     return {name: _column(name, x, lanes) for name, x in columns.items()}, lanes
 
 
@@ -67,32 +70,29 @@ def _column(name: str, column: np.ndarray, lanes: int) -> np.ndarray:
 
 def of_lanes(job: Job, lanes: np.ndarray) -> Job:
     """The job of some lanes, which have one seed if they have any."""
-    rows, weights, starts, by_lane = jax.tree.map(
-        lambda x: x[lanes], (job.rows, job.weights, job.starts, job.by_lane)
-    )
-    key = job.key
-    if SEED in by_lane:
-        key = jax.random.fold_in(key, np.uint32(by_lane[SEED][0]))
+    fields = "frequencies", "weights", "starts", "by_lane"
+    job = dataclasses.replace(job, **{name: take(getattr(job, name), lanes) for name in fields})
+    key, starts = job.key, job.starts
+    if SEED in job.by_lane:
+        key = jax.random.fold_in(key, np.uint32(job.by_lane[SEED][0]))
         starts = None if starts is None else job.problem.model.reseeded(starts, seed_of(key))
-    return dataclasses.replace(
-        job, rows=rows, weights=weights, starts=starts, by_lane=by_lane, key=key, watched=()
-    )
+    return dataclasses.replace(job, starts=starts, key=key, watched=())
 
 
 def seed_by_seed(
-    run: Callable[[Job, Resources], tuple[Front, Course]], job: Job, resources: Resources
-) -> tuple[Front, Course]:
+    run: Callable[[Job, RunOptions], tuple[Front, RunRecord]], job: Job, options: RunOptions
+) -> tuple[Front, RunRecord]:
     """Lanes with different seeds share no minibatches, so each seed's run as a sweep apart."""
-    seeds, fronts, courses = job.by_lane[SEED], list[Front](), list[Course]()
+    seeds, fronts, courses = job.by_lane[SEED], list[Front](), list[RunRecord]()
     groups = {seed: np.flatnonzero(seeds == seed) for seed in dict.fromkeys(seeds.tolist())}
     for seed, lanes in groups.items():
-        folder = resources.checkpoint and f"{os.fspath(resources.checkpoint)}/seed-{seed}"
-        front, course = run(of_lanes(job, lanes), dataclasses.replace(resources, checkpoint=folder))
+        folder = options.checkpoint and f"{os.fspath(options.checkpoint)}/seed-{seed}"
+        front, record = run(of_lanes(job, lanes), dataclasses.replace(options, checkpoint=folder))
         if isinstance(job.factors, Static):
             # One scale for all, or equal rows would mean different trade-offs.
-            job = dataclasses.replace(job, factors=np.asarray(course.shared.factors, np.float64))
+            job = dataclasses.replace(job, factors=np.asarray(record.shared.factors, np.float64))
         fronts.append(front)
-        courses.append(course)
+        courses.append(record)
     if job.every is not None:
         histories = of_one_length([front.history for front in fronts if front.history])
         fronts = [dataclasses.replace(f, history=h) for f, h in zip(fronts, histories, strict=True)]

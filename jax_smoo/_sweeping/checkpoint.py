@@ -27,8 +27,8 @@ from jax_smoo._base.trees import raw, with_keys
 from jax_smoo._base.types import FilePath, PyTree
 from jax_smoo._front.storage import written_atomically
 from jax_smoo._sweeping import fingerprint
-from jax_smoo._sweeping.job import Job, Resources
-from jax_smoo._sweeping.stopping import Ledger
+from jax_smoo._sweeping.job import Job, RunOptions
+from jax_smoo._sweeping.stopping import StoppingState
 
 try:
     import orbax.checkpoint as ocp
@@ -38,6 +38,8 @@ except ImportError as error:
 
 FORMAT, VERSION = "jax_smoo.checkpoint", 1
 MANIFEST = "sweep.json"
+# The stored name of the `StoppingState`.
+_STOPPING = "ledger"
 _SHARED_FIELDS = ("key", "cursors", "iteration")
 # A checkpoint without these is whole: they then start as in a new lane.
 _OPTIONAL_FIELDS = ("remainder", "reaction")
@@ -64,10 +66,10 @@ def _by_path(tree: PyTree) -> dict[str, jax.Array]:
 
 
 class Checkpoint:
-    def __init__(self, job: Job, resources: Resources, chunk_size: int) -> None:
-        assert resources.checkpoint is not None
-        self.folder = _folder(resources.checkpoint)
-        self.every = resources.checkpoint_every or max(1, -(-job.iterations // 10))
+    def __init__(self, job: Job, options: RunOptions, chunk_size: int) -> None:
+        assert options.checkpoint is not None
+        self.folder = _folder(options.checkpoint)
+        self.every = options.checkpoint_every or max(1, -(-job.iterations // 10))
         now = json.loads(json.dumps(fingerprint.fingerprint(job)))
         if jax.process_index() == 0 and not (self.folder / MANIFEST).exists():
             self._create({"format": FORMAT, "version": VERSION, "chunk_size": chunk_size, **now})
@@ -80,7 +82,7 @@ class Checkpoint:
         if self.earlier is not None:
             before = json.loads(json.dumps(fingerprint.fingerprint(self.earlier)))
             changed = changed if fingerprint.differences(saved, before) else []
-        if resources.chunk_size is not None and saved["chunk_size"] != chunk_size:
+        if options.chunk_size is not None and saved["chunk_size"] != chunk_size:
             changed.append(f"chunk_size (was {saved['chunk_size']})")
         if changed:
             raise ValueError(
@@ -132,13 +134,13 @@ class Checkpoint:
 
     def _manager(self, numbers: range | None) -> ocp.CheckpointManager:
         # Orbax writes under a temporary name and renames, and drops the old step only then.
-        options = ocp.CheckpointManagerOptions(
+        settings = ocp.CheckpointManagerOptions(
             preservation_policy=ocp.checkpoint_managers.LatestN(1),
             enable_async_checkpointing=False,
             cleanup_tmp_directories=True,
         )
         name = "pilots" if numbers is None else f"lanes-{numbers.start}-{numbers.stop}"
-        return ocp.CheckpointManager(self.folder / name, options=options)
+        return ocp.CheckpointManager(self.folder / name, options=settings)
 
     def save_pilots(self, found: PyTree) -> None:
         arrays = {name: np.asarray(raw(x)) for name, x in _by_path(found).items() if x.size}
@@ -165,14 +167,14 @@ class Checkpoint:
         lanes: Lane,
         shared: Shared,
         records: list[np.ndarray],
-        ledger: Ledger | None,
+        stops: StoppingState | None,
     ) -> None:
         fields = lanes._asdict()
         if (weighting := fields.pop("weighting")) is not None:
             fields |= weighting._asdict()
         fields |= {name: getattr(shared, name) for name in _SHARED_FIELDS}
         fields["history"] = np.stack(records) if records else None
-        fields["ledger"] = ledger
+        fields[_STOPPING] = stops
         fields["renumbered"] = None if self.earlier is None else np.ones(1, bool)
         arrays = {
             f"{name}_{i}": np.asarray(raw(leaf))
@@ -184,8 +186,8 @@ class Checkpoint:
             manager.save(done, args=ocp.args.StandardSave(arrays))
 
     def restore(
-        self, numbers: range, lanes: Lane, shared: Shared, ledger: Ledger | None
-    ) -> tuple[int, Lane, Shared, list[np.ndarray], Ledger | None] | None:
+        self, numbers: range, lanes: Lane, shared: Shared, stops: StoppingState | None
+    ) -> tuple[int, Lane, Shared, list[np.ndarray], StoppingState | None] | None:
         """The latest save of these lanes, in the structure of the other arguments."""
         with self._manager(numbers) as manager:
             if (done := manager.latest_step()) is None:
@@ -211,11 +213,11 @@ class Checkpoint:
         if lanes.weighting is not None:
             lanes = lanes._replace(weighting=restored(lanes.weighting, lanes.weighting._fields))
         records = list(arrays.get("history_0", []))
-        return done, lanes, restored(shared, _SHARED_FIELDS), records, field(ledger, "ledger")
+        return done, lanes, restored(shared, _SHARED_FIELDS), records, field(stops, _STOPPING)
 
 
 def as_it_was(job: Job) -> Job | None:
-    """The job as release 0.1 saw it, which trained an NNX module's state too; None if the same."""
+    """The job as 088e083 saw it, which trained an NNX module's state too; None if the same."""
     model = job.problem.model
     if not model.carried or model.mutable:
         return None
@@ -234,7 +236,7 @@ def renumbered(arrays: dict[str, np.ndarray], old: Job, lanes: Lane) -> dict[str
     """Without what the optimiser and the weighting kept for the model's state."""
     earlier = jax.eval_shape(
         lambda params, row: first_lane(old.problem, old.solver, params, row),
-        old.problem.shapes(), old.rows[0],
+        old.problem.shapes(), old.frequencies[0],
     )  # fmt: skip
     moved: dict[str, np.ndarray] = {}
     for name, paths in _paths(lanes).items():

@@ -17,18 +17,18 @@ from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._algorithm.stretches import feeding
 from jax_smoo._base.shuffling import is_tied_to_batch
 from jax_smoo._base.tracing import Static
-from jax_smoo._base.trees import with_keys
-from jax_smoo._base.types import Array, Count, Params, PyTree
+from jax_smoo._base.trees import take, with_keys
+from jax_smoo._base.types import Count, Params, PyTree
 from jax_smoo._compiling.memory import over_lanes
 from jax_smoo._compiling.placement import Placement
 from jax_smoo._front.history import History
-from jax_smoo._problem.accumulation import on_all_rows
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.evaluation import lanes_to_evaluate
+from jax_smoo._problem.evaluation import lanes_to_evaluate, on_all_rows
+from jax_smoo._problem.objectives import HandTuned
 from jax_smoo._sweeping import lifecycle
-from jax_smoo._sweeping.batch_summaries import Ahead, BatchSummaries
+from jax_smoo._sweeping.batch_summaries import BatchSummaries
 from jax_smoo._sweeping.job import Job
-from jax_smoo._sweeping.stopping import Ledger
+from jax_smoo._sweeping.stopping import StoppingState
 
 if TYPE_CHECKING:
     from jax_smoo._sweeping.checkpoint import Checkpoint
@@ -38,7 +38,7 @@ class Chunk(NamedTuple):
     params: PyTree
     values: np.ndarray
     ok: np.ndarray
-    iterations: Array | None
+    iterations: np.ndarray | None
     history: History | None
 
 
@@ -54,124 +54,110 @@ class ChunkRunner:
     ) -> None:
         self.job, self.placement, self.checkpoint, self.report = job, placement, checkpoint, report
         self.first_shared, self.budget = shared, budget
-        is_tuned = job.problem.objectives.is_hand_tuned
+        is_tuned = isinstance(job.problem.objectives, HandTuned)
         self.evaluating = placement if is_tuned else placement.for_large_arrays()
         self.solver, self.key = placement.share((job.solver, job.key))
         problems = {id(x): x for x in (job.problem, job.recorded, job.validation) if x is not None}
         self.placed = {number: placement.share(x) for number, x in problems.items()}
         self.problem = self.placed[id(job.problem)]
         self.draws = int(draws_per_iteration(job.problem, job.solver, job.total))
-        self.summaries = (
-            None if job.problem.stream else BatchSummaries(job.problem, placement, self.draws)
-        )
+        self.summaries = BatchSummaries(job.problem, placement, self.draws) if is_tuned else None
         self.params_like: PyTree = None
         self.snapshots: dict[int, Params] = {}
 
     def run(self, numbers: range) -> Chunk:
         job, placement, count = self.job, self.placement, len(numbers)
-        rows = (job.start_numbers, job.rows, job.starts, job.tuning)
-        rows = jax.tree.map(lambda x: x[numbers.start : numbers.stop], rows)
-        _, lanes = placement.call(
-            start, (self.problem, self.solver, self.key), placement.scatter(rows)
-        )
+        inputs = (job.start_numbers, job.frequencies, job.starts, job.tuning)
+        pieces = placement.scatter(take(inputs, slice(numbers.start, numbers.stop)))
+        _, lanes = placement.call(start, (self.problem, self.solver, self.key), pieces)
         self.params_like = lanes[0].params
         self.evaluating.prepare(finish, self._ending, lanes)
         done, shared, first = 0, self.first_shared, self._watched(lanes, numbers)
         records = [self._values(job.recorded, lanes, count)] if job.every else []
-        ledger = self._looked_at(None, 0, lanes, numbers)
-        if self.checkpoint is not None and (
-            saved := self.checkpoint.restore(numbers, lanes[0], shared, ledger)
-        ):
-            done, restored, shared, records, ledger = saved
+        stops, checkpoint = self._looked_at(None, 0, lanes, numbers), self.checkpoint
+        if checkpoint and (saved := checkpoint.restore(numbers, lanes[0], shared, stops)):
+            done, restored, shared, records, stops = saved
             lanes = placement.scatter(restored)
             self.report(done * count)
 
-        shared, left = (
-            placement.share(shared),
-            range(done, done if _is_over(ledger) else job.iterations),
-        )
-        saving = None if self.checkpoint is None else self.checkpoint.every
+        # The compiled loop runs in stretches, which end wherever the host has something to do.
+        shared, end = placement.share(shared), done if _is_over(stops) else job.iterations
         halfway = -(-job.iterations // 2) if job.watched else 0
         made_ahead = self.summaries and self.summaries.iterations
-        intervals = [n for n in (job.every, saving, made_ahead, halfway) if n]
-        with feeding(job.problem, self.draws, left, placement.share) as feed:
-            for stretch in stretches.stretches(
-                left.start, left.stop, intervals + feed.intervals, not placement.is_distributed,
-                job.stopping.looks if job.stopping else (),
-            ):  # fmt: skip
+        periods = job.every, checkpoint.every if checkpoint else 0, made_ahead, halfway
+        looks, is_timed = job.stopping.looks if job.stopping else (), not placement.is_distributed
+        with feeding(job.problem, self.draws, range(done, end), placement.share) as feed:
+            intervals = [n for n in periods if n] + feed.intervals
+            for stretch in stretches.stretches(done, end, intervals, is_timed, looks):
                 problem, shared = feed.ready(self.problem, shared, stretch)
-                ahead = self.summaries and self.summaries.fill(shared, len(stretch))
-                common = (problem, self.solver, shared, np.int32(len(stretch)), ahead)
+                summaries = self.summaries and self.summaries.fill(shared, len(stretch))
+                common = (problem, self.solver, shared, np.int32(len(stretch)), summaries)
                 shared, lanes = placement.call(advance, common, lanes)
                 done, is_last = stretch.stop, stretch.stop == job.iterations
                 if done == halfway:
-                    for number, params in self._watched(lanes, numbers).items():
-                        self.snapshots[number] = jax.tree.map(
-                            lambda *x: np.stack(x), first[number], params
-                        )
+                    now = self._watched(lanes, numbers)
+                    self.snapshots |= jax.tree.map(lambda *x: np.stack(x), first, now)
                 if job.every and (is_last or done % job.every == 0):
                     records.append(self._values(job.recorded, lanes, count))
-                ledger = self._looked_at(ledger, done, lanes, numbers)
-                if (
-                    self.checkpoint
-                    and saving
-                    and (is_last or _is_over(ledger) or done % saving == 0)
-                ):
+                stops = self._looked_at(stops, done, lanes, numbers)
+                if checkpoint and (is_last or _is_over(stops) or done % checkpoint.every == 0):
                     gathered = placement.gather(lanes, count)
-                    self.checkpoint.save(numbers, done, gathered, shared, records, ledger)
+                    checkpoint.save(numbers, done, gathered, shared, records, stops)
                 self.report(len(stretch) * count)
-                if _is_over(ledger):
+                if _is_over(stops):
                     break
         self.report((job.iterations - done) * count)
-        return self._finished(lanes, count, records, ledger)
+        return self._finished(lanes, count, records, stops)
 
     def _finished(
-        self, lanes: list[Lane], count: int, records: list[np.ndarray], ledger: Ledger | None
+        self, lanes: list[Lane], count: int, records: list[np.ndarray], stops: StoppingState | None
     ) -> Chunk:
         job, placement = self.job, self.placement
-        if ledger is not None:
-            kept = placement.scatter(with_keys(ledger.params, self.params_like))
+        if stops is not None:
+            kept = placement.scatter(with_keys(stops.params, self.params_like))
             lanes = [x._replace(params=p, kept=None) for x, p in zip(lanes, kept, strict=True)]
-        params, values, ok = placement.gather(
-            self.evaluating.call(finish, self._ending, lanes)[1], count
-        )
+        _, found = self.evaluating.call(finish, self._ending, lanes)
+        params, values, ok = placement.gather(found, count)
         if job.problem.stream is not None:
             values = self._values(job.problem, lanes, count)
-        history = self._history(lanes, np.stack(records, axis=1), ledger) if records else None
-        return Chunk(params, values, ok, None if ledger is None else ledger.iterations, history)
+        history = self._history(lanes, np.stack(records, axis=1), stops) if records else None
+        iterations = None if stops is None else np.asarray(stops.iterations)
+        return Chunk(params, values, ok, iterations, history)
 
-    def _history(self, lanes: list[Lane], records: np.ndarray, ledger: Ledger | None) -> History:
+    def _history(
+        self, lanes: list[Lane], records: np.ndarray, stops: StoppingState | None
+    ) -> History:
         """A lane that has stopped shows the values of what it returns."""
         job = self.job
         assert job.every is not None
-        if ledger is None or not ledger.is_done.any():
+        if stops is None or not stops.is_done.any():
             return History(lifecycle.record_points(job.iterations, job.every), records)
-        ends = np.where(ledger.is_done, ledger.stopped, job.iterations + 1)
+        ends = np.where(stops.is_done, stops.stopped, job.iterations + 1)
         points = lifecycle.record_points(min(job.iterations, ends.max()), job.every)
         records = records[:, np.minimum(np.arange(len(points)), records.shape[1] - 1)]
         last = self._values(job.recorded, lanes, len(records))[:, None]
         return History(points, np.where((points >= ends[:, None])[..., None], last, records))
 
     def _looked_at(
-        self, ledger: Ledger | None, at: int, lanes: list[Lane], numbers: range
-    ) -> Ledger | None:
+        self, stops: StoppingState | None, at: int, lanes: list[Lane], numbers: range
+    ) -> StoppingState | None:
         job, count = self.job, len(numbers)
         if (stopping := job.stopping) is None or at not in stopping.looks:
-            return ledger
+            return stops
         factors = 1 if self.first_shared.factors is None else np.asarray(self.first_shared.factors)
-        weights = job.rows[numbers.start : numbers.stop].astype(float) * factors
+        weights = job.frequencies[numbers.start : numbers.stop].astype(float) * factors
         params = self.placement.gather([piece.output() for piece in lanes], count)
-        ledger = ledger or stopping.opened(params, weights)
+        stops = stops or stopping.init(params, weights)
         for problem, due, judged in (
             (job.validation, stopping.scores, stopping.scored),
             (job.problem, stopping.tests, stopping.tested),
         ):
             if at in due:
                 values = self._values(problem, lanes, count)
-                costs = np.where(job.problem.maximize, -values, values)
+                losses = np.where(job.problem.maximize, -values, values)
                 with np.errstate(all="ignore"):
-                    ledger = judged(ledger, at, params, costs, weights)
-        return ledger
+                    stops = judged(stops, at, params, losses, weights)
+        return stops
 
     def _watched(self, lanes: list[Lane], numbers: range) -> dict[int, Params]:
         if not (wanted := [number for number in self.job.watched if number in numbers]):
@@ -199,29 +185,27 @@ class ChunkRunner:
         return lanes_to_evaluate(problem, self.job.problem.shapes(), self.placement, self.budget)
 
 
-def _is_over(ledger: Ledger | None) -> bool:
-    return ledger is not None and bool(ledger.is_done.all())
+def _is_over(stops: StoppingState | None) -> bool:
+    return stops is not None and bool(stops.is_done.all())
 
 
-def start(common: tuple[CheckedProblem, Solver, jax.Array], rows: PyTree) -> tuple[None, Lane]:
+def start(common: tuple[CheckedProblem, Solver, jax.Array], inputs: PyTree) -> tuple[None, Lane]:
     problem, solver, key = common
 
-    def start_lane(row: tuple[jax.Array, jax.Array, Params, dict[str, jax.Array]]) -> Lane:
-        number, frequencies, params, tuning = row
+    def start_lane(given: tuple[jax.Array, jax.Array, Params, dict[str, jax.Array]]) -> Lane:
+        number, frequencies, params, tuning = given
         params = problem.start(key, number) if params is None else params
-        return with_settings(
-            solver.optimizer, first_lane(problem, solver, params, frequencies), tuning
-        )
+        lane = first_lane(problem, solver, params, frequencies)
+        return with_settings(solver.optimizer, lane, tuning)
 
-    return None, over_lanes(start_lane, rows, 1 if is_tied_to_batch(key) else len(rows[0]))
+    return None, over_lanes(start_lane, inputs, 1 if is_tied_to_batch(key) else len(inputs[0]))
 
 
 def advance(
-    common: tuple[CheckedProblem, Solver, Shared, Count, Ahead | None], lanes: Lane
+    common: tuple[CheckedProblem, Solver, Shared, Count, Summaries | None], lanes: Lane
 ) -> tuple[Shared, Lane]:
-    problem, solver, shared, iterations, ahead = common
+    problem, solver, shared, iterations, summaries = common
     if len(lanes.counts) > 1:
-        summaries = None if ahead is None else Summaries(ahead.at, ahead.lanes.value)
         lanes, shared = loop.advance(problem, solver, lanes, shared, iterations, summaries)
         return shared, lanes
     lane = jax.tree.map(lambda x: x[0], lanes)
@@ -236,6 +220,5 @@ def record(common: tuple[CheckedProblem, Static[int]], lanes: Lane) -> tuple[Non
 
 def finish(common: tuple[CheckedProblem, Solver, Static[int]], lanes: Lane) -> tuple[None, PyTree]:
     problem, solver, at_once = common
-    return None, over_lanes(
-        lambda lane: lifecycle.finish(problem, solver, lane), lanes, at_once.value
-    )
+    finish_lane = functools.partial(lifecycle.finish, problem, solver)
+    return None, over_lanes(finish_lane, lanes, at_once.value)

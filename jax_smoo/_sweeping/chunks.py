@@ -2,98 +2,92 @@
 
 import contextlib
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._algorithm.lane import first_lane
-from jax_smoo._algorithm.parts import Crew, Setup, Solver, Step
+from jax_smoo._algorithm.parts import PilotPlacement, Setup, Solver, Step
 from jax_smoo._algorithm.pilots import Pilots
 from jax_smoo._algorithm.state import Shared
 from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.tracing import Static
-from jax_smoo._base.trees import unsharded, with_keys
+from jax_smoo._base.trees import concatenate, unsharded, with_keys
 from jax_smoo._base.types import Params, PyTree
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.memory import MANY_LANES, lanes_within
 from jax_smoo._compiling.options import LIGHT_COMPILING, QUICK_COMPILING, default_platform, on_cpu
 from jax_smoo._compiling.placement import MIN_LANES_PER_CORE, Placement, Sharded
+from jax_smoo._diagnostics.convergence import RunRecord
+from jax_smoo._front.front import Front
 from jax_smoo._front.history import History, of_one_length
-from jax_smoo._problem.accumulation import on_held_rows
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.evaluation import on_held_rows
+from jax_smoo._problem.objectives import HandTuned
 from jax_smoo._problem.orders import Position
+from jax_smoo._problem.problem import Problem
 from jax_smoo._sweeping import lifecycle
-from jax_smoo._sweeping.chunk_runner import ChunkRunner
-from jax_smoo._sweeping.job import Course, Job, Resources
+from jax_smoo._sweeping.chunk_runner import Chunk, ChunkRunner
+from jax_smoo._sweeping.job import Job, RunOptions
 
 if TYPE_CHECKING:
     from jax_smoo._sweeping.checkpoint import Checkpoint
 
 
-class Result(NamedTuple):
-    params: PyTree
-    values: np.ndarray
-    ok: np.ndarray
-    iterations: np.ndarray | None
-    history: History | None
-    scale: np.ndarray | None
-    course: Course
-
-
-def run_job(job: Job, resources: Resources) -> Result:
-    """A mesh that the user has set, or put arrays on, has no say in where the lanes run."""
-    problem, key, starts, validation = unsharded((job.problem, job.key, job.starts, job.validation))
-    recorded = problem if job.recorded is job.problem else unsharded(job.recorded)
+def run_job(problem: Problem, job: Job, options: RunOptions) -> tuple[Front, RunRecord]:
+    # A mesh that the user has set, or put arrays on, has no say in where the lanes run.
+    checked, key, starts, validation = unsharded((job.problem, job.key, job.starts, job.validation))
+    recorded = checked if job.recorded is job.problem else unsharded(job.recorded)
     job = dataclasses.replace(
-        job, problem=problem, key=key, starts=starts, recorded=recorded, validation=validation
+        job, problem=checked, key=key, starts=starts, recorded=recorded, validation=validation
     )
     with jax.set_mesh(None):
-        return _run_job(job, resources)
+        lanes, record = _run_chunks(job, options)
+    scale = None if job.factors is None else 1 / np.asarray(record.shared.factors, np.float64)
+    front = Front(
+        checked.model.whole(lanes.params), lanes.values, lanes.ok,
+        job.frequencies if job.weights is None else job.weights,
+        names=problem.names, maximize=problem.maximize, history=lanes.history, scale=scale,
+        iterations=lanes.iterations, by_lane=job.by_lane,
+        _has_weights=job.weights is not None, _problem=problem,
+    )  # fmt: skip
+    return front, record
 
 
-def _run_job(job: Job, resources: Resources) -> Result:
-    count, devices, budget = len(job.rows), resources.devices, resources.budget
-    fitting = resources.chunk_size or (
-        lanes_in_training(job.problem, job.solver, budget) * len(devices or [None])
-    )
-    # Equal chunks, so that little of the last one is padding.
-    chunk = -(-count // -(-count // fitting))
-
+def _run_chunks(job: Job, options: RunOptions) -> tuple[Chunk, RunRecord]:
+    count, budget = len(job.frequencies), options.budget
+    if options.chunk_size is None:
+        fitting = lanes_within(budget, _one_step, (job.problem, job.solver), job.problem.shapes())
+    else:
+        fitting = max(1, options.chunk_size // len(options.devices or [None]))
+    chunk = options.chunk(count, fitting)
     with contextlib.ExitStack() as stack:
         checkpoint = None
-        if resources.checkpoint is not None:
+        if options.checkpoint is not None:
             from jax_smoo._sweeping.checkpoint import Checkpoint
 
-            checkpoint = Checkpoint(job, resources, chunk)
+            checkpoint = Checkpoint(job, options, chunk)
             chunk = checkpoint.chunk_size
-        placement = placement_for(job, resources, chunk)
-        at_once = max(1, fitting // len(devices or [None]))
-        shared, pilots = prepared(job, placement, at_once, checkpoint)
-        lifecycle.warn_of_doubts(job.solver, shared)
+        placement = placement_for(job, options, chunk)
+        shared, pilots = prepared(job, placement, fitting, checkpoint)
+        lifecycle.warn_of_pilots(job.solver, shared)
         report = stack.enter_context(
-            progress_bar(resources.progress, count * job.iterations, f"{count} lanes")
+            progress_bar(options.progress, count * job.iterations, f"{count} lanes")
         )
         runner = ChunkRunner(job, placement, shared, budget, checkpoint, report)
         chunks = [runner.run(range(i, min(i + chunk, count))) for i in range(0, count, chunk)]
 
-    params, values, ok, iterations = jax.tree.map(
-        lambda *xs: np.concatenate(xs), *(chunk[:4] for chunk in chunks)
-    )
+    params, values, ok, iterations = concatenate(*(chunk[:4] for chunk in chunks))
     history = None
     if job.every is not None:
         parts = of_one_length([chunk.history for chunk in chunks if chunk.history])
         history = History(parts[0].iterations, np.concatenate([part.values for part in parts]))
-    is_scaled = job.factors is not None
-    scale = 1 / np.asarray(shared.factors, np.float64) if is_scaled else None
-    course = Course(shared, pilots, runner.snapshots)
     params = placement.spread(with_keys(params, runner.params_like))
-    return Result(params, values, ok, iterations, history, scale, course)
-
-
-def lanes_in_training(problem: CheckedProblem, solver: Solver, budget: int) -> int:
-    return lanes_within(budget, _one_step, (problem, solver), problem.shapes())
+    return Chunk(params, values, ok, iterations, history), RunRecord(
+        shared, pilots, runner.snapshots
+    )
 
 
 def _one_step(problem: CheckedProblem, solver: Solver, params: Params) -> PyTree:
@@ -105,18 +99,18 @@ def _one_step(problem: CheckedProblem, solver: Solver, params: Params) -> PyTree
     lane = first_lane(problem, solver, params, jnp.full(problem.objectives.count, any_number))
     sample = problem.draw(shared.seed, shared.key, shared.cursors)[0]
     step = Step(shared, sample, Position(*[shared.iteration] * 3))
-    descent = solver.method.direction.descent(setup, step, block, lane)
-    return lane, descent.gradient, setup.constrained(params)
+    gradient = solver.method.direction.gradient(setup, step, block, lane).value
+    return lane, gradient, setup.constrained(params)
 
 
-def placement_for(job: Job, resources: Resources, chunk: int) -> Placement:
-    if resources.devices is not None:
-        return Sharded(chunk, resources.devices)
+def placement_for(job: Job, options: RunOptions, chunk: int) -> Placement:
+    if options.devices is not None:
+        return Sharded(chunk, options.devices)
     cost = job.problem.profile().cost
     if cost.runs_alone(default_platform()):
-        return Placement(chunk, 1, cost.total).for_large_arrays()
-    placement = Placement(chunk, MIN_LANES_PER_CORE, cost.total)
-    is_tuned = job.problem.objectives.is_hand_tuned
+        return Placement(chunk, 1, cost.flops).for_large_arrays()
+    placement = Placement(chunk, MIN_LANES_PER_CORE, cost.flops)
+    is_tuned = isinstance(job.problem.objectives, HandTuned)
     return placement.without(*LIGHT_COMPILING) if is_tuned else placement
 
 
@@ -131,10 +125,11 @@ def prepared(
         return start(job.problem, job.solver, job.key, *settings)
 
     most = 2 * job.problem.objectives.count
-    crew = Static(Crew(min(at_once, most), placement.mesh))
-    on_one_core = Placement(most, most, job.problem.profile().cost.total)
+    pilot_placement = Static(PilotPlacement(min(at_once, most), placement.mesh))
+    on_one_core = Placement(most, most, job.problem.profile().cost.flops)
     start = compiled(lifecycle.first_shared, on_one_core.options if placement.mesh is None else ())
-    arguments = *placement.share((on_held_rows(job.problem), job.solver, job.key)), *settings, crew
+    placed = placement.share((on_held_rows(job.problem), job.solver, job.key))
+    arguments = *placed, *settings, pilot_placement
     if checkpoint is not None and (
         saved := checkpoint.restore_pilots(start.eval_shape(*arguments))
     ):

@@ -47,7 +47,7 @@ def fingerprint(job: Job) -> dict[str, Mapping[str, object]]:
         "bounds": _digest(problem.bounds),
         "data": _digest(problem.data),
         "batch_size": list(problem.sizes),
-        "frequencies": _digest(job.rows),
+        "frequencies": _digest(job.frequencies),
         "key": _digest(job.key),
         "iterations": job.iterations,
         "scale": "auto" if isinstance(job.factors, Static) else _digest(job.factors),
@@ -65,14 +65,8 @@ def fingerprint(job: Job) -> dict[str, Mapping[str, object]]:
     period = plain(method.cycle_length(job.total))
     # An accelerator's own rounding of products differs by more than the tolerance between runs.
     with jax.default_matmul_precision("highest"):
-        probes = _probe(
-            problem,
-            _repeatable(job.problem, True).data,
-            job.solver,
-            job.key,
-            job.iterations,
-            period,
-        )
+        data = _repeatable(job.problem, has_ones=True).data
+        probes = _probe(problem, data, job.solver, job.key, job.iterations, period)
     return {
         "settings": settings,
         "probes": {name: np.asarray(x, np.float64).ravel().tolist() for name, x in probes.items()},
@@ -145,13 +139,15 @@ def _probe(
     size = jnp.asarray(0.1)
     far = [moved(distance) for distance in (0.1, 10.0, 1e4)]
     projected = (
-        [setup.applied(projection.value, x, "projection") for x in far] if projection else []
+        [setup.problem.apply(projection.value, x, "projection") for x in far] if projection else []
     )
-    shrunk = [setup.applied(proximal.value, x, "proximal", size) for x in far] if proximal else []
+    shrunk = (
+        [setup.problem.apply(proximal.value, x, "proximal", size) for x in far] if proximal else []
+    )
     inside = problem.clip(projected[0] if projected else far[0])
     return {
         "init": summary(start),
-        "objectives": jnp.stack([problem.training_costs(start), problem.training_costs(inside)]),
+        "objectives": jnp.stack([problem.training_losses(start), problem.training_losses(inside)]),
         "gradients": _probe_gradients(problem, for_gradients, setup.whole(inside)),
         "projection": jnp.array([summary(x) for x in projected]),
         "proximal": jnp.array([summary(x) for x in shrunk]),
@@ -182,10 +178,10 @@ def _probe_optimizer(solver: Solver, part: PyTree, iterations: Count, period: Co
 
     def step(i: jax.Array, carry: tuple[OptState, jax.Array]) -> tuple[OptState, jax.Array]:
         state, moved = carry
-        slope = 4.0 ** ((i % 7).astype(np.float32) - 3)
+        factor = 4.0 ** ((i % 7).astype(np.float32) - 3)
 
         def value(params: PyTree) -> jax.Array:
-            return slope * optax.tree.sum(jax.tree.map(jnp.square, params))
+            return factor * optax.tree.sum(jax.tree.map(jnp.square, params))
 
         gradient = jax.grad(value)(small)
         change, state = solver.optimizer.update(

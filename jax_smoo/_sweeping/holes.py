@@ -23,8 +23,8 @@ def largest(front: Front, most: int) -> tuple[np.ndarray, np.ndarray]:
     shares = SHARES[:, None, None]
     candidates = ((1 - shares) * rows[a] + shares * rows[b]).reshape(-1, rows.shape[1])
 
-    costs, is_best = front._costs(), front.nondominated
-    levels, first, second = _scaled_values(front.frequencies, costs, is_best, a, b)
+    losses, is_best = front._losses(), front.nondominated
+    levels, first, second = _scaled_values(front.frequencies, losses, is_best, a, b)
     guesses = ((1 - shares) * first + shares * second).reshape(candidates.shape)
     away = np.outer(np.minimum(SHARES, 1 - SHARES), np.linalg.norm(second - first, axis=1)).ravel()
     empty = np.stack(
@@ -46,9 +46,9 @@ def largest(front: Front, most: int) -> tuple[np.ndarray, np.ndarray]:
     # The best of the lanes nearby, not their mean: two good models need not be good halfway.
     new = candidates[chosen]
     nearby = good[tree.query(new, k=min(2 * rows.shape[1] - 2, len(good)))[1]]
-    costs = costs / (1 if front.scale is None else front.scale)
+    losses = losses / (1 if front.scale is None else front.scale)
     weights = new / new.sum(axis=1, keepdims=True) + SLACK
-    best = np.einsum("lnk,lk->ln", costs[nearby], weights).argmin(axis=1)
+    best = np.einsum("lnk,lk->ln", losses[nearby], weights).argmin(axis=1)
     return new.astype(np.float32), nearby[np.arange(len(nearby)), best]
 
 
@@ -62,7 +62,7 @@ def _neighbours(tree: KDTree) -> np.ndarray:
 
 
 def _scaled_values(
-    rows: np.ndarray, costs: np.ndarray, best: np.ndarray, a: np.ndarray, b: np.ndarray
+    rows: np.ndarray, losses: np.ndarray, best: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """Each objective's non-dominated values, and the pairs' ends, in units of the front's range.
 
@@ -71,7 +71,7 @@ def _scaled_values(
     """
     distance, levels = np.linalg.norm(rows[a] - rows[b], axis=1), []
     first, second = np.empty((2, len(a), rows.shape[1]))
-    for k, (values, has_weight) in enumerate(zip(costs.T, rows.T > 0, strict=True)):
+    for k, (values, has_weight) in enumerate(zip(losses.T, rows.T > 0, strict=True)):
         seen = values[best & has_weight]
         seen = seen if len(np.unique(seen)) > 1 else values[best]
         span = np.ptp(seen) or 1.0

@@ -1,18 +1,16 @@
 """A checked sweep, ready to run."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 
 from jax_smoo._algorithm.parts import Solver
-from jax_smoo._algorithm.pilots import Factors, Pilots
-from jax_smoo._algorithm.state import Shared
+from jax_smoo._algorithm.pilots import Factors
 from jax_smoo._base import checks
 from jax_smoo._base.types import FilePath, Params
-from jax_smoo._compiling.memory import default_budget
-from jax_smoo._compiling.placement import check_devices
+from jax_smoo._compiling.memory import Resources
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._sweeping.stopping import Stopping
 
@@ -25,8 +23,8 @@ class Job:
 
     problem: CheckedProblem
     solver: Solver
-    # Fractional rows are met on average, over the iterations.
-    rows: np.ndarray
+    # A vector for each lane. Fractions are met on average, over the iterations.
+    frequencies: np.ndarray
     total: int
     key: jax.Array
     iterations: int
@@ -34,12 +32,12 @@ class Job:
     every: int | None = None
     recorded: CheckedProblem | None = None
     starts: Params = None
-    # Real weights as the user gave them, if `rows` are their shares.
+    # Real weights as the user gave them, if `frequencies` are their shares.
     weights: np.ndarray | None = None
     by_lane: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     stopping: Stopping | None = None
     validation: CheckedProblem | None = None
-    # The lanes whose course the convergence check will ask for.
+    # The lanes whose snapshots the convergence check will ask for.
     watched: tuple[int, ...] = ()
 
     @property
@@ -50,38 +48,19 @@ class Job:
     @property
     def start_numbers(self) -> np.ndarray:
         """For an `init` that is a function. Lanes with a seed start as `solve` does with it."""
-        return np.arange(len(self.rows), dtype=np.int32) * (SEED not in self.by_lane)
+        return np.arange(len(self.frequencies), dtype=np.int32) * (SEED not in self.by_lane)
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
-    """What is kept of how a sweep went, for finding out what went wrong."""
+class RunOptions(Resources):
+    """How a job is run, which changes its result by rounding at most."""
 
-    # As the run began.
-    shared: Shared
-    pilots: Pilots | None
-    # For watched lanes, the parameters at the start and halfway, along a leading axis.
-    snapshots: dict[int, Params]
-
-
-@dataclasses.dataclass(frozen=True)
-class Resources:
-    """How it is run, which changes the result by rounding at most."""
-
-    chunk_size: int | None = None
-    memory_budget: int | None = None
-    devices: Sequence[jax.Device] | None = None
     checkpoint: FilePath | None = None
     checkpoint_every: int | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in ("chunk_size", "memory_budget", "checkpoint_every"):
-            if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, checks.whole_number(name, value))
-        object.__setattr__(self, "devices", check_devices(self.devices))
-
-    @property
-    def budget(self) -> int:
-        local = [d for d in self.devices or () if d.process_index == jax.process_index()]
-        return self.memory_budget or default_budget((local or jax.local_devices())[0])
+        super().__post_init__()
+        if self.checkpoint_every is not None:
+            every = checks.whole_number("checkpoint_every", self.checkpoint_every)
+            object.__setattr__(self, "checkpoint_every", every)

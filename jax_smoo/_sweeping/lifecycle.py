@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-import numbers
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_smoo._algorithm.parts import Crew, Setup, Solver, draws_per_iteration
+from jax_smoo._algorithm.parts import PilotPlacement, Setup, Solver, draws_per_iteration
 from jax_smoo._algorithm.pilots import Pilots, find_factors
 from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._base import checks
@@ -19,7 +18,7 @@ from jax_smoo._problem.problem import Problem, checked_of, on_data
 from jax_smoo._sweeping.stopping import Stopping, stopping_for
 
 MAX_ITERATIONS = 2**31 - 1
-ONE_BY_ONE = Static(Crew())
+ONE_BY_ONE = Static(PilotPlacement())
 
 
 def count_iterations(
@@ -44,12 +43,11 @@ def count_iterations(
                 f"epochs={epochs!r} counts passes over data, and this problem has no data; "
                 f"pass iterations= instead."
             )
-        if isinstance(epochs, bool) or not isinstance(epochs, numbers.Real):
-            raise TypeError(f"epochs must be a Python number, got {epochs!r}.")
-        if not 0 <= float(epochs) < math.inf:
+        epochs = checks.real_number("epochs", epochs, "20")
+        if not 0 <= epochs < math.inf:
             raise ValueError(f"epochs must be finite and not negative, got {epochs!r}.")
         # Rounded first, or 0.1 * 30 would be a little over 3 and count as 4.
-        batches = math.ceil(round(float(epochs) * problem.batches_per_epoch, 9))
+        batches = math.ceil(round(epochs * problem.batches_per_epoch, 9))
         count = -(-batches // draws)
     if isinstance(count, int) and count > MAX_ITERATIONS:
         raise ValueError(f"the run has {count:,} iterations; the limit is {MAX_ITERATIONS:,}.")
@@ -75,14 +73,11 @@ def check_stopping(
     """The rule for `tol` and `best_on`, and the problem on the validation data."""
     if tol is None and best_on is None:
         return None, None
-    checked, validation = (
-        checked_of(problem),
-        None if best_on is None else on_data(problem, best_on),
-    )
+    checked = checked_of(problem)
+    validation = None if best_on is None else on_data(problem, best_on)
     draws = draws_per_iteration(checked, solver, total)
-    return stopping_for(
-        checked, solver, tol, validation is not None, count, draws, every
-    ), validation
+    stopping = stopping_for(checked, solver, tol, validation is not None, count, draws, every)
+    return stopping, validation
 
 
 def record_points(iterations: int, every: int) -> np.ndarray:
@@ -96,19 +91,21 @@ def first_shared(
     period: Length,
     iterations: Count,
     factors: jax.Array | Static[str] | None,
-    crew: Static[Crew] = ONE_BY_ONE,
+    pilot_placement: Static[PilotPlacement] = ONE_BY_ONE,
 ) -> tuple[Shared, Pilots | None]:
     shared = Shared.first(problem, key, period, iterations)
-    setup = dataclasses.replace(Setup.of(problem, solver, problem.shapes()), crew=crew.value)
+    setup = dataclasses.replace(
+        Setup.of(problem, solver, problem.shapes()), pilot_placement=pilot_placement.value
+    )
     if isinstance(factors, Static):
         return find_factors(setup, shared, key, iterations)
     shared = shared._replace(factors=factors)
     return solver.method.weighting.prepare(setup, shared, key, iterations), None
 
 
-def warn_of_doubts(solver: Solver, shared: Shared) -> None:
-    if doubt := solver.method.weighting.doubt(shared):
-        checks.warn(doubt)
+def warn_of_pilots(solver: Solver, shared: Shared) -> None:
+    if warning := solver.method.weighting.warning(shared):
+        checks.warn(warning)
 
 
 def finish(

@@ -8,6 +8,7 @@ import numpy as np
 from jax_smoo._algorithm.assembly import check_solver
 from jax_smoo._algorithm.parts import Solver
 from jax_smoo._algorithm.pilots import check_scale
+from jax_smoo._algorithm.weightings import for_fractions
 from jax_smoo._base import checks
 from jax_smoo._base.trees import on_host
 from jax_smoo._compiling.retracing import public_call
@@ -16,15 +17,10 @@ from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.problem import Problem, unconstrained
 from jax_smoo._problem.weights import shares
 from jax_smoo._sweeping import lifecycle
-from jax_smoo._sweeping.job import Job, Resources
-from jax_smoo._sweeping.sweep import (
-    checked_front,
-    front_of,
-    refuse_transformation,
-    to_watch,
-    warn_of_failures,
-)
-from jax_smoo._sweeping.trade_offs import rows_of
+from jax_smoo._sweeping.chunks import run_job
+from jax_smoo._sweeping.job import Job, RunOptions
+from jax_smoo._sweeping.sweep import checked_front, to_watch, warn_of_failures
+from jax_smoo._sweeping.trade_offs import trade_offs_of
 
 
 @public_call()
@@ -63,7 +59,7 @@ def refine(
 
     from jax_smoo._sweeping import holes  # SciPy's trees are slow to import.
 
-    refuse_transformation("refine")
+    checks.not_transformed("refine")
     checked = unconstrained(problem, "refine")
     solver, key = check_solver(solver), checks.random_key(key)
     if not isinstance(front, Front):
@@ -81,33 +77,31 @@ def refine(
         )
     wanted = len(front) + checks.whole_number("lanes", lanes)
     per_round = -(-lanes // checks.whole_number("rounds", rounds))
-    *_, steps, are_weights, solver = rows_of(front, problem, solver)
+    *_, steps, are_weights, solver = trade_offs_of(front, problem, solver)
     total = int(steps)
     count = int(lifecycle.count_iterations(checked, solver, total, iterations, epochs))
-    factors = check_scale(
-        solver.method.weighting.check_run(count, front.scale), checked.objectives.count
-    )
+    factors = check_scale(front.scale, checked, solver, count)
 
-    def running(rows: np.ndarray) -> np.ndarray:
-        return np.asarray(shares(rows.astype(float))) if are_weights else rows
+    def running(frequencies: np.ndarray) -> np.ndarray:
+        return np.asarray(shares(frequencies.astype(float))) if are_weights else frequencies
 
     # The front may hold values on other data, which the new lanes' could not be compared with.
     front, failed = front.evaluate(problem), None
     to_watch(front.frequencies, check)
     while len(front) < wanted:
         comparable = dataclasses.replace(front, frequencies=running(front.frequencies))
-        rows, parents = holes.largest(comparable, min(per_round, wanted - len(front)))
+        frequencies, parents = holes.largest(comparable, min(per_round, wanted - len(front)))
         starts = jax.tree.map(
             lambda x, parents=parents: x[parents], on_host(checked.model.arrays(front.params))
         )
         job = Job(
-            checked, solver.for_fractions(), rows, total, key, count, factors, starts=starts,
-            weights=rows if are_weights else None,
+            checked, for_fractions(solver), frequencies, total, key, count, factors, starts=starts,
+            weights=frequencies if are_weights else None,
         )  # fmt: skip
-        added, course = front_of(problem, job, Resources())
-        failed = failed or (None if added.ok.all() else (job, added, course))
+        added, record = run_job(problem, job, RunOptions())
+        failed = failed or (None if added.ok.all() else (job, added, record))
         front = Front.concatenate([front, added])
     if failed:
         warn_of_failures(*failed)
-    whole = dataclasses.replace(job, rows=running(front.frequencies))
-    return checked_front(whole, front, course) if check else front
+    whole = dataclasses.replace(job, frequencies=running(front.frequencies))
+    return checked_front(whole, front, record) if check else front

@@ -1,6 +1,8 @@
 """One trade-off: `solve`, and the `init` and `step` that it repeats."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +15,26 @@ from jax_smoo._algorithm.lane import first_lane
 from jax_smoo._algorithm.loop import advance
 from jax_smoo._algorithm.parts import Solver
 from jax_smoo._algorithm.state import Carry, Lane, Shared, State
+from jax_smoo._algorithm.weightings import for_weights
 from jax_smoo._base import checks
 from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.tracing import Length, Static, is_traced, plain, under_transformation
 from jax_smoo._base.trees import raw, with_keys
-from jax_smoo._base.types import Count, Data, Frequencies, Params, Weights
+from jax_smoo._base.types import Array, Count, Data, Frequencies, Params, PyTree, Weights
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics import failures
 from jax_smoo._front.history import History
 from jax_smoo._front.solution import Solution
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.frequencies import MAX_SUM
 from jax_smoo._problem.problem import Problem, checked_of, unconstrained
+from jax_smoo._problem.weights import MAX_SUM
 from jax_smoo._sweeping import lifecycle
-from jax_smoo._sweeping.job import Job, Resources
-from jax_smoo._sweeping.stopping import Ledger, Stopping
-from jax_smoo._sweeping.sweep import front_of, warn_of_failures
-from jax_smoo._sweeping.trade_offs import check_rows, check_start, for_lanes
+from jax_smoo._sweeping.chunks import run_job
+from jax_smoo._sweeping.job import Job, RunOptions
+from jax_smoo._sweeping.stopping import Stopping, StoppingState
+from jax_smoo._sweeping.sweep import warn_of_failures
+from jax_smoo._sweeping.trade_offs import check_start, check_trade_offs, for_lanes
 
 # Stands for the steps since the last `init`.
 _latest_run = object()
@@ -81,7 +85,7 @@ def solve(
     [2.25 0.25]
     """
     checked, key = unconstrained(problem, "solve"), checks.random_key(key)
-    given, vector, total, are_weights, solver = check_rows(
+    given, vector, total, are_weights, solver = check_trade_offs(
         problem, solver, frequencies, weights, 1, start
     )
     if start is not None:
@@ -91,65 +95,38 @@ def solve(
     stopping, validation = lifecycle.check_stopping(
         problem, solver, total, count, every, tol, best_on
     )
-    is_streamed = any(
-        x is not None and x.stream is not None for x in (checked, recorded, validation)
-    )
+    is_streamed = any(x and x.stream for x in (checked, recorded, validation))
     if under_transformation():
         if is_streamed:
-            raise TypeError(
-                "a stream is read on the host, so solve cannot be transformed with one."
-            )
+            raise TypeError("solve cannot be transformed with a stream, which is read on the host.")
         if every is not None and stopping is not None:
             raise TypeError("under jit or vmap, history cannot be combined with tol or best_on.")
         if every is not None and is_traced(count):
             raise TypeError("history with traced frequencies needs iterations=, not epochs=.")
-        run = (solver, start, vector, key, _fixed(total), _fixed(count))
+        run = _Run(checked, solver, start, vector, key, _fixed(total), _fixed(count))
+        given = jnp.asarray(given)
         if stopping is None:
-            solution = _solve_traced(checked, recorded, *run, Static(every))
+            found = _traced(run, recorded, Static(every))
         else:
-            solution = _stopped_traced(checked, validation, *run, Static(stopping))
-        return dataclasses.replace(
-            solution,
-            params=checked.model.whole(solution.params),
-            frequencies=jnp.asarray(given),
-            names=problem.names,
-            maximize=problem.maximize,
-        )
-
-    count, total = int(count), int(total)
-    if stopping is not None or is_streamed:
+            found = _traced_with_stopping(run, validation, Static(stopping))
+    elif stopping is None and not is_streamed:
+        run = _Run(checked, solver, start, vector, key, int(total), int(count))
+        found = _in_stretches(run, recorded, every, problem.names, progress)
+    else:
+        # A sweep knows how to stop early and to read streams, so this is a sweep of one lane.
         job = Job(
-            checked, solver, np.asarray(vector)[None], total, key, count, every=every,
+            checked, solver, np.asarray(vector)[None], int(total), key, int(count), every=every,
             recorded=recorded, starts=jax.tree.map(lambda x: x[None], start),
             weights=np.asarray(given)[None] if are_weights else None, stopping=stopping,
             validation=validation,
         )  # fmt: skip
-        front, course = front_of(problem, job, Resources(chunk_size=1, progress=progress))
-        warn_of_failures(job, front, course)
+        front, record = run_job(problem, job, RunOptions(chunk_size=1, progress=progress))
+        warn_of_failures(job, front, record)
         return dataclasses.replace(front[0], violation=None, feasible=None)
-    lane, shared = _begin(
-        checked, solver, start, vector, key, solver.method.cycle_length(total), count
+    params, names, maximize = checked.model.whole(found.params), problem.names, problem.maximize
+    return dataclasses.replace(
+        found, params=params, frequencies=given, names=names, maximize=maximize
     )
-    lifecycle.warn_of_doubts(solver, shared)
-    began = shared
-    records = [_record(recorded, lane)] if every else []
-    with progress_bar(progress, count, "solve") as report:
-        for stretch in stretches.stretches(0, count, [every] if every else [], timed=True):
-            lane, shared = jax.block_until_ready(
-                _advance(checked, solver, lane, shared, len(stretch))
-            )
-            if every and (stretch.stop % every == 0 or stretch.stop == count):
-                records.append(_record(recorded, lane))
-            report(len(stretch))
-    params, values, ok = _finish(checked, solver, lane)
-    if not ok:
-        message = f"the run turned non-finite (values {np.asarray(values)}), so ok is False. "
-        start = checked.start(key, 0) if start is None else start
-        message += failures.explain(checked, solver, problem.names, start, vector, began, count)
-        checks.warn(message)
-    past = History(lifecycle.record_points(count, every), np.stack(records)) if every else None
-    params = checked.model.whole(params)
-    return Solution(params, values, ok, given, past, problem.names, problem.maximize)
 
 
 @public_call()
@@ -177,7 +154,9 @@ def init(
     global _latest_run
     _latest_run = object()
     checked, key = unconstrained(problem, "solve"), checks.random_key(key)
-    _, vector, total, are_weights, solver = check_rows(problem, solver, frequencies, weights, 1)
+    _, vector, total, are_weights, solver = check_trade_offs(
+        problem, solver, frequencies, weights, 1
+    )
     if checked.stream is not None:
         raise ValueError(
             "the problem has a stream, which init and step cannot read; call solve or sweep, or "
@@ -185,12 +164,8 @@ def init(
         )
     solver.method.weighting.check_run(iterations, None)
     count = lifecycle.count_iterations(checked, solver, total, iterations or 0, None)
-    period = solver.method.cycle_length(_fixed(total))
-    return State(
-        *_begin(checked, solver, None, vector, key, period, _fixed(count)),
-        are_weights,
-        checked.model,
-    )
+    run = _Run(checked, solver, None, vector, key, _fixed(total), _fixed(count))
+    return State(*_begin(run), are_weights, checked.model)
 
 
 def step(problem: Problem, solver: Solver, state: State) -> State:
@@ -200,7 +175,7 @@ def step(problem: Problem, solver: Solver, state: State) -> State:
     """
     if not isinstance(state, State):
         raise TypeError(f"state must come from smoo.init or smoo.step, got {state!r:.80}.")
-    solver = check_solver(solver).for_weights() if state._has_weights else check_solver(solver)
+    solver = for_weights(check_solver(solver)) if state._has_weights else check_solver(solver)
     with public_call(_latest_run):
         lane, shared = _advance(checked_of(problem), solver, state._lane, state._shared, Static(1))
     return dataclasses.replace(state, _lane=lane, _shared=shared)
@@ -210,25 +185,30 @@ def _fixed(length: Count) -> Length:
     return Static(length) if isinstance(length, int) else length
 
 
+class _Run(NamedTuple):
+    problem: CheckedProblem
+    solver: Solver
+    start: Params
+    frequencies: Array
+    key: jax.Array
+    # The sum of the frequencies, and the outer iterations.
+    total: Length
+    iterations: Length
+
+
 @compiled
-def _begin(
-    problem: CheckedProblem,
-    solver: Solver,
-    start: Params,
-    vector: jax.Array,
-    key: jax.Array,
-    period: Length,
-    count: Length,
-) -> Carry:
-    params = problem.start(key, 0) if start is None else start
+def _begin(run: _Run) -> Carry:
+    problem, solver, params, vector, key, total, count = run
+    params = problem.start(key, 0) if params is None else params
     # Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
     valid = (vector >= 0).all() & (vector.sum() > 0) & (vector.sum() <= MAX_SUM)
     params = jax.tree.map(
         lambda x: jnp.where(valid, x, np.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x,
         params,
     )
+    period = solver.method.cycle_length(total)
     shared, _ = lifecycle.first_shared(problem, solver, key, period, plain(count), None)
-    return first_lane(problem, solver, params, vector), shared
+    return first_lane(problem, solver, params, jnp.asarray(vector)), shared
 
 
 @compiled
@@ -246,16 +226,38 @@ def _record(problem: CheckedProblem, lane: Lane) -> jax.Array:
 _finish = compiled(lifecycle.finish)
 
 
-@compiled
-def _solve_traced(
-    problem: CheckedProblem, recorded: CheckedProblem, solver: Solver, start: Params,
-    vector: jax.Array, key: jax.Array, total: Length, count: Length, interval: Static[int | None],
+def _in_stretches(
+    run: _Run, recorded: CheckedProblem, every: int | None, names: Sequence[str],
+    progress: bool | None,
 ) -> Solution:  # fmt: skip
+    """From the host, which can show progress, be interrupted, and explain a failure."""
+    problem, solver, start, vector = run[:4]
+    (lane, began), count = _begin(run), int(plain(run.iterations))
+    lifecycle.warn_of_pilots(solver, began)
+    shared, records = began, [_record(recorded, lane)] if every else []
+    with progress_bar(progress, count, "solve") as report:
+        for stretch in stretches.stretches(0, count, [every] if every else [], timed=True):
+            carry = _advance(problem, solver, lane, shared, len(stretch))
+            lane, shared = jax.block_until_ready(carry)
+            if every and (stretch.stop % every == 0 or stretch.stop == count):
+                records.append(_record(recorded, lane))
+            report(len(stretch))
+    params, values, ok = _finish(problem, solver, lane)
+    if not ok:
+        message = f"the run turned non-finite (values {np.asarray(values)}), so ok is False. "
+        start = problem.start(run.key, 0) if start is None else start
+        checks.warn(message + failures.explain(problem, solver, names, start, vector, began, count))
+    past = History(lifecycle.record_points(count, every), np.stack(records)) if every else None
+    return Solution(params, values, ok, vector, past)
+
+
+@compiled
+def _traced(run: _Run, recorded: CheckedProblem, interval: Static[int | None]) -> Solution:
     """The whole run as one computation, with every length fixed that `grad` needs fixed."""
-    carry = _begin(problem, solver, start, vector, key, solver.method.cycle_length(total), count)
+    problem, solver, count, carry = run.problem, run.solver, run.iterations, _begin(run)
     if (every := interval.value) is None:
-        params, values, ok = _finish(problem, solver, _advance(problem, solver, *carry, count)[0])
-        return Solution(params, values, ok, vector)
+        lane, _ = _advance(problem, solver, *carry, count)
+        return Solution(*_finish(problem, solver, lane), run.frequencies)
 
     def stretch(carry: Carry, length: int) -> tuple[Carry, jax.Array]:
         return _advance(problem, solver, *carry, Static(length)), _record(recorded, carry[0])
@@ -268,48 +270,37 @@ def _solve_traced(
         values = jnp.concatenate([values, before[None]])
     values = jnp.concatenate([values, _record(recorded, carry[0])[None]])
     past = History(lifecycle.record_points(count.value, every), values)
-    params, values, ok = _finish(problem, solver, carry[0])
-    return Solution(params, values, ok, vector, past)
+    return Solution(*_finish(problem, solver, carry[0]), run.frequencies, past)
 
 
 @compiled
-def _stopped_traced(
-    problem: CheckedProblem, validation: CheckedProblem | None, solver: Solver, start: Params,
-    vector: jax.Array, key: jax.Array, total: Length, count: Length, rule: Static[Stopping],
-) -> Solution:  # fmt: skip
+def _traced_with_stopping(
+    run: _Run, validation: CheckedProblem | None, rule: Static[Stopping]
+) -> Solution:
     """The same with `tol` or `best_on`. Its length depends on its values, so `grad` fails."""
-    stopping = rule.value
-    lane, shared = _begin(
-        problem, solver, start, vector, key, solver.method.cycle_length(total), count
-    )
+    problem, solver, stopping, (lane, shared) = run.problem, run.solver, rule.value, _begin(run)
     weights = lane.weights(float)[None]
 
     def seen(lane: Lane) -> Params:
         return jax.tree.map(lambda x: raw(x)[None], lane.output())
 
-    def look(
-        carry: tuple[jax.Array, Lane, Shared, Ledger],
-    ) -> tuple[jax.Array, Lane, Shared, Ledger]:
-        number, lane, shared, ledger = carry
+    def look(carry: PyTree) -> PyTree:
+        number, lane, shared, state = carry
         at = jnp.asarray(stopping.looks, np.int32)[number]
         lane, shared = advance(problem, solver, lane, shared, at - shared.iteration)
-        if validation is not None:
-            costs = validation.costs(lane.output())[None]
-            ledger = stopping.scored(ledger, at, seen(lane), costs, weights)
-        if stopping.tests:
-            ledger = lax.cond(
-                jnp.asarray(np.isin(stopping.looks, stopping.tests))[number],
-                lambda: stopping.tested(
-                    ledger, at, seen(lane), problem.costs(lane.output())[None], weights
-                ),
-                lambda: ledger,
-            )
-        return number + 1, lane, shared, ledger
 
-    first = jnp.int32(0), lane, shared, stopping.opened(seen(lane), weights)
-    *_, ledger = lax.while_loop(
-        lambda c: (c[0] < len(stopping.looks)) & ~c[3].is_done[0], look, first
-    )
-    params = with_keys(jax.tree.map(lambda x: x[0], ledger.params), lane.params)
+        def judged(judge: Callable[..., StoppingState], on: CheckedProblem) -> StoppingState:
+            return judge(state, at, seen(lane), on.losses(lane.output())[None], weights)
+
+        if validation is not None:
+            state = judged(stopping.scored, validation)
+        if stopping.tests:
+            is_due = jnp.asarray(np.isin(stopping.looks, stopping.tests))[number]
+            state = lax.cond(is_due, lambda: judged(stopping.tested, problem), lambda: state)
+        return number + 1, lane, shared, state
+
+    first, looks = (jnp.int32(0), lane, shared, stopping.init(seen(lane), weights)), stopping.looks
+    *_, state = lax.while_loop(lambda c: (c[0] < len(looks)) & ~c[3].is_done[0], look, first)
+    params = with_keys(jax.tree.map(lambda x: x[0], state.params), lane.params)
     found = _finish(problem, solver, lane._replace(params=params, kept=None))
-    return Solution(*found, vector, iterations=ledger.iterations[0])
+    return Solution(*found, run.frequencies, iterations=state.iterations[0])

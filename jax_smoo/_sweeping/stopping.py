@@ -6,16 +6,15 @@ that run beside it. All arrays have a leading lane axis, and are NumPy's or trac
 
 import dataclasses
 import math
-import numbers
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._algorithm.parts import Solver
+from jax_smoo._base import checks
 from jax_smoo._base.tracing import is_traced
+from jax_smoo._base.trees import namespace, where_lanes
 from jax_smoo._base.types import Array, Count, Params
 from jax_smoo._problem.checked import CheckedProblem
 
@@ -28,12 +27,13 @@ WINDOW = 4
 LEAST_PATIENCE = 20
 
 
-class Ledger(NamedTuple):
+class StoppingState(NamedTuple):
     # What each lane would return now, with keys as their bits, and the iterations behind that.
     params: Params
     iterations: Array
     # Where it settled, or -1.
     stopped: Array
+    # Its losses: at the start, at the last tests, and the best on validation data.
     first: Array
     recent: Array
     best: Array
@@ -58,42 +58,42 @@ class Stopping:
     def looks(self) -> tuple[int, ...]:
         return self.scores or self.tests
 
-    def opened(self, params: Params, weights: Array) -> Ledger:
-        xp, (lanes, count) = _xp(weights), weights.shape
+    def init(self, params: Params, weights: Array) -> StoppingState:
+        xp, (lanes, count) = namespace(weights), weights.shape
         none, unknown = xp.zeros(lanes, np.int32), xp.full((lanes, count), np.inf, weights.dtype)
         recent = xp.zeros((lanes, WINDOW, count), weights.dtype)
-        return Ledger(params, none, none - 1, unknown, recent, unknown)
+        return StoppingState(params, none, none - 1, unknown, recent, unknown)
 
     def scored(
-        self, ledger: Ledger, at: Count, params: Params, costs: Array, weights: Array
-    ) -> Ledger:
-        xp = _xp(weights)
-        new, old = (xp.where(weights > 0, x.astype(weights.dtype), 0) for x in (costs, ledger.best))
+        self, state: StoppingState, at: Count, params: Params, losses: Array, weights: Array
+    ) -> StoppingState:
+        xp = namespace(weights)
+        new, old = (xp.where(weights > 0, x.astype(weights.dtype), 0) for x in (losses, state.best))
         if self.is_sum:
             is_better = (weights * new).sum(axis=1) < (weights * old).sum(axis=1)
         else:
             is_better = (new < old).any(axis=1)
-        is_better &= xp.isfinite(new).all(axis=1) & ~ledger.is_done
-        return _kept(ledger, is_better, at, params)._replace(
-            best=xp.where(is_better[:, None], new, ledger.best)
+        is_better &= xp.isfinite(new).all(axis=1) & ~state.is_done
+        return _kept(state, is_better, at, params)._replace(
+            best=xp.where(is_better[:, None], new, state.best)
         )
 
     def tested(
-        self, ledger: Ledger, at: Count, params: Params, costs: Array, weights: Array
-    ) -> Ledger:
+        self, state: StoppingState, at: Count, params: Params, losses: Array, weights: Array
+    ) -> StoppingState:
         assert self.tol is not None
-        xp, rounding = _xp(weights), 4 * float(jnp.finfo(costs.dtype).eps)
-        costs = xp.where(weights > 0, costs.astype(weights.dtype), 0)
-        first = xp.where(at == 0, xp.where(xp.isfinite(costs), costs, 0), ledger.first)
-        recent = xp.concatenate([ledger.recent[:, 1:], costs[:, None]], axis=1)
+        xp, rounding = namespace(weights), 4 * float(jnp.finfo(losses.dtype).eps)
+        losses = xp.where(weights > 0, losses.astype(weights.dtype), 0)
+        first = xp.where(at == 0, xp.where(xp.isfinite(losses), losses, 0), state.first)
+        recent = xp.concatenate([state.recent[:, 1:], losses[:, None]], axis=1)
         # A value that goes to 0 has no size of its own to be measured by.
-        size = xp.maximum(xp.abs(costs), self.tol * xp.abs(first))
+        size = xp.maximum(xp.abs(losses), self.tol * xp.abs(first))
         limit = max(self.tol, min(rounding, 1e-6)) * size
 
-        steps, net = xp.diff(recent, axis=1), xp.abs(costs - recent[:, 0])
+        steps, net = xp.diff(recent, axis=1), xp.abs(losses - recent[:, 0])
         is_steady = ((steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)) & (net > rounding * size)
         # However slowly it goes, a lane that has not slowed down has only begun.
-        is_moving = is_steady & ((net > limit) | (net > xp.abs(costs - first) / 4))
+        is_moving = is_steady & ((net > limit) | (net > xp.abs(losses - first) / 4))
         if self.is_sum:
             # Noise moves each objective far more than it moves their sum, which is at its minimum.
             sums = (recent * weights[:, None]).sum(axis=2)
@@ -103,26 +103,17 @@ class Stopping:
         is_over = is_calm & ~is_moving.any(axis=1)
 
         if self.scores:
-            is_over |= (2 * ledger.iterations <= at) & (at >= LEAST_PATIENCE * self.spacing)
+            is_over |= (2 * state.iterations <= at) & (at >= LEAST_PATIENCE * self.spacing)
         else:
-            ledger = _kept(ledger, ~ledger.is_done, at, params)
-        is_over = (is_over & (at >= self.earliest)) | ~xp.isfinite(costs).all(axis=1)
-        stopped = xp.where(is_over & ~ledger.is_done, at, ledger.stopped).astype(np.int32)
-        return ledger._replace(stopped=stopped, first=first, recent=recent)
+            state = _kept(state, ~state.is_done, at, params)
+        is_over = (is_over & (at >= self.earliest)) | ~xp.isfinite(losses).all(axis=1)
+        stopped = xp.where(is_over & ~state.is_done, at, state.stopped).astype(np.int32)
+        return state._replace(stopped=stopped, first=first, recent=recent)
 
 
-def _xp(weights: Array) -> ModuleType:
-    return np if isinstance(weights, np.ndarray) else jnp
-
-
-def _kept(ledger: Ledger, lanes: Array, at: Count, params: Params) -> Ledger:
-    xp = _xp(lanes)
-    params = jax.tree.map(
-        lambda new, old: xp.where(lanes.reshape(-1, *[1] * (old.ndim - 1)), new, old),
-        params, ledger.params,
-    )  # fmt: skip
-    iterations = xp.where(lanes, at, ledger.iterations).astype(np.int32)
-    return ledger._replace(params=params, iterations=iterations)
+def _kept(state: StoppingState, lanes: Array, at: Count, params: Params) -> StoppingState:
+    iterations = namespace(lanes).where(lanes, at, state.iterations).astype(np.int32)
+    return state._replace(params=where_lanes(lanes, params, state.params), iterations=iterations)
 
 
 def stopping_for(
@@ -135,9 +126,8 @@ def stopping_for(
     every: int | None,
 ) -> Stopping:
     """`draws` batches make an outer iteration. Lanes are also scored for `every` record."""
-    if tol is not None and (isinstance(tol, bool) or not isinstance(tol, numbers.Real)):
-        raise TypeError(f"tol must be a Python number, such as 1e-4; got {tol!r:.60}.")
-    if tol is not None and not 0 <= float(tol) < 1:
+    tol = None if tol is None else checks.real_number("tol", tol, "1e-4")
+    if tol is not None and not 0 <= tol < 1:
         raise ValueError(f"tol is a relative change of the values, from 0 to below 1; got {tol!r}.")
     if is_traced((cap, draws)):
         raise TypeError(
@@ -148,10 +138,10 @@ def stopping_for(
     tests = () if tol is None else _looks(int(cap), spacing, TEST_GROWTH)
     recorded = range(0, int(cap), every) if every else ()
     scores = {*_looks(int(cap), spacing, SCORE_GROWTH), *tests, *recorded} if is_validated else ()
-    # A solver that anneals over the run only takes its final aim on the way.
+    # A solver that anneals over the run only heads for its final point on the way.
     earliest = WINDOW * spacing if solver.method.weighting.follows_weights else int(cap) // 2
     return Stopping(
-        None if tol is None else float(tol), tests, tuple(sorted(scores)),
+        tol, tests, tuple(sorted(scores)),
         max(earliest, WINDOW * spacing), spacing, solver.method.follows_weights,
     )  # fmt: skip
 

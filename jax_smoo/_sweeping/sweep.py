@@ -12,20 +12,21 @@ from jax_smoo._algorithm.pilots import check_scale
 from jax_smoo._algorithm.state import Shared
 from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
-from jax_smoo._base.tracing import under_transformation
 from jax_smoo._base.types import Data, FilePath, FrequencyRows, Params, WeightRows
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics import failures
-from jax_smoo._diagnostics.convergence import judge, watched
+from jax_smoo._diagnostics.causes import converged_lanes
+from jax_smoo._diagnostics.convergence import FinishedSweep, RunRecord, watched
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
-from jax_smoo._problem.accumulation import fits_in_memory, on_held_rows
+from jax_smoo._problem.evaluation import fits_in_memory, on_held_rows
 from jax_smoo._problem.names import in_order
 from jax_smoo._problem.problem import Problem, unconstrained
-from jax_smoo._sweeping import chunks, lifecycle
+from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.by_lane import ByLane, check_by_lane, of_lanes, seed_by_seed
-from jax_smoo._sweeping.job import SEED, Course, Job, Resources
-from jax_smoo._sweeping.trade_offs import check_rows, check_start, for_lanes, scale_of
+from jax_smoo._sweeping.chunks import run_job
+from jax_smoo._sweeping.job import SEED, Job, RunOptions
+from jax_smoo._sweeping.trade_offs import check_start, check_trade_offs, for_lanes, scale_of
 
 
 @public_call()
@@ -88,14 +89,15 @@ def sweep(
     >>> print(np.round(np.asarray(front.params), 3))
     [ 1.   0.5  0.  -0.5 -1. ]
     """
-    refuse_transformation("sweep")
+    checks.not_transformed("sweep")
     checked = unconstrained(problem, "sweep")
-    rows = check_rows(problem, solver, frequencies, weights, 2, start)
-    solver, total, scale = rows.solver, int(rows.total), in_order("scale", scale, problem.names)
-    settings, lanes = check_by_lane(by_lane, checked, solver, len(rows.given))
+    wanted = check_trade_offs(problem, solver, frequencies, weights, 2, start)
+    solver, total = wanted.solver, int(wanted.total)
+    settings, lanes = check_by_lane(by_lane, checked, solver, len(wanted.given))
     starts = None if start is None else for_lanes(check_start(start, checked), lanes)
-    scale = scale_of(start, problem, rows) if scale is None else scale
-    given, running = (np.repeat(x, lanes // len(x), axis=0) for x in (rows.given, rows.running))
+    scale = in_order("scale", scale, problem.names)
+    scale = scale_of(start, problem, wanted) if scale is None else scale
+    given, running = (np.repeat(x, lanes // len(x), axis=0) for x in (wanted.given, wanted.running))
     count = lifecycle.count_iterations(checked, solver, total, iterations, epochs)
     every, recorded = lifecycle.check_history(problem, history, history_data)
     stopping, validation = lifecycle.check_stopping(
@@ -106,14 +108,12 @@ def sweep(
     job = Job(
         problem=checked,
         solver=solver,
-        rows=running,
-        weights=given if rows.are_weights else None,
+        frequencies=running,
+        weights=given if wanted.are_weights else None,
         total=total,
         key=checks.random_key(key),
         iterations=int(count),
-        factors=check_scale(
-            solver.method.weighting.check_run(count, scale), checked.objectives.count
-        ),
+        factors=check_scale(scale, checked, solver, count),
         every=every,
         recorded=recorded,
         starts=starts,
@@ -122,64 +122,44 @@ def sweep(
         validation=validation,
         watched=to_watch(running, check),
     )
-    resources = Resources(
-        chunk_size, memory_budget, devices, checkpoint, checkpoint_every, progress
-    )
-    run = functools.partial(front_of, problem)
-    front, course = seed_by_seed(run, job, resources) if SEED in settings else run(job, resources)
-    warn_of_failures(job, front, course)
-    return checked_front(job, front, course) if check else front
+    options = RunOptions(chunk_size, memory_budget, devices, checkpoint, checkpoint_every, progress)
+    run = functools.partial(run_job, problem)
+    front, record = seed_by_seed(run, job, options) if SEED in settings else run(job, options)
+    warn_of_failures(job, front, record)
+    return checked_front(job, front, record) if check else front
 
 
-def front_of(problem: Problem, job: Job, resources: Resources) -> tuple[Front, Course]:
-    result = chunks.run_job(job, resources)
-    front = Front(
-        job.problem.model.whole(result.params), result.values, result.ok,
-        job.rows if job.weights is None else job.weights,
-        names=problem.names, maximize=problem.maximize, history=result.history, scale=result.scale,
-        iterations=result.iterations, by_lane=job.by_lane,
-        _has_weights=job.weights is not None, _problem=problem,
-    )  # fmt: skip
-    return front, result.course
+def to_watch(frequencies: np.ndarray, check: object) -> tuple[int, ...]:
+    return tuple(watched(frequencies).tolist()) if checks.flag("check", check) else ()
 
 
-def refuse_transformation(name: str) -> None:
-    if under_transformation():
-        raise TypeError(
-            f"{name} compiles and schedules its own work, so it cannot run under jit, vmap or "
-            f"grad; call it directly, or transform smoo.solve."
-        )
-
-
-def to_watch(rows: np.ndarray, check: object) -> tuple[int, ...]:
-    if not isinstance(check, bool | np.bool_):
-        raise TypeError(f"check must be True or False, got {check!r}.")
-    return tuple(watched(rows).tolist()) if check else ()
-
-
-def checked_front(job: Job, front: Front, course: Course) -> Front:
+def checked_front(job: Job, front: Front, record: RunRecord) -> Front:
     # A lane that is best on validation data is not meant to be at the minimum.
     if job.validation is not None or not fits_in_memory(job.problem):
         return front
     length = job.iterations if front.iterations is None else int(front.iterations.max())
-    job = dataclasses.replace(job, problem=on_held_rows(job.problem), iterations=length)
-    converged, warning = judge(job, front, course)
+    run = job.solver, job.key, job.frequencies, job.total, length, job.starts is None
+    converged, warning = converged_lanes(
+        FinishedSweep(on_held_rows(job.problem), *run, front, record)
+    )
     if warning is not None:
         checks.warn(warning, ConvergenceWarning)
     return dataclasses.replace(front, converged=converged)
 
 
-def warn_of_failures(job: Job, front: Front, course: Course) -> None:
+def warn_of_failures(job: Job, front: Front, record: RunRecord) -> None:
     if front.ok.all():
         return
     lane = int(np.argmin(front.ok))
     alone = of_lanes(job, np.array([lane]))
-    start, row, tuning = jax.tree.map(lambda x: x[0], (alone.starts, alone.rows, alone.tuning))
+    start, frequencies, tuning = jax.tree.map(
+        lambda x: x[0], (alone.starts, alone.frequencies, alone.tuning)
+    )
     start = job.problem.start(alone.key, job.start_numbers[lane]) if start is None else start
     fresh = Shared.first(job.problem, alone.key, 1, 1)
-    shared = course.shared._replace(seed=fresh.seed, key=fresh.key)
+    shared = record.shared._replace(seed=fresh.seed, key=fresh.key)
     cause = failures.explain(
-        job.problem, job.solver, front.names, start, row, shared, job.iterations, tuning
+        job.problem, job.solver, front.names, start, frequencies, shared, job.iterations, tuning
     )
     checks.warn(
         f"{(~front.ok).sum()} of {len(front)} lanes turned non-finite; they have ok == False and "

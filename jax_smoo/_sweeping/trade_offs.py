@@ -10,20 +10,27 @@ from jax.tree_util import keystr
 
 from jax_smoo._algorithm.assembly import check_fit, check_solver
 from jax_smoo._algorithm.parts import Solver
+from jax_smoo._algorithm.weightings import for_fractions, for_weights
+from jax_smoo._base.checks import listing
 from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.trees import is_key
 from jax_smoo._base.types import Array, Count, Params
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
-from jax_smoo._problem import frequencies as whole
-from jax_smoo._problem import weights as real
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.names import in_order, listing, shared_order
+from jax_smoo._problem.names import in_order, shared_order
 from jax_smoo._problem.problem import Problem, checked_of
+from jax_smoo._problem.weights import (
+    check_frequencies,
+    check_frequency_grid,
+    check_weights,
+    cycle_for,
+    shares,
+)
 
 
-class Rows(NamedTuple):
-    """A row per lane, or one vector."""
+class TradeOffs(NamedTuple):
+    """Frequencies or weights: a vector for each lane, or a single one."""
 
     # As the result reports them, and as the lanes hold them.
     given: Array
@@ -34,55 +41,64 @@ class Rows(NamedTuple):
     solver: Solver
 
 
-def check_rows(
+def check_trade_offs(
     problem: Problem,
     solver: Solver,
     frequencies: npt.ArrayLike | None,
     weights: npt.ArrayLike | None,
     ndim: int,
     start: object = None,
-) -> Rows:
+) -> TradeOffs:
     """With neither frequencies nor weights, those of the result that is the `start`."""
     if frequencies is None and weights is None and isinstance(start, Front | Solution):
-        return rows_of(start, problem, solver, ndim)
-    real.check_one_given(frequencies, weights)
+        return trade_offs_of(start, problem, solver, ndim)
+    if (frequencies is None) == (weights is None):
+        found = "neither" if weights is None else "both"
+        raise TypeError(
+            f"pass either frequencies (whole numbers of steps) or weights= (real numbers); "
+            f"got {found}."
+        )
     solver, count = check_solver(solver), len(problem.names)
     if weights is not None:
         weights = in_order("weights", weights, problem.names, missing=0, prefix="m_")
-        return _fitting(problem, _of_weights(solver, real.check_weights(weights, count, ndim)))
+        return _fitting(problem, _of_weights(solver, check_weights(weights, count, ndim)))
     ordered = in_order("frequencies", frequencies, problem.names, missing=0, prefix="m_")
-    rows = (whole.check_vector if ndim == 1 else whole.check_rows)(ordered, count)
-    total = rows.sum(dtype=np.int32) if is_traced(rows) else int(rows.sum(axis=-1).max())
-    return _fitting(problem, Rows(rows, rows, total, False, solver))
+    vectors = (check_frequencies if ndim == 1 else check_frequency_grid)(ordered, count)
+    total = vectors.sum(dtype=np.int32) if is_traced(vectors) else int(vectors.sum(axis=-1).max())
+    return _fitting(problem, TradeOffs(vectors, vectors, total, False, solver))
 
 
-def rows_of(result: Front | Solution, problem: Problem, solver: Solver, ndim: int = 2) -> Rows:
-    """The rows that a result was run with. Joined fronts may have no common sum."""
-    rows = _in_order(result, problem, result.frequencies)
-    if rows.size == rows.shape[-1]:
-        rows = rows.reshape((1, -1)[-ndim:])
-    has_weights = result._has_weights if isinstance(result, Front) else rows.dtype.kind == "f"
+def trade_offs_of(
+    result: Front | Solution, problem: Problem, solver: Solver, ndim: int = 2
+) -> TradeOffs:
+    """Those that a result was run with. Joined fronts may have no common sum."""
+    vectors = _in_order(result, problem, result.frequencies)
+    if vectors.size == vectors.shape[-1]:
+        vectors = vectors.reshape((1, -1)[-ndim:])
+    has_weights = result._has_weights if isinstance(result, Front) else vectors.dtype.kind == "f"
     if has_weights:
-        return check_rows(problem, solver, None, rows, ndim)
-    if is_traced(rows):
-        return check_rows(problem, solver, rows, None, ndim)
-    total = round(float(rows.sum(axis=-1).max()))
-    if not np.allclose(rows.sum(axis=-1), total, rtol=1e-5):
-        return check_rows(problem, solver, None, rows, ndim)
-    if (rows == np.round(rows)).all():
-        return check_rows(problem, solver, rows, None, ndim)
-    return _fitting(problem, Rows(rows, rows, total, False, check_solver(solver).for_fractions()))
+        return check_trade_offs(problem, solver, None, vectors, ndim)
+    if is_traced(vectors):
+        return check_trade_offs(problem, solver, vectors, None, ndim)
+    total = round(float(vectors.sum(axis=-1).max()))
+    if not np.allclose(vectors.sum(axis=-1), total, rtol=1e-5):
+        return check_trade_offs(problem, solver, None, vectors, ndim)
+    if (vectors == np.round(vectors)).all():
+        return check_trade_offs(problem, solver, vectors, None, ndim)
+    return _fitting(
+        problem, TradeOffs(vectors, vectors, total, False, for_fractions(check_solver(solver)))
+    )
 
 
-def scale_of(start: object, problem: Problem, rows: Rows) -> np.ndarray | None:
-    """A front's scale is part of what its rows mean, so it holds while they are the same."""
+def scale_of(start: object, problem: Problem, wanted: TradeOffs) -> np.ndarray | None:
+    """A front's scale is part of what its weights mean, so it holds while they are the same."""
     if not isinstance(start, Front) or start.scale is None:
         return None
-    if len(start.names) != len(problem.names) or not rows.solver.method.weighting.follows_weights:
+    if len(start.names) != len(problem.names) or not wanted.solver.method.weighting.follows_weights:
         return None
     before, now = (
-        real.shares(np.atleast_2d(x).astype(float))
-        for x in (_in_order(start, problem, start.frequencies), rows.given)
+        shares(np.atleast_2d(x).astype(float))
+        for x in (_in_order(start, problem, start.frequencies), wanted.given)
     )
     if before.shape != now.shape or not np.allclose(before, now, rtol=1e-5, atol=0):
         return None
@@ -99,14 +115,14 @@ def _in_order(result: Front | Solution, problem: Problem, columns: Array) -> Arr
     return columns[..., shared_order(result.names or problem.names, problem.names)]
 
 
-def _of_weights(solver: Solver, weights: Array) -> Rows:
-    total = real.cycle_for(weights.shape[-1])
-    return Rows(weights, real.shares(weights), total, True, solver.for_weights())
+def _of_weights(solver: Solver, weights: Array) -> TradeOffs:
+    total = cycle_for(weights.shape[-1])
+    return TradeOffs(weights, shares(weights), total, True, for_weights(solver))
 
 
-def _fitting(problem: Problem, rows: Rows) -> Rows:
-    check_fit(checked_of(problem), rows.solver, rows.running)
-    return rows
+def _fitting(problem: Problem, found: TradeOffs) -> TradeOffs:
+    check_fit(checked_of(problem), found.solver, found.running)
+    return found
 
 
 def check_start(start: Front | Solution | Params, problem: CheckedProblem) -> Params:
@@ -138,11 +154,8 @@ def check_start(start: Front | Solution | Params, problem: CheckedProblem) -> Pa
 
 
 def _cast(leaf: Array, like: jax.ShapeDtypeStruct, path: str) -> Array:
-    leaf = (
-        leaf
-        if is_traced(leaf) or (isinstance(leaf, jax.Array) and is_key(leaf))
-        else np.asarray(leaf)
-    )
+    if not (is_traced(leaf) or (isinstance(leaf, jax.Array) and is_key(leaf))):
+        leaf = np.asarray(leaf)
     if leaf.dtype == like.dtype:
         return leaf
     is_number = jnp.issubdtype(leaf.dtype, jnp.number) and jnp.issubdtype(like.dtype, jnp.number)

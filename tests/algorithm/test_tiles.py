@@ -54,7 +54,8 @@ def test_sorted_tiles_step_each_lane_once_on_its_own_objective():
 
 
 def test_the_tiling_follows_the_cost():
-    toy, linear, network = Cost(own=30), Cost(pooled=40_000, own=2000), Cost(own=10**7)
+    toy, network = Cost(entries=30), Cost(multiplications=10**7)
+    linear = Cost(entries=2000, multiplications=20_000, pooled=20_000)
     assert tiles.tiling_for(Profile(toy, runs_all=True), 3, 120, "cpu") == (120, False)
     assert tiles.tiling_for(Profile(linear), 3, 120, "cpu") == (120, False)
     assert tiles.tiling_for(Profile(linear, runs_all=True), 3, 120, "cpu") == (20, True)

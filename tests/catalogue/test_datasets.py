@@ -11,7 +11,7 @@ import pooch
 import pytest
 
 import jax_smoo as smoo
-from jax_smoo._catalogue import beijing as module
+from jax_smoo._catalogue import datasets as module
 
 HEADER = "No,year,month,day,hour,PM2.5,PM10,SO2,NO2,CO,O3,TEMP,PRES,DEWP,RAIN,wd,WSPM,station\n"
 

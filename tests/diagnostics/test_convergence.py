@@ -37,6 +37,23 @@ def sweep(problem, step, iterations, rows=GRID, **options):
     return smoo.sweep(problem, solver, rows, key=KEY, iterations=iterations, **options)
 
 
+def excess(front, x=X, y=Y):
+    """Each lane's weighted error over the least possible, by NumPy's least squares."""
+    weights = front.frequencies / front.frequencies.sum(axis=1, keepdims=True)
+    x, y = x.astype(float), y.astype(float)
+    best = np.linalg.lstsq(x, y @ weights.T)[0].T
+    found, least = (
+        (((w @ x.T)[:, :, None] - y) ** 2).mean(axis=1) for w in (np.asarray(front.params), best)
+    )
+    return (weights * (found - least)).sum(axis=1)
+
+
+def distance(front):
+    """From each lane's minimiser, for parabolas around -1 and 1."""
+    weights = front.frequencies
+    return np.abs(front.params - (weights[:, 1] - weights[:, 0]) / weights.sum(axis=1))
+
+
 def warned(message, *args, **options):
     with pytest.warns(smoo.ConvergenceWarning, match=message) as said:
         front = sweep(*args, **options)
@@ -68,42 +85,59 @@ def test_the_check_changes_no_result_and_is_kept(tmp_path):
 
 
 def test_noise_is_told_from_slow_descent():
-    warned("noise of too large a step", fit(), 0.6, 300)
-    assert sweep(fit(), 0.002, 3000).converged.all()
+    noisy, calm = warned("noise of too large a step", fit(), 0.6, 300), sweep(fit(), 0.002, 3000)
+    assert excess(noisy).min() > 0.1
+    assert excess(calm).max() < 0.005
+    assert calm.converged.all()
 
 
 def test_raw_features_do_not_hide_a_stalled_run():
     x = X * np.float32([1, 1, 10, 100, 1e3, 1e4])
-    warned("curvature along some parameters .* Standardise", fit(x), 1e-9, 3000)
+    stalled = warned("curvature along some parameters .* Standardise", fit(x), 1e-9, 3000)
+    assert excess(stalled, x).min() > 0.1
 
 
 @pytest.mark.parametrize("y", [Y[:, [0, 0]], X[:, [0, 0]]], ids=["noisy", "exact"])
 def test_a_front_that_is_one_point_raises_no_alarm(y):
-    assert sweep(fit(y=y), 0.002, 3000).converged.all()
-    warned("still descending", fit(y=y), 0.002, 100)
+    long, short = sweep(fit(y=y), 0.002, 3000), warned("still descending", fit(y=y), 0.002, 100)
+    assert excess(long, y=y).max() < 0.005
+    assert excess(short, y=y).min() > 0.1
+    assert long.converged.all()
 
 
 def test_a_single_lane_is_checked():
-    assert sweep(parabolas(), 0.1, 100, GRID[1:2]).converged.all()
-    warned("1 of 1 lanes", parabolas(), 0.001, 100, GRID[1:2])
+    front = sweep(parabolas(), 0.1, 100, GRID[1:2])
+    assert distance(front) < 1e-4
+    assert front.converged.all()
+    assert distance(warned("1 of 1 lanes", parabolas(), 0.001, 100, GRID[1:2])) > 0.5
 
 
 @pytest.mark.parametrize("rows", [GRID, GRID + 1], ids=["with ends", "without"])
 def test_scales_far_apart(rows):
-    warned("scales far apart: f0 ranges about 1e.04", in_units(1e4, 1), 9e-5, 200_000, rows)
-    assert sweep(in_units(1e4, 1), 0.1, 300, rows, scale=[1e4, 1]).converged.all()
+    problem = in_units(1e4, 1)
+    drowned = warned("scales far apart: f0 ranges about 1e.04", problem, 9e-5, 200_000, rows)
+    assert (np.abs(drowned.params) > 0.99).all()
+    even = sweep(problem, 0.1, 300, rows, scale=[1e4, 1])
+    np.testing.assert_allclose(even.params, (rows[:, 1] - rows[:, 0]) / rows.sum(1), atol=1e-4)
+    assert even.converged.all()
 
 
 def test_three_objectives_whose_worst_values_are_not_at_the_ends():
     """Any two of these can be 0 together, so one objective's minimum says little of the others."""
     problem = smoo.Problem(lambda x, _: jnp.stack([x[0], x[1], 1 - x.sum()]) ** 2, np.zeros(2))
     rows = smoo.log_grid(3, 19, span=100)
-    assert sweep(problem, 0.4, 5000, None, weights=rows).converged.all()
+    front = sweep(problem, 0.4, 5000, None, weights=rows)
+    inverse = 1 / (rows + 1e-30)
+    shares = inverse / inverse.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose((rows * front.values).sum(1), (rows * shares**2).sum(1), atol=1e-4)
+    assert front.converged.all()
 
 
 def test_unconverged_pilots_are_reported():
     warned("pilot runs of scale='auto'", in_units(1e4, 1), 0.001, 100, scale="auto")
-    assert sweep(in_units(1e4, 1), 0.1, 100, scale="auto").converged.all()
+    front = sweep(in_units(1e4, 1), 0.1, 100, scale="auto")
+    np.testing.assert_allclose(front.params, np.linspace(1, -1, 9), atol=0.01)
+    assert front.converged.all()
 
 
 def concave(x, _):
@@ -135,7 +169,7 @@ def test_other_dtypes(start):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("lenient")
-def test_probes_stay_within_bounds_and_projection():
+def test_descents_stay_within_bounds_and_projection():
     objectives = [
         lambda w, _: ((w - 2) ** 2).sum(),
         lambda w, _: ((w - jnp.arange(3.0)) ** 2).sum(),

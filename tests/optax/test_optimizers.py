@@ -12,7 +12,7 @@ import pytest
 from optax import contrib
 
 import jax_smoo as smoo
-from jax_smoo._algorithm.assembly import optimizer_doubt
+from jax_smoo._algorithm.assembly import optimizer_warning
 from tests.cases import KEY, assert_close, left, parabolas
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -82,7 +82,7 @@ def ends(optimizer):
 
 
 def doubt(optimizer, rows=GRID, params=PROBLEM.init):
-    return optimizer_doubt(smoo.block_smoo(optimizer), params, np.asarray(rows))
+    return optimizer_warning(smoo.block_smoo(optimizer), params, np.asarray(rows))
 
 
 def begin(solver, problem=PROBLEM, frequencies=(2, 6)):
@@ -137,7 +137,7 @@ def test_no_warning_where_the_weights_cannot_suffer():
     begin(smoo.weighted_sum(CLIPPED))
     begin(smoo.block_smoo(CLIPPED), frequencies=(0, 3))
     begin(smoo.block_smoo(CLIPPED), smoo.Problem([left], 0.0), (3,))
-    assert optimizer_doubt(smoo.adaptive_smoo(), PROBLEM.init, np.array([[1, 99]])) is None
+    assert optimizer_warning(smoo.adaptive_smoo(), PROBLEM.init, np.array([[1, 99]])) is None
 
 
 def test_clipping_whole_cycles_keeps_the_weights():

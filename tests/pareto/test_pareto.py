@@ -1,7 +1,6 @@
 """`pareto` with default arguments, against fronts known in closed form."""
 
 import functools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +66,7 @@ def test_a_key_repeats_and_another_compiles_nothing(compilations):
         other = smoo.pareto(WELLS, key=jax.random.PRNGKey(1), points=300, effort=0.5)
     np.testing.assert_array_equal(again.params, first.params)
     assert len(other) == 300
-    assert not [event for event in events if "round" in event]
+    assert not events
 
 
 @pytest.mark.parametrize("points", [1, 2])
@@ -82,13 +81,13 @@ def test_very_few_points_are_the_middle_or_the_ends(points):
     "placing", [{"devices": 3, "chunk_size": 32}, {"memory_budget": 1}], ids=["devices", "memory"]
 )
 def test_placing_the_work_keeps_the_front(placing, monkeypatch):
-    widths, call = set(), rounds.Rounds.__call__
+    widths, call = set(), rounds.RoundRunner.__call__
 
     def spy(self, *args):
-        widths.add((self.chunk, self.placement.width))
+        widths.add((self.placement.chunk, self.placement.width))
         return call(self, *args)
 
-    monkeypatch.setattr(rounds.Rounds, "__call__", spy)
+    monkeypatch.setattr(rounds.RoundRunner, "__call__", spy)
     if "devices" in placing:
         placing = placing | {"devices": jax.devices()[:3]}
     front = smoo.pareto(WELLS, key=KEY, points=20, effort=0.3, **placing)
@@ -97,14 +96,14 @@ def test_placing_the_work_keeps_the_front(placing, monkeypatch):
 
 
 def interrupt_at(count, monkeypatch):
-    call = rounds.Rounds.__call__
+    call = rounds.RoundRunner.__call__
 
-    def interrupted(self, launch, steps, *args):
-        if count == 0 or (steps > 1 and self.count >= count):
+    def interrupted(self, inputs, steps, *args):
+        if count == 0 or (steps > 1 and self.rounds_run >= count):
             raise KeyboardInterrupt
-        return call(self, launch, steps, *args)
+        return call(self, inputs, steps, *args)
 
-    monkeypatch.setattr(rounds.Rounds, "__call__", interrupted)
+    monkeypatch.setattr(rounds.RoundRunner, "__call__", interrupted)
 
 
 def test_an_interrupt_gives_the_front_so_far_which_a_later_call_goes_on_from(monkeypatch):
@@ -156,7 +155,7 @@ def test_bad_arguments_are_named(arguments, error, message, monkeypatch):
 
 
 def rippled(x, _):
-    """ZDT3 as one types it: in five pieces, with an infinite slope on a bound."""
+    """ZDT3 as one types it: in five pieces, with an infinite derivative on a bound."""
     g = 1 + 9 * x[1:].mean()
     return jnp.stack([x[0], g - jnp.sqrt(x[0] * g) - x[0] * jnp.sin(10 * np.pi * x[0])])
 
@@ -367,14 +366,34 @@ def test_an_objective_without_a_minimum_is_named():
         smoo.pareto(problem, key=KEY)
 
 
-@pytest.mark.slow
-def test_a_search_that_still_improves_says_so():
-    def valley(x, _):
-        return wells(x[0], None) + 1e3 * ((x[1:] - x[:-1] ** 2) ** 2).sum() + (x[-1] - 1) ** 2
+def chain(x, _):
+    return wells(x[0], None) + 1e4 * (jnp.diff(x) ** 2).sum()
 
-    problem = smoo.Problem(valley, jnp.linspace(-20.0, 20.0, 30))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        front = smoo.pareto(problem, key=KEY, effort=0.1)
-    assert ["had not settled" in str(warning.message) for warning in caught] == [True]
+
+CHAIN = smoo.Problem(chain, np.linspace(3, 30, 500))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_that_still_improves_says_so(seed):
+    """A chain of 500 links, along which each step passes news on by one link."""
+    with pytest.warns(smoo.ConvergenceWarning, match="had not settled"):
+        front = smoo.pareto(CHAIN, key=jax.random.key(seed), effort=0.1)
+    assert score(front.values, PARABOLA) < 0.9
     assert not front.converged.all()
+
+
+@pytest.mark.slow
+def test_bounds_on_complex_parameters_leave_the_imaginary_part_free():
+    def objectives(params, _):
+        return wells(params["x"], None) + jnp.abs(params["z"] - 0.5j) ** 2
+
+    init = {"x": jnp.zeros(1), "z": jnp.zeros((), np.complex64)}
+    bounds = {"x": -2, "z": -np.inf}, {"x": 2, "z": np.inf}
+    with jax.numpy_dtype_promotion("standard"):
+        front = smoo.pareto(smoo.Problem(objectives, init, bounds=bounds), key=KEY, points=5)
+    np.testing.assert_allclose(front.params["z"], 0.5j, atol=0.02)
+
+
+def test_the_summary_shows_no_frequencies_as_none_were_given():
+    assert "frequencies" not in repr(front_of_wells()) + front_of_wells()._repr_html_()

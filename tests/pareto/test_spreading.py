@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from jax_smoo._pareto import spreading
-from jax_smoo._pareto.archive import Archive, Points
+from jax_smoo._pareto.archive import Archive, Points, Scales
 
 
-def archive_of(costs, capacity=None):
-    costs = np.asarray(costs, float)
-    none, ones = np.zeros((len(costs), 0)), np.ones(costs.shape[1])
-    x = np.zeros((len(costs), 1), np.float32)
-    points = Points(x, [], costs, none, none > 0, 0 * costs + 1, none, x[:, 0])
-    return Archive.of(points, capacity, ones, ones, np.ones(0))
+def archive_of(losses, capacity=None):
+    losses = np.asarray(losses, float)
+    none, ones = np.zeros((len(losses), 0)), np.ones(losses.shape[1])
+    x = np.zeros((len(losses), 1), np.float32)
+    points = Points(x, [], losses, none, none > 0, 0 * losses + 1, none)
+    return Archive.of(points, capacity, Scales(ones, ones, np.ones(0)))
 
 
 def line(*pieces):
@@ -35,17 +35,17 @@ def test_the_ends_of_every_piece_are_chosen():
 
 def test_a_knee_gets_points_though_the_tails_span_decades():
     way = np.geomspace(1e-4, 1e4, 2000)
-    costs = archive_of(np.stack([way, 1 / way], axis=1)).spread(40).costs
-    assert ((costs > 0.1) & (costs < 10)).all(axis=1).sum() >= 4
+    losses = archive_of(np.stack([way, 1 / way], axis=1)).spread(40).losses
+    assert ((losses > 0.1) & (losses < 10)).all(axis=1).sum() >= 4
 
 
 @pytest.mark.parametrize("far", [[-1e-9, 50], [-0.01, 1e10]], ids=["no-gain", "real-gain"])
 def test_a_far_point_stays_only_if_it_gains_something_and_never_ousts_the_front(far):
-    costs = archive_of([*line((0, 1)), far]).points.costs
-    assert len(costs) == 500 + (far[0] < -1e-3)
+    losses = archive_of([*line((0, 1)), far]).points.losses
+    assert len(losses) == 500 + (far[0] < -1e-3)
 
 
 def test_of_two_close_points_the_one_behind_is_thinned_out():
     front = line((0, 1))[::50]
     behind = front[1:-1] + np.array([-0.001, 0.01])
-    np.testing.assert_array_equal(archive_of([*front, *behind], len(front)).points.costs, front)
+    np.testing.assert_array_equal(archive_of([*front, *behind], len(front)).points.losses, front)

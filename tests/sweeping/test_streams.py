@@ -50,7 +50,7 @@ def swept(stream=batches, objectives=distances, **options):
 @pytest.fixture
 def large(monkeypatch):
     """Makes the stream too large to hold, and a piece two batches."""
-    monkeypatch.setattr("jax_smoo._problem.streams.stream.HELD_BYTES", 80)
+    monkeypatch.setattr("jax_smoo._problem.streams.HELD_BYTES", 80)
 
 
 def test_every_row_is_used_in_turn_and_counts_once_in_the_values():
@@ -241,7 +241,7 @@ def test_a_loss_for_one_batch_size_is_averaged(loss):
 @pytest.mark.usefixtures("large")
 @pytest.mark.parametrize("length", [{"epochs": 1}, {"iterations": 3}])
 def test_a_stream_that_does_not_end_says_what_is_awaited(length, monkeypatch):
-    monkeypatch.setattr("jax_smoo._problem.streams.stream.LONG_BATCHES", 20)
+    monkeypatch.setattr("jax_smoo._problem.streams.LONG_BATCHES", 20)
     part = {"rows": ROWS[:5]}
     with pytest.raises(RuntimeWarning, match=r"21 batches.*waiting for its end.*islice"):
         swept(lambda: itertools.repeat(part), means=True, **length)

@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 import jax_smoo as smoo
-from jax_smoo._algorithm import stretches
+from jax_smoo._base import progress as bars
 from jax_smoo._compiling import placement
 from jax_smoo._sweeping import chunk_runner, chunks
 from tests.cases import KEY, X, Y, assert_close, assert_same_bits, parabolas, regression
@@ -134,7 +134,7 @@ class Terminal(io.StringIO):
 def test_the_progress_bar(stream, progress, shows, monkeypatch):
     solve = functools.partial(smoo.solve, regression(), smoo.block_smoo(0.05), (1, 1, 2), key=KEY)
     quiet = swept().params, solve(iterations=3).params
-    monkeypatch.setattr(stretches, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(bars, "QUIET_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", written := stream())
     found = swept(progress=progress).params, solve(iterations=3, progress=progress).params
     assert_same_bits(found, quiet)

@@ -73,8 +73,8 @@ class Texts:
     @functools.cached_property
     def numbers(self) -> dict[str, np.ndarray]:
         """What each text is worth under each decimal mark."""
-        probe = self.all[:: len(self.all) // 500 + 1]
-        if len(self.all) > 20_000 and not any(map(is_number, probe)):
+        few = self.all[:: len(self.all) // 500 + 1]
+        if len(self.all) > 20_000 and not any(map(is_number, few)):
             return dict.fromkeys(MARKS, np.full(len(self.all), np.nan))
         return {mark: np.array([number(t, mark) for t in self.all], float) for mark in MARKS}
 

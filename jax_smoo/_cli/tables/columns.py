@@ -94,11 +94,8 @@ class Interpreter:
             )  # fmt: skip
         if not marks or marks[0] not in cells.marks:
             misfits = {m: present & np.isnan(cells.texts.numbers[m]) for m in MARKS}
-            mark = (
-                marks[0]
-                if marks
-                else cells.mark or min(MARKS, key=lambda m: cells.share(misfits[m]))
-            )
+            mark = marks[0] if marks else cells.mark
+            mark = mark or min(MARKS, key=lambda m: cells.share(misfits[m]))
             rows = misfits[mark][cells.codes] if misfits[mark].any() else cells.parsed % 1 > 0
             raise ValueError(
                 f"column {name!r} is read with the decimal mark {mark!r}, but holds "

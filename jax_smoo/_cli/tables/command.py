@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jax_smoo._cli.tables import design, picture
+from jax_smoo._cli.tables import design
 from jax_smoo._cli.tables.choices import Choices
 from jax_smoo._cli.tables.design import Design
 from jax_smoo._cli.tables.files import reading
@@ -46,7 +46,7 @@ def run(
 
     # A table that is refused need not wait for matplotlib to load.
     set_up_jax()
-    from jax_smoo._cli.tables import command, fitting, held_out
+    from jax_smoo._cli.tables import fitting, held_out
 
     train, test = slice(data.train), slice(data.train, None)
     front, gaps = fitting.fit(data.x[train], data.y[train], rank, names, choices.seed)
@@ -55,12 +55,12 @@ def run(
     prefix = "" if gaps.max() <= PROMISED_GAP else "Warning: "
     print(f"{prefix}The worst lane is {max(gaps.max(), 0):.3%} above the exact front.")
     print(*held_out.report(front, tested, data, choices.shuffle), sep="\n")
-    for note in command.write(out, front, tested, data):
+    for note in write(out, front, tested, data):
         print(note)
     print(f"Wrote {', '.join(OUTPUTS)} to {out}")
 
 
-def load(paths: Sequence[Path], choices: Choices, notes: list[str]) -> design.Design:
+def load(paths: Sequence[Path], choices: Choices, notes: list[str]) -> Design:
     """Adds what it does to `notes`, also if it fails."""
     preview = functools.partial(design.refuse_early, choices=choices)
     table = reading.read(paths, choices, preview, notes)
@@ -102,6 +102,8 @@ def write(out: Path, front: Front, tested: np.ndarray | None, data: Design) -> l
 
     Returns what the user should know about them.
     """
+    from jax_smoo._cli.tables import picture
+
     out.mkdir(parents=True, exist_ok=True)
     drafts = Path(tempfile.mkdtemp(prefix=".draft-", dir=out))
     try:
@@ -130,8 +132,7 @@ def _as_csv(front: Front, tested: np.ndarray | None) -> str:
     text = io.StringIO()
     # With quotes, a name stays one cell for a spreadsheet that splits at semicolons as well.
     is_plain = not any(";" in name for name in front.names)
-    csv.writer(
-        text, lineterminator="\n", quoting=csv.QUOTE_MINIMAL if is_plain else csv.QUOTE_ALL
-    ).writerow(columns)
-    csv.writer(text, lineterminator="\n").writerows(zip(*columns.values(), strict=True))
+    writer = functools.partial(csv.writer, text, lineterminator="\n")
+    writer(quoting=csv.QUOTE_MINIMAL if is_plain else csv.QUOTE_ALL).writerow(columns)
+    writer().writerows(zip(*columns.values(), strict=True))
     return text.getvalue()

@@ -9,7 +9,7 @@ import optax
 from jax_smoo._algorithm.block_smoo import block_smoo
 from jax_smoo._catalogue.reduced_rank import LeastSquares, reduced_rank
 from jax_smoo._front.front import Front
-from jax_smoo._problem.frequencies import simplex_grid
+from jax_smoo._problem.weights import simplex_grid
 from jax_smoo._sweeping.sweep import sweep
 
 MAX_LANES = 300

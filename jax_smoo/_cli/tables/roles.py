@@ -69,11 +69,9 @@ def assign(table: Table, choices: Choices, notes: list[str]) -> tuple[list[Colum
 def _target(column: Column) -> Column:
     if column.kind == "numbers":
         return column
-    found = (
-        "no values"
-        if column.kind == "empty"
-        else f"{column.kind}, such as {column.labels[int(column.present[0])]!r:.40}"
-    )
+    found = "no values"
+    if column.kind != "empty":
+        found = f"{column.kind}, such as {column.labels[int(column.present[0])]!r:.40}"
     raise ValueError(f"target {column.name!r} holds {found}; targets must be numbers.")
 
 
@@ -115,9 +113,9 @@ def _suspect(column: Column, notes: list[str]) -> str | None:
         return None
     name, present = column.name, column.present
     reason = identifiers.reason_to_leave_out(name, present)
-    if reason is None and (doubt := identifiers.doubt(name, present)):
+    if reason is None and (suspicion := identifiers.suspicion(name, present)):
         notes.append(
-            f"Warning: {name!r} {doubt}, like an ID, and was used as a quantity. "
+            f"Warning: {name!r} {suspicion}, like an ID, and was used as a quantity. "
             f"{_other_way(name, len(np.unique(present)))}."
         )
     return reason

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jax_smoo._base.types import Params, PyTree
-from jax_smoo._compiling.cost import Cost, cost_of
+from jax_smoo._compiling.cost import Cost
 from jax_smoo._compiling.graphs import gating
 from jax_smoo._compiling.graphs.graph import (
     Graph,
@@ -114,8 +114,7 @@ class Family:
     @functools.cached_property
     def cost(self) -> Cost:
         first = self.outputs if self.one is None else [self._one]
-        costs = (cost_of(self.graph.needed_for(value)) for value in first)
-        return max(costs, key=lambda cost: cost.total)
+        return max(map(self.graph.cost, first), key=lambda cost: cost.flops)
 
     @functools.cached_property
     def _split(self) -> tuple[list[Operation], list[Operation]]:

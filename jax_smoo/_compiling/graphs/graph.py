@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, primitives
 
 from jax_smoo._base.shuffling import is_tied_to_batch
+from jax_smoo._compiling.cost import Cost, cost_of_equation, cost_of_trace, total
 from jax_smoo._compiling.identity import Identities
 from jax_smoo._compiling.jaxprs import aval_of, backward_pass, bind, equations_in, outputs_reached
 from jax_smoo._compiling.retracing import Trace
@@ -143,6 +144,16 @@ class Graph:
                 wanted.update(operation.operands)
                 found.append(operation)
         return found[::-1]
+
+    def cost(self, value: Value) -> Cost:
+        def of(operation: Operation) -> Cost:
+            varies = [operand.varies for operand in operation.operands]
+            if operation.equation is not None:
+                return cost_of_equation(operation.equation, varies)
+            assert operation.traced is not None
+            return cost_of_trace(operation.traced.jaxpr, varies)
+
+        return total(map(of, self.needed_for(value)))
 
     def rewritten(
         self, outputs: Sequence[Value], rule: Callable[[Operation, list[Value]], Value | None]

@@ -1,7 +1,5 @@
 """Checking a rule's name, settings and weights."""
 
-import numbers
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +8,9 @@ from jax.typing import ArrayLike
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import is_traced
 from jax_smoo._optax.rules.balance import Balance
-from jax_smoo._optax.rules.cagrad import CAGrad
-from jax_smoo._optax.rules.mgda import MGDA
-from jax_smoo._optax.rules.pcgrad import PCGrad
+from jax_smoo._optax.rules.min_norm import MGDA, CAGrad
+from jax_smoo._optax.rules.projecting import PCGrad, UPGrad
 from jax_smoo._optax.rules.rule import Rule
-from jax_smoo._optax.rules.upgrad import UPGrad
 
 RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (MGDA, UPGrad, PCGrad, CAGrad, Balance)}
 
@@ -35,14 +31,11 @@ def checked_rule(rule: object, c: ArrayLike | None = None, decay: ArrayLike | No
 def _setting(name: str, value: ArrayLike, default: float, limit: float) -> ArrayLike:
     if is_traced(value) and np.ndim(value) == 0:
         return value
-    is_scalar = isinstance(value, np.ndarray | jax.Array) and not value.ndim
-    number = np.asarray(value).item() if is_scalar else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real):
-        raise TypeError(f"{name} must be a number, such as {default}; got {value!r}.")
-    if not 0 <= float(number) < limit:
+    number = checks.real_number(name, value, str(default))
+    if not 0 <= number < limit:
         below = "finite" if limit == np.inf else f"below {limit}"
         raise ValueError(f"{name} must be at least 0 and {below}, such as {default}; got {number}.")
-    return float(number)
+    return number
 
 
 def checked_weights(weights: object, rule: Rule) -> jax.Array | np.ndarray | None:

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 
 from jax_smoo._base import checks
 from jax_smoo._base.shuffling import derive, seed_of
+from jax_smoo._base.trees import working_dtype
 from jax_smoo._base.types import PyTree
 from jax_smoo._optax.rules.arguments import checked_rule, checked_weights, filled_weights
-from jax_smoo._optax.rules.rule import Memory, Request, working_dtype
+from jax_smoo._optax.rules.rule import Memory, Request
 
 FORMAT_VERSION = 1
 # `init` sees parameters only, so without weights it cannot know how many objectives will come.

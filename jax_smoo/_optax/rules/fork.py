@@ -8,9 +8,10 @@ from jax.typing import ArrayLike
 
 from jax_smoo._base import checks
 from jax_smoo._base.shuffling import seed_of
+from jax_smoo._base.trees import working_dtype
 from jax_smoo._base.types import PyTree
 from jax_smoo._optax.rules.arguments import checked_rule, checked_weights, filled_weights
-from jax_smoo._optax.rules.rule import Request, Rule, working_dtype
+from jax_smoo._optax.rules.rule import Request, Rule
 
 _Settings = tuple[Rule, Request]
 
@@ -45,7 +46,7 @@ def fork(
     >>> def loss(x):
     ...     a, b = smoo.fork(x, 2, "upgrad")
     ...     return a[0] + (b[1] - b[0])
-    >>> [round(float(slope), 4) for slope in jax.grad(loss)(jnp.zeros(2))]
+    >>> [round(float(entry), 4) for entry in jax.grad(loss)(jnp.zeros(2))]
     [0.25, 0.75]
     """
     count, chosen = checks.whole_number("tasks", tasks), checked_rule(rule, c)
@@ -73,10 +74,12 @@ def _forward(
     return (features,) * count, settings
 
 
-def _backward(count: int, settings: _Settings, slopes: tuple[PyTree, ...]) -> tuple[PyTree, None]:
+def _backward(
+    count: int, settings: _Settings, cotangents: tuple[PyTree, ...]
+) -> tuple[PyTree, None]:
     rule, request = settings
     jacobian = jax.tree.map(
-        lambda *rows: None if rows[0].dtype == jax.dtypes.float0 else jnp.stack(rows), *slopes
+        lambda *rows: None if rows[0].dtype == jax.dtypes.float0 else jnp.stack(rows), *cotangents
     )
     return rule.apply(jacobian, request).gradient, None
 

@@ -22,7 +22,7 @@ def noise(amounts: jax.Array) -> jax.Array:
     return ROUNDINGS * float(jnp.finfo(amounts.dtype).eps) * length(amounts)
 
 
-def with_slopes(rows: jax.Array, slopes: jax.Array) -> jax.Array:
+def with_derivatives(rows: jax.Array, derivatives: jax.Array) -> jax.Array:
     """Amounts of the rows whose sum has these products with them. Dependent rows are left out."""
     count, size = rows.shape
 
@@ -32,11 +32,11 @@ def with_slopes(rows: jax.Array, slopes: jax.Array) -> jax.Array:
         square = jnp.where(along[number] > noise(amounts) ** 2, along[number], jnp.inf)
         return table - (along / square)[:, None] * line[None], amounts * (line[-1] / square)
 
-    table = jnp.hstack([rows, jnp.eye(count, dtype=rows.dtype), slopes[:, None]])
+    table = jnp.hstack([rows, jnp.eye(count, dtype=rows.dtype), derivatives[:, None]])
     return lax.scan(remove, table, jnp.arange(count))[1].sum(axis=0)
 
 
-class _Search(NamedTuple):
+class _ActiveSet(NamedTuple):
     """`table` has a line for each row and a last one for the offset.
 
     A line holds what is left of its vector beside the rows removed so far, and then the amounts of
@@ -70,36 +70,34 @@ def nonnegative(rows: jax.Array, offset: jax.Array) -> jax.Array:
     def entering(table: jax.Array, support: jax.Array) -> jax.Array:
         """The row that shortens the residual fastest, unless that is by rounding only."""
         left, floors = table[:, :size], noise(table[:, size:])
-        slopes, lengths = dots(left[:-1], left[-1]), length(left)
-        helps = -slopes > floors[-1] * lengths[:-1] + floors[:-1] * lengths[-1]
+        derivatives, lengths = dots(left[:-1], left[-1]), length(left)
+        helps = -derivatives > floors[-1] * lengths[:-1] + floors[:-1] * lengths[-1]
         helps &= ~support
-        return helps & (numbers == jnp.argmin(jnp.where(helps, slopes, jnp.inf)))
+        return helps & (numbers == jnp.argmin(jnp.where(helps, derivatives, jnp.inf)))
 
-    def step(search: _Search) -> _Search:
-        table, _ = lax.while_loop(
-            lambda c: c[1].any(), remove_one, (search.table, search.to_remove)
-        )
-        amounts, support, aim = search.amounts, search.support, table[-1, size:-1]
+    def step(state: _ActiveSet) -> _ActiveSet:
+        table, _ = lax.while_loop(lambda c: c[1].any(), remove_one, (state.table, state.to_remove))
+        amounts, support, solution = state.amounts, state.support, table[-1, size:-1]
         # Go towards the solution on the support, as far as no amount turns negative.
-        blocks = support & (aim <= 0)
-        reach = jnp.where(blocks, amounts / nonzero(amounts - aim), jnp.inf)
+        blocks = support & (solution <= 0)
+        reach = jnp.where(blocks, amounts / nonzero(amounts - solution), jnp.inf)
         blocked = blocks.any()
         added = entering(table, support)
         support = jnp.where(blocked, support & (numbers != jnp.argmin(reach)), support | added)
-        amounts = jnp.where(blocked, amounts + reach.min() * (aim - amounts), aim)
-        return _Search(
+        amounts = jnp.where(blocked, amounts + reach.min() * (solution - amounts), solution)
+        return _ActiveSet(
             amounts=jnp.where(support, jnp.maximum(amounts, 0), 0),
             support=support,
             table=jnp.where(blocked, fresh, table),
             to_remove=jnp.where(blocked, support, added),
-            steps=search.steps + 1,
+            steps=state.steps + 1,
         )
 
     first = entering(fresh, jnp.zeros(count, bool))
     return lax.while_loop(
-        lambda search: search.to_remove.any() & (search.steps < STEPS_PER_ROW * count),
+        lambda state: state.to_remove.any() & (state.steps < STEPS_PER_ROW * count),
         step,
-        _Search(jnp.zeros(count, rows.dtype), first, fresh, first, jnp.int32(0)),
+        _ActiveSet(jnp.zeros(count, rows.dtype), first, fresh, first, jnp.int32(0)),
     ).amounts
 
 
@@ -111,8 +109,10 @@ def _nonnegative_jvp(
     amounts = nonnegative(*primals)
     support = amounts > 0
 
-    def slopes(rows: jax.Array, offset: jax.Array) -> jax.Array:
+    def derivatives(rows: jax.Array, offset: jax.Array) -> jax.Array:
         return jnp.where(support, dots(rows, offset + weighted(amounts, rows)), 0)
 
     inverse = jnp.linalg.pinv(jnp.where(support[:, None], primals[0], 0))
-    return amounts, -product(inverse.T, product(inverse, jax.jvp(slopes, primals, tangents)[1]))
+    return amounts, -product(
+        inverse.T, product(inverse, jax.jvp(derivatives, primals, tangents)[1])
+    )

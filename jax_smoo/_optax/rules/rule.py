@@ -5,12 +5,14 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jax.typing import ArrayLike
 
+from jax_smoo._base.trees import working_dtype
 from jax_smoo._base.types import Params, PyTree, Tree
 from jax_smoo._optax.rules.geometry import Geometry, geometry, length, nonzero, product, weighted
-from jax_smoo._optax.rules.least_squares import noise, nonnegative
+from jax_smoo._optax.rules.least_squares import noise
 
 
 class Memory(NamedTuple):
@@ -59,7 +61,7 @@ class Rule:
         raise NotImplementedError
 
     def correction(
-        self, gradients: Geometry, amounts: jax.Array, slopes: jax.Array
+        self, gradients: Geometry, amounts: jax.Array, derivatives: jax.Array
     ) -> jax.Array | None:
         """Amounts that undo the sum's rounding, given its product with each unit gradient."""
         return None
@@ -106,16 +108,11 @@ class Rule:
 
         shares = amounts / peak
         sums = summed(shares)
-        slopes = sum(jax.tree.leaves(jax.tree.map(product, blocks, sums))) / divisors
-        if (more := self.correction(*lax.stop_gradient((gradients, shares, slopes)))) is not None:
-            sums = jax.tree.map(jnp.add, sums, summed(more))
+        derivatives = sum(jax.tree.leaves(jax.tree.map(product, blocks, sums))) / divisors
+        more = self.correction(*lax.stop_gradient((gradients, shares, derivatives)))
+        if more is not None:
+            sums = optax.tree.add(sums, summed(more))
         return jax.tree.map(lambda total: total * peak, sums)
-
-
-def working_dtype(leaves: list[jax.Array]) -> np.dtype:
-    """Half precision would lose small terms."""
-    double = any(jnp.result_type(leaf) in (np.float64, np.complex128) for leaf in leaves)
-    return np.dtype(np.float64 if double else np.float32)
 
 
 def _real_blocks(leaf: jax.Array, dtype: np.dtype) -> list[jax.Array]:
@@ -135,34 +132,7 @@ def _like(leaf: jax.Array, parts: list[jax.Array]) -> jax.Array:
     return row.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.inexact) else row
 
 
-def heights_of(lengths: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The shortest length above 0, and how far along each gradient gives a fall at that rate."""
-    moves = lengths > 0
-    shortest = jnp.min(jnp.where(moves, lengths, lengths.max()))
-    least = float(jnp.finfo(lengths.dtype).tiny) ** 0.75
-    return shortest, jnp.where(moves, jnp.maximum(shortest / nonzero(lengths), least), 0)
-
-
-def reaching(units: jax.Array, heights: jax.Array) -> jax.Array:
-    """Up to a factor, the amounts that give the shortest `y` with `units @ y >= heights`.
-
-    If there is no such `y`, they are amounts that cancel.
-    """
-    offset = jnp.zeros(units.shape[1] + 1, units.dtype).at[-1].set(-1)
-    return nonnegative(jnp.hstack([units, heights[:, None]]), offset)
-
-
-def is_stationary(gradients: Geometry, used: jax.Array) -> jax.Array:
-    return (used & (gradients.lengths == 0)).any()
-
-
 def unless_cancelled(amounts: jax.Array, units: jax.Array) -> jax.Array:
     """Zeros if only rounding would be left, which an optimiser like Adam would blow up."""
     relative = amounts / nonzero(amounts.max())
     return jnp.where(length(weighted(relative, units)) <= noise(relative), 0, amounts)
-
-
-def mixed(gradients: Geometry, weights: jax.Array, replacements: jax.Array) -> jax.Array:
-    """The weighted sum, where row i says which amounts stand in for unit gradient i."""
-    replacements = jax.vmap(unless_cancelled, (0, None))(replacements, gradients.units)
-    return product(weights * gradients.lengths, replacements)

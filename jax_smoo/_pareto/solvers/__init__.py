@@ -1,1 +1,1 @@
-"""The method behind `pareto`: each lane descends towards a point that the search aims it at."""
+"""Local solvers: the ways in which a round's subproblems are solved."""

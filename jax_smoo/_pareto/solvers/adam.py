@@ -1,18 +1,45 @@
-"""Adam's steps, shrinking over a round. They need no smoothness, and no exact values."""
+"""Adam (Kingma and Ba, 2015), with a step size that falls over each round.
+
+It needs no smoothness, and no exact values. No step size or temperature suits every place on a
+front, so each lane draws its own from the ranges below, and the archive keeps what worked.
+"""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jax_smoo._pareto.solvers.merit import Aim, Clock, Move, Reading, Rule
-from jax_smoo._problem.layout import Bounds
+from jax_smoo._pareto.solvers.descent import Clock, Evaluation, LaneInput, Move, StepRule
+from jax_smoo._pareto.solvers.gradient import GradientSolver, StepSettings
+from jax_smoo._pareto.subproblems import Subproblems, log_uniform
+from jax_smoo._problem.layout import Box
 
-# A slope counts as at most this many times the recent ones, or one pole would stall the round.
+# A gradient counts as at most this many times the recent ones, or one pole would stall the round.
 SPIKE = 5.0
 # Its square must stay finite in single precision.
 STEEPEST = 1e18
+
+# For formulas: the factor on the stride that gives a lane's first step.
+STEP_FACTOR = 0.1, 1.5
+# A first step, in widths of the box.
+STEP_RANGE = 1e-12, 0.3
+# A parameter may matter on a far finer scale than the others, or be stuck in a bad place. So each
+# moves by at least this share of the longest stride; a share above 1 counts as 1.
+LEAST_STRIDE = 1e-3, 30
+# The temperature over the distance to go, and the penalty parameter times the size of a step.
+TEMPERATURE, PENALTY = (0.3, 3), (0.3, 10)
+
+# For minibatches: the factor on the step size, the temperature and the penalty parameter.
+NOISY_STEP_FACTOR, NOISY_TEMPERATURE, NOISY_PENALTY = (0.03, 3), (0.1, 2), (1, 30)
+# Restoring feasibility on one minibatch can do harm, so only this share of the lanes tries it.
+RESTORING = 0.5
+# The factor on the steps of the final rounds, which only average the noise out.
+FINAL_STEP = 0.1
+# The step size rises over this share of a round, from that share of its peak.
+WARM_UP, WARM_UP_FROM = 0.1, 0.05
 
 
 class _Moments(NamedTuple):
@@ -21,47 +48,88 @@ class _Moments(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Adam(Rule):
-    """For exact values. Memories are short, as the steps shrink as fast as the merit sharpens."""
+class _AdamRule(StepRule):
+    # Short memories, since the steps shrink as fast as the merit sharpens.
+    b1: float = 0.6
+    b2: float = 0.85
+    # The share of the way that the multipliers move towards their estimate in each step.
+    multiplier_rate: float = 0.2
 
     sharpening = 300.0
-    needs_probe = False
-    momentum, memory, multiplier_rate = 0.6, 0.85, 0.2
+    needs_curvature = False
 
-    def init(self, x: jax.Array, aim: Aim, heritage: None) -> _Moments:
-        return _Moments(jnp.zeros_like(x), jnp.zeros_like(x))
+    def init(self, given: LaneInput) -> _Moments:
+        return _Moments(jnp.zeros_like(given.x), jnp.zeros_like(given.x))
 
-    def length(self, clock: Clock, dtype: jax.typing.DTypeLike) -> jax.Array:
-        return self.sharpening ** -clock.done(dtype)
+    def step_size(self, share_done: jax.Array) -> jax.Array:
+        return self.sharpening**-share_done
 
-    def gradient_step(self, slope: jax.Array) -> jax.Array:
-        return 1 / jnp.abs(slope).max()
+    def trial_length(self, gradient: jax.Array) -> jax.Array:
+        return 1 / jnp.abs(gradient).max()
 
-    def move(self, state: _Moments, here: Reading, aim: Aim, clock: Clock, bounds: Bounds) -> Move:
+    def move(
+        self, state: _Moments, here: Evaluation, given: LaneInput, clock: Clock, bounds: Box
+    ) -> Move:
         # Adam would tilt the part that a projection takes back into a drift along the boundary.
-        slope = here.slope if here.blocked is None else here.slope + here.blocked
+        gradient = here.projected_gradient
         cap = jnp.where(state.square > 0, SPIKE * jnp.sqrt(state.square), STEEPEST)
-        slope = jnp.where(jnp.isnan(slope), 0, jnp.clip(slope, -cap, cap))
-        seen = (clock.step + 1).astype(slope.dtype)
-        mean = state.mean + jnp.maximum(1 - self.momentum, 1 / seen) * (slope - state.mean)
-        square = state.square + jnp.maximum(1 - self.memory, 1 / seen) * (slope**2 - state.square)
-        step = jnp.where(square > 0, mean * jax.lax.rsqrt(square), 0)
+        gradient = jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -cap, cap))
+        # Plain means at first, in place of Adam's bias correction, as the cap needs the moment.
+        seen = (clock.step + 1).astype(gradient.dtype)
+        mean = state.mean + jnp.maximum(1 - self.b1, 1 / seen) * (gradient - state.mean)
+        square = state.square + jnp.maximum(1 - self.b2, 1 / seen) * (gradient**2 - state.square)
+        step, old = jnp.where(square > 0, mean * lax.rsqrt(square), 0), given.merit.multipliers
         return Move(
-            here.x - self.length(clock, slope.dtype) * aim.unit * step,
-            aim.multipliers + self.multiplier_rate * (here.force - aim.multipliers),
+            here.x - self.step_size(clock.share_done(step.dtype)) * given.step_scale * step,
+            old + self.multiplier_rate * (here.multiplier_estimate - old),
             _Moments(mean, square),
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class NoisyAdam(Adam):
-    """For minibatches. The last steps are short, so that the noise averages out."""
+class Adam(GradientSolver):
+    """For a cheap formula with every parameter between bounds."""
 
+    rule = _AdamRule()
+
+    def settings(self, subproblems: Subproblems, is_final: bool) -> StepSettings:
+        rng, count = self.context.rng, len(subproblems.x)
+        widths = self.context.region.widths(subproblems.x)
+        strides = subproblems.stride / widths
+        longest = strides.max(axis=1, keepdims=True)
+        least = longest * np.minimum(log_uniform(rng, *LEAST_STRIDE, (count, 1)), 1)
+        factor = log_uniform(rng, *STEP_FACTOR, count)
+        distance = subproblems.distance * factor
+        step = np.sqrt(distance * longest[:, 0] * factor + STEP_RANGE[0])
+        return StepSettings(
+            step_scale=widths * np.clip(np.maximum(strides, least) * factor[:, None], *STEP_RANGE),
+            temperature=distance * log_uniform(rng, *TEMPERATURE, count),
+            penalty_parameter=log_uniform(rng, *PENALTY, count) / step,
+            restores=np.ones(count, bool),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _NoisyAdamRule(_AdamRule):
     is_noisy = True
     sharpening = 1.0
-    needs_probe = True
-    momentum, memory, multiplier_rate = 0.9, 0.99, 0.05
+    needs_curvature = True
 
-    def length(self, clock: Clock, dtype: jax.typing.DTypeLike) -> jax.Array:
-        done = clock.done(dtype)
-        return jnp.clip(10 * done, 0.05, 1) * (1 - done)
+    def step_size(self, share_done: jax.Array) -> jax.Array:
+        return jnp.clip(share_done * (1 / WARM_UP), WARM_UP_FROM, 1) * (1 - share_done)
+
+
+class NoisyAdam(GradientSolver):
+    """For minibatches, or other noise. The step size falls to zero, so that it averages out."""
+
+    rule = _NoisyAdamRule(b1=0.9, b2=0.99, multiplier_rate=0.05)
+
+    def settings(self, subproblems: Subproblems, is_final: bool) -> StepSettings:
+        rng, (count, size) = self.context.rng, subproblems.x.shape
+        scale = self.scale_from_curvature(subproblems)
+        factor = log_uniform(rng, *NOISY_STEP_FACTOR, count)
+        return StepSettings(
+            step_scale=scale * factor[:, None] / np.sqrt(size) * (FINAL_STEP if is_final else 1),
+            temperature=log_uniform(rng, *NOISY_TEMPERATURE, count),
+            penalty_parameter=log_uniform(rng, *NOISY_PENALTY, count),
+            restores=np.less(rng.random(count), RESTORING),
+        )

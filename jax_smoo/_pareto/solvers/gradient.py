@@ -1,178 +1,54 @@
-"""From orders to the points that lanes find, with step sizes and penalties that suit each rule."""
+"""The host's half of the solvers that descend on a merit function: from subproblems to points."""
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jax_smoo._base.trees import take
 from jax_smoo._base.types import PyTree
-from jax_smoo._pareto.archive import Points, rows
-from jax_smoo._pareto.solvers.descent import NEAR_MISS
-from jax_smoo._pareto.solvers.merit import Aim
-from jax_smoo._pareto.solvers.quasi_newton import Curvature, Heritage
-from jax_smoo._pareto.solvers.rounds import Landing, Launch, Rounds
-from jax_smoo._pareto.solvers.scaling import Probe
-from jax_smoo._pareto.subproblems import LEAST_WEIGHT, Orders, Region, log_uniform
-from jax_smoo._problem.constraints import Constraints
-from jax_smoo._problem.layout import Carried
+from jax_smoo._pareto.archive import Archive, Points
+from jax_smoo._pareto.solvers.descent import NEARLY_FEASIBLE, LaneInput, StepRule
+from jax_smoo._pareto.solvers.interface import Context, LocalSolver, Stage
+from jax_smoo._pareto.solvers.merit import Merit
+from jax_smoo._pareto.solvers.rounds import LaneOutput, RoundRunner
+from jax_smoo._pareto.solvers.scaling import Curvatures, measure_curvatures
+from jax_smoo._pareto.subproblems import LEAST_WEIGHT, Subproblems
+from jax_smoo._problem.layout import Carried, Layout
 
-# Constraints get stiffer while many lanes end further outside than this, in their sizes.
-STRAINED, MANY = 3e-3, 0.25
+# A penalty parameter rises by the first factor after a round in which many lanes ended further
+# outside its scaled constraint than this, and else falls by the second, within this range.
+PENALTY_RISE, PENALTY_FALL, FAR_OUTSIDE, PENALTY_RANGE = 3, 0.7, 3e-3, (1, 1e4)
+MANY = 0.25
+# If many lanes end outside the inequalities by less than this, those leave no room.
+HAIR = NEARLY_FEASIBLE / 10
 # A lane gives up this much merit to meet its inequalities exactly.
 STRICTNESS = 0.05
 # A start is moved by this share of a step. It may be a saddle, as zero is for a product, or have
 # no gradient, as for a norm.
 JITTER = 1e-4
+# The curvature is measured anew before these rounds: the front moves most in the first ones.
+REMEASURED_AT = 1, 4, 16
+# An objective may be flat in most of the box, so its first size is this quantile of its spread.
+NEARLY_ALL = 0.98
+# Keeps a normal that was lost to NaN from being divided by a sum of zero.
+LEAST_NORMAL = 1e-30
 
 
-class Settings(NamedTuple):
-    """A row per lane."""
+class StepSettings(NamedTuple):
+    """What a solver chooses for each lane. `LaneInput` and `Merit` explain the fields."""
 
-    unit: np.ndarray
-    weights: np.ndarray
-    softness: np.ndarray
-    stiffness: np.ndarray
+    step_scale: np.ndarray
+    temperature: np.ndarray
+    penalty_parameter: np.ndarray
     restores: np.ndarray
-    pace: np.ndarray
-    heritage: PyTree = None
-
-
-@dataclasses.dataclass
-class Tuning:
-    region: Region
-    rng: np.random.Generator
-    probe: Probe | None = None
-    # Whether the search is over, and lanes only fill and polish.
-    is_finishing: bool = False
-
-    def settings(self, orders: Orders) -> Settings:
-        raise NotImplementedError
-
-    def no_heritage(self, count: int) -> PyTree:
-        return None
-
-    def remember(self, orders: Orders, settings: Settings, landing: Landing) -> None:
-        """Takes from a round what the next one can use."""
-
-    def _units(self, orders: Orders) -> np.ndarray:
-        assert self.probe is not None
-        probes = self.probe.first or self.probe, self.probe
-        first, last = (probe.units(orders.weights / orders.span, self.region) for probe in probes)
-        return np.where(orders.is_new[:, None], first, last)
-
-
-class InBox(Tuning):
-    """For `Adam`, with every parameter between bounds."""
-
-    def settings(self, orders: Orders) -> Settings:
-        rng, count, widths = self.rng, len(orders.x), self.region.widths(orders.x)
-        shares = orders.stride / widths
-        longest = shares.max(axis=1, keepdims=True)
-        # A parameter may matter on a far finer scale than the others, or be stuck in a bad place.
-        shares = np.maximum(shares, longest * np.minimum(log_uniform(rng, 1e-3, 30, (count, 1)), 1))
-        pace = log_uniform(rng, 0.1, 1.5, count) * np.where(rng.random(count) < 0.25, 0.05, 1)
-        gap = orders.gap * pace
-        return Settings(
-            unit=widths * np.clip(shares * pace[:, None], 1e-12, 0.3),
-            weights=np.where(orders.bend[:, None] > 0, orders.weights + 0.05, orders.weights),
-            softness=gap * log_uniform(rng, 0.3, 3, count),
-            stiffness=log_uniform(rng, 0.3, 10, count)
-            / np.sqrt(gap * longest[:, 0] * pace + 1e-12),
-            restores=np.ones(count, bool),
-            pace=pace,
-        )
-
-
-class OnMinibatches(Tuning):
-    """For `NoisyAdam`. Half of the lanes vary the step size that served their parent."""
-
-    def settings(self, orders: Orders) -> Settings:
-        rng, (count, size), units = self.rng, orders.x.shape, self._units(orders)
-        # A parameter that had no effect where it was probed may well have one later.
-        units = np.minimum(units, 10 * np.median(units, axis=1, keepdims=True))
-        inherited = orders.parent.pace * log_uniform(rng, 0.4, 2.5, count)
-        pace = np.where(rng.random(count) < 0.5, inherited, log_uniform(rng, 0.03, 3, count))
-        return Settings(
-            unit=units * pace[:, None] / np.sqrt(size) * (0.1 if self.is_finishing else 1),
-            weights=orders.weights,
-            softness=log_uniform(rng, 0.1, 2, count),
-            stiffness=log_uniform(rng, 1, 30, count),
-            restores=rng.random((count,)) < 0.5,
-            pace=pace,
-        )
-
-
-class _Donors(NamedTuple):
-    weights: np.ndarray
-    units: np.ndarray
-    curvature: PyTree
-
-
-@dataclasses.dataclass(kw_only=True)
-class Curved(Tuning):
-    """For `QuasiNewton`. A lane takes over the curvature that the most alike lane learned."""
-
-    curvature: Curvature
-    is_projected: bool
-    dtype: np.dtype
-    donors: _Donors | None = None
-
-    def settings(self, orders: Orders) -> Settings:
-        rng, count, units = self.rng, len(orders.x), self._units(orders)
-        if self.is_projected:
-            # A projection fights steps that are scaled unevenly, so that must be worth it.
-            least = units.min(axis=1, keepdims=True)
-            units = np.where(units.max(axis=1, keepdims=True) < 10 * least, least, units)
-        return Settings(
-            unit=units,
-            weights=orders.weights,
-            softness=np.maximum(orders.gap, 0.01) * log_uniform(rng, 0.2, 2, count),
-            stiffness=log_uniform(rng, 10, 300, count),
-            restores=np.ones(count, bool),
-            pace=np.ones(count),
-            heritage=self._heritage(orders, units),
-        )
-
-    def no_heritage(self, count: int) -> Heritage:
-        size = len(self.region.low)
-        blank = jax.tree.map(
-            lambda x: x[None].repeat(count, 0), self.curvature.blank(size, self.dtype)
-        )
-        return Heritage(blank, np.ones((count, size)))
-
-    def remember(self, orders: Orders, settings: Settings, landing: Landing) -> None:
-        leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(landing.legacy)]
-        is_sound = np.all([np.isfinite(x).all(axis=1) for x in [*leaves, landing.pull]], axis=0)
-        weights = np.maximum(landing.pull, LEAST_WEIGHT) / orders.span
-        donors = _Donors(weights, settings.unit, landing.legacy)
-        self.donors = rows(donors, is_sound) if is_sound.any() else None
-
-    def _heritage(self, orders: Orders, units: np.ndarray) -> Heritage:
-        heritage = self.no_heritage(len(units))
-        if self.donors is None:
-            return heritage
-        weights = np.maximum(orders.weights, LEAST_WEIGHT) / orders.span
-        ratios = np.log(weights[:, None] / self.donors.weights[None])
-        chosen = np.ptp(ratios, axis=2).argmin(axis=1)
-        ratios, donors = ratios[np.arange(len(units)), chosen], rows(self.donors, chosen)
-        steeper = np.exp(np.average(ratios, axis=1, weights=orders.weights))
-        factors = donors.units / units / np.sqrt(steeper)[:, None]
-        is_alike = np.abs(np.log(factors)).max(axis=1) < np.log(30)
-        is_alike &= ~orders.is_new
-        for new, old in zip(
-            *map(jax.tree.leaves, (heritage, (donors.curvature, factors))), strict=True
-        ):
-            new[is_alike] = old[is_alike]
-        return heritage
+    warm_start: PyTree = None
 
 
 class Penalties:
     """What a search has learned of the constraints."""
 
-    def __init__(self, constraints: Constraints | None) -> None:
-        self.is_equality = np.zeros(0, bool) if constraints is None else constraints.is_equality
-        self.sizes, self.stiffening = np.ones((2, len(self.is_equality)))
+    def __init__(self, is_equality: np.ndarray) -> None:
+        self.is_equality, self.factors = is_equality, np.ones(len(is_equality))
         # False where inequalities hold only up to rounding, as two that stand for an equality do.
         self.has_room = True
 
@@ -181,80 +57,160 @@ class Penalties:
         """Users recompute their constraints, so these get no tolerance unless they need one."""
         return bool(self.is_equality.any() or not self.has_room)
 
-    def excess(self, limits: np.ndarray) -> np.ndarray:
-        return np.where(self.is_equality, np.abs(limits), np.maximum(limits, 0))
+    def violations(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.is_equality, np.abs(values), np.maximum(values, 0))
 
-    def heed(self, landing: Landing) -> None:
-        is_strained = (self.excess(landing.strain) > STRAINED).mean(axis=0) > MANY
-        self.stiffening = np.clip(self.stiffening * np.where(is_strained, 3, 0.7), 1, 1e4)
-        worst = (landing.limits / self.sizes)[:, ~self.is_equality].max(axis=1, initial=0)
-        if ((worst > 0) & (worst < NEAR_MISS / 10)).mean() > MANY:
+    def update(self, output: LaneOutput, scale: np.ndarray) -> None:
+        is_weak = (self.violations(output.unrestored) > FAR_OUTSIDE).mean(axis=0) > MANY
+        change = np.where(is_weak, PENALTY_RISE, PENALTY_FALL)
+        self.factors = np.clip(self.factors * change, *PENALTY_RANGE)
+        worst = (output.constraint_values / scale)[:, ~self.is_equality].max(axis=1, initial=0)
+        if ((worst > 0) & (worst < HAIR)).mean() > MANY:
             self.has_room = False
 
 
-@dataclasses.dataclass(frozen=True)
-class Launcher:
-    rounds: Rounds
-    tuning: Tuning
-    penalties: Penalties
+class GradientSolver(LocalSolver):
+    """A subclass gives the compiled `rule`, and the `settings` that suit it."""
 
-    def run(self, orders: Orders, steps: int) -> Points:
-        tuning, penalties, bend = self.tuning, self.penalties, orders.bend[:, None]
-        settings = tuning.settings(orders)
-        weights = settings.weights / settings.weights.sum(axis=1, keepdims=True)
-        aim = Aim(
-            target=orders.target,
-            span=orders.span,
+    rule: StepRule
+
+    def __init__(self, stage: Stage, context: Context, previous: LocalSolver | None) -> None:
+        super().__init__(stage, context, previous)
+        self.penalties = Penalties(stage.problem.is_equality)
+        self.curvature: Curvatures | None = None
+        if isinstance(previous, GradientSolver):
+            self.penalties, self.curvature = previous.penalties, previous.curvature
+        self.layout = Layout.of(stage.problem)
+        self._run = RoundRunner(stage, context, self.rule, self.state_size())
+
+    def settings(self, subproblems: Subproblems, is_final: bool) -> StepSettings:
+        raise NotImplementedError
+
+    def state_size(self) -> int:
+        """How many numbers the rule holds for a lane, beyond a few vectors."""
+        return 0
+
+    def cold_start(self, count: int) -> PyTree:
+        """The `warm_start` of lanes that have nothing to go by."""
+        return None
+
+    def learn(self, subproblems: Subproblems, settings: StepSettings, output: LaneOutput) -> None:
+        """Takes from a round what the next one can use."""
+
+    def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
+        region, scale = self.context.region, self.context.scales.constraints
+        settings, x = self.settings(subproblems, is_final), subproblems.x
+        weights = subproblems.weights / subproblems.weights.sum(axis=1, keepdims=True)
+        merit = Merit(
+            reference=subproblems.reference,
+            scale=subproblems.scale,
+            chebyshev=subproblems.is_chebyshev.astype(float),
+            linear_weights=np.where(subproblems.is_chebyshev[:, None], LEAST_WEIGHT, weights),
             log_weights=np.log(np.maximum(weights, LEAST_WEIGHT)),
-            softness=settings.softness,
-            bend=orders.bend,
-            slant=bend * LEAST_WEIGHT + (1 - bend) * weights,
-            is_anchored=orders.is_anchored,
-            sizes=np.tile(penalties.sizes, (len(bend), 1)),
-            stiffness=np.outer(settings.stiffness, penalties.stiffening),
-            multipliers=orders.parent.multipliers * penalties.sizes,
-            strictness=np.full(len(bend), STRICTNESS * penalties.has_room),
-            restores=settings.restores,
-            unit=settings.unit,
+            temperature=settings.temperature,
+            constraint_scale=np.tile(scale, (len(x), 1)),
+            penalty_parameters=np.outer(settings.penalty_parameter, self.penalties.factors),
+            multipliers=subproblems.parent.multipliers * scale,
         )
-        jitter = JITTER / np.sqrt(orders.x.shape[1]) * tuning.rng.normal(size=orders.x.shape)
-        is_inside = (tuning.region.low < orders.x) & (orders.x < tuning.region.high)
-        x = orders.x + is_inside * jitter * settings.unit
-        launch = Launch(x, orders.parent.carried, aim, settings.heritage)
-        landing = self.rounds(launch, steps, penalties.is_tolerant)
-        tuning.remember(orders, settings, landing)
-        penalties.heed(landing)
-        normal = (np.nan_to_num(landing.pull.astype(float)) + 1e-30) / orders.span
-        multipliers = np.nan_to_num(landing.multipliers, posinf=0, neginf=0) / penalties.sizes
-        return self.points(landing, normal, multipliers, settings.pace)
+        jitter = JITTER / np.sqrt(x.shape[1]) * self.context.rng.normal(size=x.shape)
+        inputs = LaneInput(
+            x=x + ((region.low < x) & (x < region.high)) * jitter * settings.step_scale,
+            carried=subproblems.parent.carried,
+            merit=merit,
+            is_anchored=subproblems.is_anchored,
+            step_scale=settings.step_scale,
+            restores=settings.restores,
+            strictness=np.full(len(x), STRICTNESS * self.penalties.has_room),
+            warm_start=settings.warm_start,
+        )
+        output = self._run(inputs, steps, self.penalties.is_tolerant)
+        self.learn(subproblems, settings, output)
+        self.penalties.update(output, scale)
+        normal = (np.nan_to_num(output.weights.astype(float)) + LEAST_NORMAL) / subproblems.scale
+        multipliers = np.nan_to_num(output.multipliers, posinf=0, neginf=0) / scale
+        return self._finite_points(output, normal, multipliers)
 
-    def measure(
-        self,
-        x: np.ndarray,
-        carried: Carried,
-        objectives: np.ndarray,
-        spans: np.ndarray,
+    def evaluate_starts(self, starts: Points) -> Points:
+        scales = self.context.scales
+        output = self._evaluate(
+            starts.x, starts.carried, np.zeros(len(starts.x), int), scales.losses
+        )
+        found = self._finite_points(output, starts.normal, starts.multipliers)
+        if not len(found.x):
+            raise ValueError(
+                f"the objectives or constraints are not finite at any start; at the first they are "
+                f"{np.concatenate([output.losses[0], output.constraint_values[0]]).tolist()}. Pass "
+                f"an init, or bounds, where they are."
+            )
+        if self.rule.needs_curvature:
+            measured = self._measure_curvature(take(found, slice(1)), np.abs(found.losses[0]))
+            scales.first_losses = np.maximum(measured.loss_scale, measured.largest_changes)
+        else:
+            spread = found.losses - np.median(found.losses, axis=0)
+            scales.losses, scales.first_losses = _size(spread, 0.5), _size(spread, NEARLY_ALL)
+            scales.constraints = _size(output.constraint_values, 0.5)
+        return found._replace(
+            normal=np.where(np.isnan(found.normal), 1 / scales.losses, found.normal)
+        )
+
+    def before_round(self, archive: Archive, number: int) -> None:
+        if self.rule.needs_curvature and (self.curvature is None or number in REMEASURED_AT):
+            middle = take(archive.points, archive.normalised.max(axis=1).argsort()[:1])
+            self._measure_curvature(middle, archive.normalisation.scale_at(middle.losses[0]))
+
+    def scale_from_curvature(self, subproblems: Subproblems) -> np.ndarray:
+        """Fresh starts go by the curvature at the first start, and the rest by the latest."""
+        assert self.curvature is not None
+        weights, region = subproblems.weights / subproblems.scale, self.context.region
+        first = (self.curvature.first or self.curvature).step_scale(weights, region)
+        latest = self.curvature.step_scale(weights, region)
+        return np.where(subproblems.is_fresh[:, None], first, latest)
+
+    def _measure_curvature(self, at: Points, loss_scale: np.ndarray) -> Curvatures:
+        def evaluate(x: np.ndarray, objectives: np.ndarray, scale: np.ndarray) -> LaneOutput:
+            carried = take(at.carried, np.zeros(len(x), int))
+            return self._evaluate(x, carried, objectives, scale, is_rough=True)
+
+        context, scales = self.context, self.context.scales
+        found = measure_curvatures(
+            evaluate, at.x[0], loss_scale, context.region, self.curvature, context.rng
+        )
+        self.curvature = found
+        scales.losses, scales.constraints = found.loss_scale, found.constraint_scale
+        return found
+
+    def _evaluate(
+        self, x: np.ndarray, carried: Carried, objectives: np.ndarray, scale: np.ndarray,
         is_rough: bool = False,
-    ) -> Landing:
-        """The values at these points and the slope of one objective at each, from a single step."""
-        ones, each = np.ones(len(x)), np.ones((len(x), len(self.penalties.sizes)))
-        slant = np.eye(len(spans))[objectives]
-        aim = Aim(
-            target=0 * slant, span=np.outer(ones, spans), log_weights=0 * slant, softness=ones,
-            bend=0 * ones, slant=slant, is_anchored=ones > 0, sizes=np.inf * each, stiffness=each,
-            multipliers=0 * each, strictness=ones, restores=ones < 0, unit=np.ones_like(x),
-        )  # fmt: skip
-        launch = Launch(x, carried, aim, self.tuning.no_heritage(len(x)))
-        return self.rounds(launch, 1, self.penalties.is_tolerant, is_rough)
+    ) -> LaneOutput:  # fmt: skip
+        """The values at these points, and the gradient of one objective at each.
 
-    def points(
-        self, landing: Landing, normal: np.ndarray, multipliers: np.ndarray, pace: np.ndarray
-    ) -> Points:
-        """Those of the landing that are finite."""
-        found = Points(
-            landing.x, landing.carried, landing.costs.astype(float),
-            self.penalties.excess(landing.limits.astype(float)), landing.is_met, normal,
-            multipliers, pace,
+        A round of one step gives both, and needs no program of its own.
+        """
+        ones, each = np.ones(len(x)), np.ones((len(x), len(self.penalties.factors)))
+        alone = np.eye(len(scale))[objectives]
+        merit = Merit(
+            reference=0 * alone, scale=np.outer(ones, scale), chebyshev=0 * ones,
+            linear_weights=alone, log_weights=0 * alone, temperature=ones,
+            constraint_scale=np.inf * each, penalty_parameters=each, multipliers=0 * each,
         )  # fmt: skip
-        finite = [np.isfinite(part).all(axis=1) for part in (found.x, found.costs, found.excess)]
-        return rows(found, np.all(finite, axis=0))
+        inputs = LaneInput(
+            x, carried, merit, is_anchored=ones > 0, step_scale=np.ones_like(x), restores=ones < 0,
+            strictness=ones, warm_start=self.cold_start(len(x)),
+        )  # fmt: skip
+        return self._run(inputs, 1, self.penalties.is_tolerant, is_rough)
+
+    def _finite_points(
+        self, out: LaneOutput, normal: np.ndarray, multipliers: np.ndarray
+    ) -> Points:
+        losses = out.losses.astype(float)
+        violations = self.penalties.violations(out.constraint_values.astype(float))
+        found = Points(out.x, out.carried, losses, violations, out.is_met, normal, multipliers)
+        is_finite = [np.isfinite(part).all(axis=1) for part in (out.x, losses, violations)]
+        return take(found, np.all(is_finite, axis=0))
+
+
+def _size(values: np.ndarray, quantile: float) -> np.ndarray:
+    """That quantile of the sizes in each column, of the entries that have one."""
+    sizes = [c[np.isfinite(c) & (c > 0)] for c in np.abs(values.astype(float)).T]
+    return np.array([np.quantile(c, quantile) if len(c) else 1.0 for c in sizes])

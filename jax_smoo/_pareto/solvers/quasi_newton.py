@@ -1,4 +1,9 @@
-"""Quasi-Newton steps with one trial of a line search each, so that no lane waits for another."""
+"""BFGS and L-BFGS (Nocedal and Wright, *Numerical Optimization*, 2006, chapters 6, 7 and 18).
+
+Each step is one trial of a backtracking line search, so that no lane waits for another. Bounds are
+kept by two-metric projection (Bertsekas, 1982). A lane starts from the inverse Hessian that the
+most alike lane of the round before learned. Optax's L-BFGS has neither bounds nor a warm start.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,37 +11,53 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 
-from jax_smoo._base.types import Array, PyTree, Tree
-from jax_smoo._pareto.solvers.merit import Aim, Clock, Move, Reading, Rule
-from jax_smoo._problem.layout import Bounds
+from jax_smoo._base.trees import take
+from jax_smoo._base.types import Array, PyTree
+from jax_smoo._pareto.solvers.descent import Clock, Evaluation, LaneInput, Move, StepRule
+from jax_smoo._pareto.solvers.gradient import GradientSolver, StepSettings
+from jax_smoo._pareto.solvers.interface import Context, LocalSolver, Stage
+from jax_smoo._pareto.solvers.rounds import LaneOutput
+from jax_smoo._pareto.subproblems import LEAST_WEIGHT, Subproblems, log_uniform
+from jax_smoo._problem.layout import Box
 
+# The pairs (s, y) that L-BFGS remembers.
 PAIRS = 16
-# The most that one pair may lengthen the steps in the directions that it says nothing of.
+# The most that one pair may lengthen the steps of BFGS in the directions that it says nothing of.
 GROWTH = 2.0
+# The share of the predicted decrease that a trial must achieve: Armijo's condition.
 ARMIJO = 1e-4
+# The factor on the step length after an accepted trial, and its range after a refused one.
+LENGTHENING, BACKTRACKING = 4, (0.1, 0.5)
 # Powell's damping: a pair claims at least this share of the curvature that was expected.
 FLATTEST = 0.2
-# A refused trial still teaches, as across a kink, if it rose by under this many hoped falls.
-NEAR_MISS = 10.0
-# Refused trials, with no real fall between them, after which the curvature is forgotten.
-STRIKES = 6
+# A refused trial still gives a pair, as across a kink, if it rose by under so many predicted
+# decreases. No trial does whose predicted decrease is that many times smaller than rounding.
+NEAR_MISS, BELOW_ROUNDING = 10.0, 100
+# Refused trials, with no real decrease between them, after which the inverse Hessian is reset.
+REFUSALS = 6
+# Each update of the multipliers changes the merit, and so costs the line search a step.
 STEPS_PER_MULTIPLIER = 8
 
+# Each lane draws its temperature, over the distance to go, and its penalty parameter from these.
+# That distance counts as at least the last number, as a sharp maximum is badly conditioned.
+TEMPERATURE, PENALTY, LEAST_SMOOTHING = (0.2, 2), (10, 300), 0.01
 
-class Curvature:
+
+class _InverseHessian:
     """Sums are written out, as accelerators round the inputs of a matrix product."""
 
-    def blank(self, size: int, dtype: np.dtype) -> PyTree:
-        """The identity, on the host."""
+    def identity(self, size: int, dtype: np.dtype) -> PyTree:
+        """On the host."""
         raise NotImplementedError
 
-    def stretched(self, state: PyTree, factors: Array) -> PyTree:
+    def rescaled(self, state: PyTree, factors: Array) -> PyTree:
         """The same estimate for coordinates that are multiplied by `factors`."""
         raise NotImplementedError
 
-    def times(self, state: PyTree, slope: jax.Array) -> jax.Array:
+    def times(self, state: PyTree, gradient: jax.Array) -> jax.Array:
         raise NotImplementedError
 
     def updated(self, state: PyTree, s: jax.Array, y: jax.Array, expected: jax.Array) -> PyTree:
@@ -45,25 +66,23 @@ class Curvature:
 
 
 @dataclasses.dataclass(frozen=True)
-class Dense(Curvature):
-    """BFGS, which learns a badly conditioned problem in far fewer steps than `Limited`."""
-
-    def blank(self, size: int, dtype: np.dtype) -> np.ndarray:
+class _Dense(_InverseHessian):
+    def identity(self, size: int, dtype: np.dtype) -> np.ndarray:
         return np.eye(size, dtype=dtype)
 
-    def stretched(self, state: jax.Array, factors: Array) -> jax.Array:
+    def rescaled(self, state: jax.Array, factors: Array) -> jax.Array:
         return state * factors[:, None] * factors[None]
 
-    def times(self, state: jax.Array, slope: jax.Array) -> jax.Array:
-        return (state * slope[None]).sum(axis=1)
+    def times(self, state: jax.Array, gradient: jax.Array) -> jax.Array:
+        return (state * gradient[None]).sum(axis=1)
 
     def updated(
         self, state: jax.Array, s: jax.Array, y: jax.Array, expected: jax.Array
     ) -> jax.Array:
-        along = (s * y).sum()
-        growth = jnp.clip(expected / along, 1, GROWTH)
-        pulled = growth * self.times(state, y)
-        half = (s * (1 + (y * pulled).sum() / along) / 2 - pulled) / along
+        sy = (s * y).sum()
+        growth = jnp.clip(expected / sy, 1, GROWTH)
+        hy = growth * self.times(state, y)
+        half = (s * (1 + (y * hy).sum() / sy) / 2 - hy) / sy
         return growth * state + (s[:, None] * half[None] + half[:, None] * s[None])
 
 
@@ -75,29 +94,28 @@ class _Pairs(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Limited(Curvature):
-    """L-BFGS."""
-
-    def blank(self, size: int, dtype: np.dtype) -> _Pairs:
+class _LimitedMemory(_InverseHessian):
+    def identity(self, size: int, dtype: np.dtype) -> _Pairs:
         return _Pairs(*np.zeros((2, PAIRS, size), dtype))
 
-    def stretched(self, state: _Pairs, factors: Array) -> _Pairs:
+    def rescaled(self, state: _Pairs, factors: Array) -> _Pairs:
         return _Pairs(state.s * factors[None], state.y / factors[None])
 
-    def times(self, state: _Pairs, slope: jax.Array) -> jax.Array:
+    def times(self, state: _Pairs, gradient: jax.Array) -> jax.Array:
+        """The two-loop recursion."""
+
         def back(v: jax.Array, pair: _Pairs) -> tuple[jax.Array, jax.Array]:
-            share = (pair.s * v).sum()
-            return v - share * pair.y, share
+            alpha = (pair.s * v).sum()
+            return v - alpha * pair.y, alpha
 
         def forth(v: jax.Array, entry: tuple[_Pairs, jax.Array]) -> tuple[jax.Array, None]:
-            pair, share = entry
-            return v + (share - (pair.y * v).sum()) * pair.s, None
+            pair, alpha = entry
+            return v + (alpha - (pair.y * v).sum()) * pair.s, None
 
-        v, shares = lax.scan(back, slope, state)
+        v, alphas = lax.scan(back, gradient, state)
         newest = (state.y[0] ** 2).sum()
-        return lax.scan(forth, v / jnp.where(newest > 0, newest, 1), (state, shares), reverse=True)[
-            0
-        ]
+        v /= jnp.where(newest > 0, newest, 1)
+        return lax.scan(forth, v, (state, alphas), reverse=True)[0]
 
     def updated(self, state: _Pairs, s: jax.Array, y: jax.Array, expected: jax.Array) -> _Pairs:
         scale = lax.rsqrt((s * y).sum())
@@ -106,95 +124,169 @@ class Limited(Curvature):
         )
 
 
-class Heritage(NamedTuple):
-    curvature: PyTree
+class _WarmStart(NamedTuple):
+    inverse_hessian: PyTree
     # From the coordinates that it was learned in to this lane's.
     factors: Array
 
 
-class _State(NamedTuple):
-    # The last point accepted, and the slope there along the coordinates that are free to move.
-    base: Reading
+class _LineSearch(NamedTuple):
+    # The last point accepted, and the coordinates that no bound holds there.
+    base: Evaluation
     is_free: Array
     length: jax.Array
-    strikes: jax.Array
-    # Whether the next reading replaces the base whatever it is, as the merit has changed.
+    refusals: jax.Array
+    # Whether the next evaluation replaces the base whatever it is, as the merit has changed.
     is_new: jax.Array
-    curvature: PyTree
-
-
-def choose(condition: jax.Array, first: Tree, second: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
-def _along_boundary(reading: Reading) -> jax.Array:
-    return reading.slope if reading.blocked is None else reading.slope + reading.blocked
+    inverse_hessian: PyTree
 
 
 @dataclasses.dataclass(frozen=True)
-class QuasiNewton(Rule):
-    curvature: Curvature
+class _QuasiNewtonRule(StepRule):
+    inverse: _InverseHessian
     is_projected: bool
 
-    def init(self, x: jax.Array, aim: Aim, heritage: Heritage) -> _State:
+    def init(self, given: LaneInput) -> _LineSearch:
+        x = jnp.asarray(given.x)
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-        base = Reading(x, zero, zero, zeros, zeros if self.is_projected else None, aim.multipliers)
-        curvature = self.curvature.stretched(*heritage)
-        return _State(base, zeros == 0, zero + 1, jnp.int32(0), jnp.bool_(True), curvature)
+        correction = zeros if self.is_projected else None
+        base = Evaluation(x, zero, zero, zeros, correction, given.merit.multipliers)
+        inverse = self.inverse.rescaled(*given.warm_start)
+        return _LineSearch(base, zeros == 0, zero + 1, jnp.int32(0), jnp.bool_(True), inverse)
 
-    def legacy(self, state: _State) -> PyTree:
-        return state.curvature
+    def warm_start(self, state: _LineSearch) -> PyTree:
+        return state.inverse_hessian
 
-    def move(self, state: _State, here: Reading, aim: Aim, clock: Clock, bounds: Bounds) -> Move:
-        state = self._after_trial(state, here, (here.x - state.base.x) / aim.unit)
-        base, slope = state.base, _along_boundary(state.base)
-        # Two metrics (Bertsekas, 1982): what a gradient step would take to a bound just goes there.
-        reached = base.x - aim.unit * slope
+    def move(
+        self, state: _LineSearch, here: Evaluation, given: LaneInput, clock: Clock, bounds: Box
+    ) -> Move:
+        scale, multipliers = given.step_scale, given.merit.multipliers
+        state = self._after_trial(state, here, (here.x - state.base.x) / scale)
+        base, gradient = state.base, state.base.projected_gradient
+
+        # The two metrics: what a gradient step would take to a bound just goes there.
+        reached = base.x - scale * gradient
         is_free = (bounds[0] < reached) & (reached < bounds[1])
-        newton = self.curvature.times(state.curvature, jnp.where(is_free, slope, 0))
-        step = jnp.where(is_free, newton, slope)
-        if base.blocked is not None:
+        newton = self.inverse.times(state.inverse_hessian, jnp.where(is_free, gradient, 0))
+        step = jnp.where(is_free, newton, gradient)
+        if base.correction is not None:
             # Leaning on the boundary, so that the projection keeps the lane on it.
-            step -= base.blocked * (aim.unit.min() / aim.unit) ** 2
+            step -= base.correction * (scale.min() / scale) ** 2
         step = jnp.where(jnp.isfinite(step), step, 0)
+
         left = jnp.maximum(clock.steps - 1 - clock.step, 0)
-        renews = (left % STEPS_PER_MULTIPLIER == 0) & bool(len(aim.sizes))
+        renews = (left % STEPS_PER_MULTIPLIER == 0) & bool(len(multipliers))
         return Move(
-            base.x - jnp.where(renews, 0, state.length) * aim.unit * step,
-            jnp.where(renews, base.force, aim.multipliers),
-            state._replace(is_free=is_free, is_new=renews | ~jnp.isfinite(base.merit)),
+            base.x - jnp.where(renews, 0, state.length) * scale * step,
+            jnp.where(renews, base.multiplier_estimate, multipliers),
+            state._replace(is_free=is_free, is_new=renews | ~jnp.isfinite(base.value)),
         )
 
-    def _after_trial(self, state: _State, here: Reading, s: jax.Array) -> _State:
-        base, is_finite = state.base, jnp.isfinite(here.merit + here.slope.sum())
-        hoped, rise = -(base.slope * s).sum(), here.merit - base.merit
-        is_accepted = state.is_new | is_finite & (
-            rise <= base.rounding - ARMIJO * jnp.maximum(hoped, 0)
-        )
+    def _after_trial(self, state: _LineSearch, here: Evaluation, s: jax.Array) -> _LineSearch:
+        """Accepts or refuses the step `s` from the base to here, and learns from it."""
+        base, is_finite = state.base, jnp.isfinite(here.value + here.gradient.sum())
+        predicted, rise = -(base.gradient * s).sum(), here.value - base.value
+        is_decrease = rise <= base.rounding - ARMIJO * jnp.maximum(predicted, 0)
+        is_accepted = state.is_new | (is_finite & is_decrease)
 
         s, before, after = (
-            jnp.where(state.is_free, v, 0) for v in (s, *map(_along_boundary, (base, here)))
+            jnp.where(state.is_free, v, 0)
+            for v in (s, base.projected_gradient, here.projected_gradient)
         )
         found, expected = (s * (after - before)).sum(), -state.length * (s * before).sum()
-        trust = jnp.where(
+        damping = jnp.where(
             found < FLATTEST * expected, (1 - FLATTEST) * expected / (expected - found), 1
         )
-        y = trust * (after - before) - (1 - trust) * state.length * before
-        teaches = ~state.is_new & is_finite & (rise < NEAR_MISS * hoped + base.rounding)
-        teaches &= (expected > 0) & (hoped > base.rounding / 100)
-        curvature = choose(
-            teaches, self.curvature.updated(state.curvature, s, y, expected), state.curvature
+        y = damping * (after - before) - (1 - damping) * state.length * before
+        is_pair = ~state.is_new & is_finite & (rise < NEAR_MISS * predicted + base.rounding)
+        is_pair &= (expected > 0) & (predicted > base.rounding / BELOW_ROUNDING)
+        updated = self.inverse.updated(state.inverse_hessian, s, y, expected)
+        inverse = optax.tree.where(is_pair, updated, state.inverse_hessian)
+
+        # After a refusal, the minimum of the parabola through what is known.
+        shorter = jnp.where(is_finite & (predicted > 0), predicted / (2 * (rise + predicted)), 0)
+        factor = jnp.where(is_accepted, LENGTHENING, jnp.clip(shorter, *BACKTRACKING))
+        has_fallen = is_accepted & ~state.is_new & (rise < -base.rounding)
+        refusals = jnp.where(has_fallen, 0, state.refusals + (~is_accepted).astype(np.int32))
+        identity = self.inverse.identity(len(s), np.dtype(s.dtype))
+        here = here._replace(value=jnp.where(is_finite, here.value, np.inf))
+        return state._replace(
+            base=optax.tree.where(is_accepted, here, base),
+            length=jnp.minimum(state.length * factor, 1),
+            refusals=refusals % REFUSALS,
+            inverse_hessian=optax.tree.where(refusals >= REFUSALS, identity, inverse),
         )
 
-        parabola = jnp.where(is_finite & (hoped > 0), hoped / (2 * (rise + hoped)), 0)
-        factor = jnp.where(is_accepted, 4, jnp.clip(parabola, 0.1, 0.5))
-        has_fallen = is_accepted & ~state.is_new & (rise < -base.rounding)
-        strikes = jnp.where(has_fallen, 0, state.strikes + (~is_accepted).astype(np.int32))
-        blank = self.curvature.blank(len(s), np.dtype(s.dtype))
-        here = here._replace(merit=jnp.where(is_finite, here.merit, np.inf))
-        return state._replace(
-            base=choose(is_accepted, here, base),
-            length=jnp.minimum(state.length * factor, 1),
-            strikes=strikes % STRIKES,
-            curvature=choose(strikes >= STRIKES, blank, curvature),
+
+class _Learned(NamedTuple):
+    """By the lanes of the last round."""
+
+    weights: np.ndarray
+    step_scale: np.ndarray
+    inverse_hessian: PyTree
+
+
+class BFGS(GradientSolver):
+    """It learns a badly conditioned problem in far fewer steps than `LBFGS`."""
+
+    inverse: _InverseHessian = _Dense()
+
+    def __init__(self, stage: Stage, context: Context, previous: LocalSolver | None) -> None:
+        self.rule = _QuasiNewtonRule(self.inverse, context.projection is not None)
+        super().__init__(stage, context, previous)
+        self.learned: _Learned | None = None
+        if isinstance(previous, BFGS) and previous.inverse == self.inverse:
+            self.learned = previous.learned
+
+    def settings(self, subproblems: Subproblems, is_final: bool) -> StepSettings:
+        rng, count = self.context.rng, len(subproblems.x)
+        scale = self.scale_from_curvature(subproblems)
+        distance = np.maximum(subproblems.distance, LEAST_SMOOTHING)
+        return StepSettings(
+            step_scale=scale,
+            temperature=distance * log_uniform(rng, *TEMPERATURE, count),
+            penalty_parameter=log_uniform(rng, *PENALTY, count),
+            restores=np.ones(count, bool),
+            warm_start=self._warm_start(subproblems, scale),
         )
+
+    def state_size(self) -> int:
+        """A step holds the old estimate, the new one and what it makes that from."""
+        return 4 * optax.tree.size(self.inverse.identity(self.layout.size, self.layout.dtype))
+
+    def cold_start(self, count: int) -> _WarmStart:
+        identity = self.inverse.identity(self.layout.size, self.layout.dtype)
+        identities = jax.tree.map(lambda x: x[None].repeat(count, 0), identity)
+        return _WarmStart(identities, np.ones((count, self.layout.size)))
+
+    def learn(self, subproblems: Subproblems, settings: StepSettings, output: LaneOutput) -> None:
+        parts = [
+            x.reshape(len(x), -1) for x in jax.tree.leaves((output.warm_start, output.weights))
+        ]
+        is_finite = np.all([np.isfinite(x).all(axis=1) for x in parts], axis=0)
+        weights = np.maximum(output.weights, LEAST_WEIGHT) / subproblems.scale
+        learned = _Learned(weights, settings.step_scale, output.warm_start)
+        self.learned = take(learned, is_finite) if is_finite.any() else None
+
+    def _warm_start(self, subproblems: Subproblems, scale: np.ndarray) -> _WarmStart:
+        """From the lane whose weights were nearest in their ratios."""
+        start = self.cold_start(len(scale))
+        if self.learned is None:
+            return start
+        weights = np.maximum(subproblems.weights, LEAST_WEIGHT) / subproblems.scale
+        ratios = np.log(weights[:, None] / self.learned.weights[None])
+        nearest = np.ptp(ratios, axis=2).argmin(axis=1)
+        ratios, learned = ratios[np.arange(len(scale)), nearest], take(self.learned, nearest)
+        steeper = np.exp(np.average(ratios, axis=1, weights=subproblems.weights))
+        factors = learned.step_scale / scale / np.sqrt(steeper)[:, None]
+        is_alike = ~subproblems.is_fresh
+        warm = jax.tree.leaves((learned.inverse_hessian, factors))
+        for leaf, known in zip(jax.tree.leaves(start), warm, strict=True):
+            leaf[is_alike] = known[is_alike]
+        return start
+
+
+class LBFGS(BFGS):
+    """For more parameters than a matrix can be kept for."""
+
+    inverse = _LimitedMemory()

@@ -1,195 +1,156 @@
-"""Running a round of aimed lanes: one compiled program, from their starts to their best points."""
+"""Running the lanes of a round: one compiled loop, from their starts to their best points."""
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jax_smoo._algorithm.lane import first_lane
-from jax_smoo._algorithm.parts import Setup, Solver
-from jax_smoo._algorithm.state import Lane, Shared
-from jax_smoo._base.shuffling import key_for
+from jax_smoo._base.shuffling import is_tied_to_batch, key_for, seed_of
 from jax_smoo._base.tracing import Static
-from jax_smoo._base.trees import is_key
-from jax_smoo._base.types import Count, Params, PyTree
-from jax_smoo._compiling.cache import compiled
+from jax_smoo._base.types import Count, Params, Projection, PyTree
 from jax_smoo._compiling.memory import lanes_within, over_lanes
 from jax_smoo._compiling.options import QUICK_COMPILING, on_cpu
 from jax_smoo._compiling.placement import Placement, Sharded
-from jax_smoo._pareto.solvers.descent import Aimed, outcome
-from jax_smoo._pareto.solvers.merit import Aim
+from jax_smoo._pareto.solvers.descent import Descent, DescentState, LaneInput, StepRule
+from jax_smoo._pareto.solvers.interface import Context, Stage
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Carried, Layout
-from jax_smoo._sweeping import chunk_runner
-from jax_smoo._sweeping.job import Resources
 
 # Lanes that hold less than this between them take a step faster than threads can share it out.
 SMALL_ROUND_BYTES = 2**21
+# A lane holds about so many vectors of the parameters' size. Its objectives hold at most so many
+# numbers for each unit of their work.
+VECTORS_PER_LANE, NUMBERS_PER_WORK = 16, 4
 
 
-class Launch(NamedTuple):
-    """A round's lanes as they start. Here and in `Landing`, every array has a row per lane."""
-
-    x: np.ndarray
-    carried: Carried
-    aim: Aim
-    heritage: PyTree
-
-
-class Landing(NamedTuple):
-    """Each lane's best point, with values on all of the data, and what it learned on the way."""
+class LaneOutput(NamedTuple):
+    """A lane's best point, with values on all of the data, and what it learned on the way."""
 
     x: np.ndarray
     carried: Carried
-    costs: np.ndarray
-    limits: np.ndarray
+    losses: np.ndarray
+    constraint_values: np.ndarray
     is_met: np.ndarray
-    pull: np.ndarray
     multipliers: np.ndarray
-    strain: np.ndarray
-    slope: np.ndarray
-    legacy: PyTree
+    warm_start: PyTree
+    # As in `DescentState`.
+    weights: np.ndarray
+    unrestored: np.ndarray
+    first_gradient: np.ndarray
 
 
-class _Common(NamedTuple):
+class _Round(NamedTuple):
+    """What its lanes share."""
+
     problem: CheckedProblem
-    solver: Solver
+    rule: Static[StepRule]
+    projection: Static[Projection | None]
     key: jax.Array
-    number: Count
-    steps: Count
-    # Whether the values on the last minibatch will do, as they do for probing.
-    is_rough: np.bool_
+    # How many lanes take a step at once, and how many are evaluated on all of the data at once.
+    at_once: Static[tuple[int, int]]
+    number: Count = 0
+    steps: Count = 0
+    # Whether noisy values on the last minibatch will do, as they do for measuring curvature.
+    is_rough: np.bool_ = np.False_
     # Whether constraints get the problem's tolerance, whose Jacobian takes a while to compile.
-    is_tolerant: Static[bool]
-    # How many lanes are measured on all of the data at once.
-    at_once: Static[int]
+    is_tolerant: Static[bool] = Static(False)
 
 
-def _round(common: _Common, launch: Launch) -> tuple[None, Landing]:
-    problem, solver, layout = common.problem, common.solver, Layout.of(common.problem)
-    direction = solver.method.direction
-    assert isinstance(direction, Aimed)
+def _run_round(shared: _Round, inputs: LaneInput) -> tuple[None, LaneOutput]:
+    problem, (stepping, evaluating) = shared.problem, shared.at_once.value
+    descent = Descent(problem, shared.rule.value, shared.projection.value)
+    key, steps = key_for(shared.key, shared.number), jnp.asarray(shared.steps)
+    seed, noise = seed_of(key), problem.noise_key(key)
 
-    def start(row: Launch) -> Lane:
-        params = layout.params(row.x, row.carried)
-        params = Setup.of(problem, solver, params).constrained(params)
-        lane = first_lane(problem, solver, params, jnp.ones(problem.objectives.count, np.int32))
-        return lane._replace(direction=direction.aimed(row.x, row.aim, row.heritage))
+    def step(number: jax.Array, carry: PyTree) -> PyTree:
+        lanes, noise, cursors = carry
+        sample, noise, cursors = problem.draw(seed, noise, cursors, for_lanes=stepping > 1)
+        lanes = over_lanes(functools.partial(descent.step, sample, number, steps), lanes, stepping)
+        return lanes, noise, cursors
 
-    def finish(lane: Lane) -> Landing:
-        state, carried = lane.direction, layout.carried(lane.params)
-        x, costs, limits = state.best[:3]
-        params = layout.params(x, carried)
-        if direction.rule.is_noisy:
-            judged = dataclasses.replace(problem, objectives=problem.reported or problem.objectives)
-            read = functools.partial(outcome, judged)
-            found = jax.lax.cond(
-                common.is_rough,
-                lambda: jnp.concatenate(state.best[1:3]),
-                lambda: problem.on_all_data(read, params),
-            )
-            costs, limits = jnp.split(found, [len(costs)])
-        is_met: PyTree = problem.violations(params)[1] if common.is_tolerant.value else limits <= 0
-        return Landing(
-            x, carried, costs, limits, is_met, state.pull, state.aim.multipliers, state.strain,
-            state.slope, direction.rule.legacy(state.rule),
-        )  # fmt: skip
-
-    shared = Shared.first(problem, key_for(common.key, common.number), Static(1), common.steps)
-    lanes = over_lanes(start, launch, len(launch.x))
-    _, lanes = chunk_runner.advance((problem, solver, shared, common.steps, None), lanes)
-    return None, over_lanes(finish, lanes, common.at_once.value)
+    lanes = over_lanes(descent.start, inputs, len(inputs.x))
+    lanes, _, _ = lax.fori_loop(0, steps, step, (lanes, noise, problem.first_cursors()))
+    return None, over_lanes(functools.partial(_output, shared, descent), lanes, evaluating)
 
 
-def _first_params(
-    common: tuple[CheckedProblem, jax.Array], lanes: jax.Array
-) -> tuple[None, Params]:
-    problem, key = common
-    return None, over_lanes(lambda lane: problem.start(key, lane), lanes, len(lanes))
+def _output(shared: _Round, descent: Descent, lane: DescentState) -> PyTree:
+    problem, (x, losses, constraint_values, *_) = shared.problem, lane.best
+    params = descent.layout.params(x, lane.now.carried)
+    if descent.rule.is_noisy:
+        reported = dataclasses.replace(problem, objectives=problem.reported or problem.objectives)
+        values = lax.cond(
+            shared.is_rough,
+            lambda: jnp.concatenate([losses, constraint_values]),
+            lambda: problem.on_all_data(Descent(reported, descent.rule, None).values, params),
+        )
+        losses, constraint_values = jnp.split(values, [len(losses)])
+    is_met = problem.violations(params)[1] if shared.is_tolerant.value else constraint_values <= 0
+    fields: PyTree = (
+        x, lane.now.carried, losses, constraint_values, is_met, lane.now.merit.multipliers,
+        descent.rule.warm_start(lane.rule), lane.weights, lane.unrestored, lane.first_gradient,
+    )  # fmt: skip
+    return LaneOutput(*fields)
 
 
-def first_params(problem: CheckedProblem, key: jax.Array, count: int) -> Params:
-    """`count` draws of an `init` that is a function, or the one fixed start, along a lane axis."""
-    if not isinstance(problem.init, Static):
-        return jax.tree.map(lambda x: x[None] if is_key(x) else np.asarray(x)[None], problem.init)
-    draw = compiled(_first_params, on_cpu(QUICK_COMPILING))
-    return draw((problem, key), np.arange(count, dtype=np.int32))[1]
-
-
-def _one_step(problem: CheckedProblem, params: Params) -> PyTree:
-    layout, shared = Layout.of(problem), Shared.first(problem, jax.random.key(0), Static(1), 1)
-    sample, carried = (
-        problem.draw(shared.seed, shared.key, shared.cursors)[0],
-        layout.carried(params),
-    )
-    return jax.grad(lambda x: outcome(problem, layout.params(x, carried), sample).sum())(
+def _gradient(problem: CheckedProblem, params: Params) -> jax.Array:
+    """All that a step holds for one lane, beside the rule's state."""
+    descent, sample = Descent(problem, StepRule(), None), problem.first_sample()
+    layout, carried = descent.layout, descent.layout.carried(params)
+    return jax.grad(lambda x: descent.values(layout.params(x, carried), sample).sum())(
         layout.vector(params)
     )
 
 
-class Rounds:
-    """Runs launches of any number of lanes, in chunks of one size.
+class RoundRunner:
+    """Runs rounds of any number of lanes, in chunks of one size, so that they compile once."""
 
-    Args:
-      lanes: the size of most launches.
-      own_bytes: what the rule holds for each lane.
-      most_bytes: an upper limit on what the objectives need for each lane.
-    """
+    def __init__(self, stage: Stage, context: Context, rule: StepRule, state_size: int) -> None:
+        """`state_size` is how many numbers the rule holds for each lane."""
+        problem, resources, layout = stage.problem, context.resources, Layout.of(stage.problem)
+        self.dtype, self.rounds_run, budget = layout.dtype, 0, resources.budget
+        own_bytes = (VECTORS_PER_LANE * layout.size + state_size) * self.dtype.itemsize
+        numbers = math.inf if rule.is_noisy else NUMBERS_PER_WORK * stage.work
+        most_bytes = own_bytes + numbers * self.dtype.itemsize
 
-    def __init__(
-        self,
-        problem: CheckedProblem,
-        solver: Solver,
-        key: jax.Array,
-        resources: Resources,
-        *,
-        lanes: int,
-        own_bytes: int,
-        most_bytes: float,
-        compiles_quickly: bool,
-    ) -> None:
-        devices, budget = resources.devices, resources.budget
         # Asking what fits means tracing the objectives again, which a small problem is spared.
-        is_small = lanes * (own_bytes + most_bytes) <= budget
-        chunk = at_once = lanes
-        if not is_small:
+        fitting = evaluating = stage.lanes
+        if stage.lanes * most_bytes > budget:
             shapes = problem.shapes()
-            each = budget / lanes_within(budget, _one_step, (problem,), shapes) + own_bytes
-            chunk = max(1, int(budget / each)) * len(devices or [None])
-            at_once = lanes_within(budget, CheckedProblem.costs, (problem,), shapes)
-        chunk = min(lanes, resources.chunk_size or chunk)
-        self.chunk = -(-lanes // -(-lanes // chunk))
-        if devices is not None:
-            self.placement: Placement = Sharded(self.chunk, devices)
-        elif self.chunk * (own_bytes + most_bytes) < SMALL_ROUND_BYTES:
-            self.placement = Placement(self.chunk, self.chunk, 0)
-            self.placement.options += on_cpu(QUICK_COMPILING) if compiles_quickly else ()
+            each = budget / lanes_within(budget, _gradient, (problem,), shapes) + own_bytes
+            fitting = max(1, int(budget / each))
+            evaluating = lanes_within(budget, CheckedProblem.losses, (problem,), shapes)
+        chunk, cost = resources.chunk(stage.lanes, fitting), problem.profile().cost
+        if resources.devices is not None:
+            placement: Placement = Sharded(chunk, resources.devices)
+        elif chunk * most_bytes < SMALL_ROUND_BYTES:
+            placement = Placement(chunk, least=chunk, flops=0)
+            placement.options += on_cpu(QUICK_COMPILING) if stage.compiles_quickly else ()
         else:
-            self.placement = Placement(self.chunk, flops=problem.profile().cost.total)
-        at_once = min(self.placement.width, max(1, at_once // self.placement.pieces))
-        problem, solver, key = self.placement.share((problem, solver, key))
-        self.common = _Common(problem, solver, key, 0, 0, np.False_, Static(False), Static(at_once))
-        self.dtype, self.count = Layout.of(problem).dtype, 0
+            placement = Placement(chunk, flops=cost.flops)
+
+        in_turn = cost.runs_alone(placement.platform) or any(map(is_tied_to_batch, layout.leaves))
+        evaluating = min(placement.width, max(1, evaluating // placement.pieces))
+        at_once = Static((1 if in_turn else placement.width, evaluating))
+        problem, key = placement.share((problem, context.key))
+        self.placement = placement
+        self._shared = _Round(problem, Static(rule), Static(context.projection), key, at_once)
 
     def __call__(
-        self, launch: Launch, steps: int, is_tolerant: bool, is_rough: bool = False
-    ) -> Landing:
+        self, inputs: LaneInput, steps: int, is_tolerant: bool, is_rough: bool = False
+    ) -> LaneOutput:
         def narrowed(array: np.ndarray) -> np.ndarray:
             return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
 
-        launch, self.count = jax.tree.map(narrowed, launch), self.count + 1
-        common = self.common._replace(
-            number=np.int32(self.count),
+        self.rounds_run += 1
+        shared = self._shared._replace(
+            number=np.int32(self.rounds_run),
             steps=np.int32(steps),
             is_rough=np.bool_(is_rough),
             is_tolerant=Static(is_tolerant),
         )
-        placement, landings = self.placement, []
-        for first in range(0, len(launch.x), self.chunk):
-            chunk = jax.tree.map(lambda x, first=first: x[first : first + self.chunk], launch)
-            pieces = placement.call(_round, common, placement.scatter(chunk))[1]
-            landings.append(placement.gather(pieces, len(chunk.x)))
-        return jax.tree.map(lambda *xs: np.concatenate(xs) if len(xs) > 1 else xs[0], *landings)
+        return self.placement.map(_run_round, shared, jax.tree.map(narrowed, inputs))

@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.tree_util import keystr
 
 from jax_smoo._base import checks
+from jax_smoo._base.checks import listing
 from jax_smoo._base.shuffling import is_tied_to_batch
 from jax_smoo._base.tracing import Static, is_traced
 from jax_smoo._base.trees import cast_like, raw, widen, with_keys
@@ -24,7 +25,6 @@ from jax_smoo._compiling.retracing import call_user
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.models import frameworks
 from jax_smoo._problem.models.model import Model
-from jax_smoo._problem.names import listing
 from jax_smoo._problem.objectives import Indexed, Objectives, Sample, check_objectives
 
 # New values of a model's state, by the number of the leaf.

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import DictKey, keystr
 
+from jax_smoo._base.checks import listing
 from jax_smoo._base.shuffling import derive
 from jax_smoo._base.tracing import Static, is_function
 from jax_smoo._base.types import Params, PyTree
 from jax_smoo._problem.models import frameworks
 from jax_smoo._problem.models.frameworks import Role, Ties, is_slot
-from jax_smoo._problem.names import listing
 
 Mutable: TypeAlias = str | Sequence[str] | None
 

@@ -14,8 +14,8 @@ from flax.training.train_state import TrainState
 
 import jax_smoo as smoo
 from tests import reference as by_hand
-from tests.algorithm import test_networks as networks
 from tests.cases import KEY, START, X, Y, assert_close, assert_same_bits, losses
+from tests.optax import test_networks as networks
 from tests.optax.rules import reference
 
 pytestmark = pytest.mark.usefixtures("lenient")

@@ -12,7 +12,7 @@ import jax_smoo as smoo
 from jax_smoo._base.shuffling import derive
 from jax_smoo._optax.rules import geometry
 from jax_smoo._optax.rules.arguments import RULES
-from jax_smoo._optax.rules.pcgrad import orders
+from jax_smoo._optax.rules.projecting import orders
 from tests.optax.rules import reference
 from tests.optax.rules.jacobians import jacobians
 

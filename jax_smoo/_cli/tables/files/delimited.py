@@ -17,7 +17,7 @@ import pandas as pd
 
 from jax_smoo._cli.tables.cells import Cells, point_note
 from jax_smoo._cli.tables.choices import Choices
-from jax_smoo._cli.tables.files import decoding, dialect
+from jax_smoo._cli.tables.files import dialect
 from jax_smoo._cli.tables.limits import MAX_COLUMNS, Room, check_width
 from jax_smoo._cli.tables.names import fold, some
 from jax_smoo._cli.tables.table import Table
@@ -36,7 +36,7 @@ Preview = Callable[[Table, int], None]
 def read(
     file: IO[bytes], name: str, choices: Choices, room: Room, preview: Preview, notes: list[str]
 ) -> Table:
-    text, line_count = decoding.as_text(file, name, choices.encoding, notes)
+    text, line_count = dialect.as_text(file, name, choices.encoding, notes)
     with text:
         return _read(text, line_count, name, choices, room, preview, notes)
 

@@ -1,12 +1,21 @@
-"""Telling a file's format by its content, since names mislead."""
+"""Telling a file's format by its content, since names mislead, and unpacking it."""
 
+import bz2
 import contextlib
+import fnmatch
+import functools
+import gzip
+import lzma
 import re
+import tarfile
+import tempfile
 import zipfile
-from collections.abc import Iterator
-from typing import IO, Literal
+from collections.abc import Callable, Iterator
+from pathlib import PurePosixPath
+from typing import IO, Literal, NamedTuple, Protocol
 
-from jax_smoo._cli.tables.limits import TooLargeError
+from jax_smoo._cli.tables.limits import Room, TooLargeError
+from jax_smoo._cli.tables.names import quoted
 
 Format = Literal["text", "xlsx", "xls", "ods", "parquet", "zip", "tar", "gzip", "bzip2", "xz"]
 
@@ -36,6 +45,8 @@ _NOT_READ = {
     "a pickle": rb"\x80[\x04\x05]\x95",
     "a 7z, RAR or Zstandard archive": rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd",
 }
+
+PIECE = 2**22
 
 
 def format_of(file: IO[bytes], name: str) -> Format:
@@ -81,3 +92,68 @@ def needs(package: str, name: str, what: str) -> None:
         raise ValueError(
             f"{name} is {what}, and reading it needs {project}: pip install {project}"
         ) from None
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+class ArchivedFile(NamedTuple):
+    name: str
+    size: int
+    open: Callable[[], Readable | None]
+
+
+DECOMPRESSORS: dict[Format, Callable[[IO[bytes]], Readable]] = {
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+}
+
+
+@contextlib.contextmanager
+def spooled(stream: Readable, name: str, room: Room) -> Iterator[IO[bytes]]:
+    """A copy that can be read twice. A large one lies on the disk, so a refusal takes no memory."""
+    with tempfile.SpooledTemporaryFile(4 * PIECE) as copy:
+        while True:
+            with reader_errors(name, "a compressed file"):
+                piece = stream.read(PIECE)
+            if not piece:
+                break
+            room.check_bytes(name, copy.tell() + len(piece))
+            copy.write(piece)
+        yield copy
+
+
+def members(file: IO[bytes], kind: Format, name: str, pattern: str | None) -> list[ArchivedFile]:
+    """The files that match the pattern, in the order of their names, without hidden ones."""
+    with reader_errors(name, f"a {kind} archive"):
+        if kind == "zip":
+            zipped = zipfile.ZipFile(file)
+            found = [
+                ArchivedFile(entry.filename, entry.file_size, functools.partial(zipped.open, entry))
+                for entry in zipped.infolist()
+                if not entry.is_dir()
+            ]
+        else:
+            tarred = tarfile.TarFile(fileobj=file)
+            found = [
+                ArchivedFile(entry.name, entry.size, functools.partial(tarred.extractfile, entry))
+                for entry in tarred
+                if entry.isfile()
+            ]
+    found = [m for m in found if not PurePosixPath(m.name).name.startswith((".", "~$"))]
+    if not found:
+        raise ValueError(f"{name} is an empty archive.")
+    chosen = [member for member in found if pattern is None or _matches(member.name, pattern)]
+    if not chosen:
+        raise ValueError(
+            f"--member {pattern!r} matches nothing in {name}, which holds "
+            f"{quoted((member.name for member in found), 10)}."
+        )
+    return sorted(chosen, key=lambda member: member.name)
+
+
+def _matches(name: str, pattern: str) -> bool:
+    spellings = (name, PurePosixPath(name).name)
+    return any(s == pattern or fnmatch.fnmatchcase(s.lower(), pattern.lower()) for s in spellings)

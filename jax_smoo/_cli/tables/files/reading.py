@@ -11,7 +11,7 @@ import numpy as np
 
 from jax_smoo._cli.tables.cells import Cells
 from jax_smoo._cli.tables.choices import Choices
-from jax_smoo._cli.tables.files import archives, binary, delimited, formats
+from jax_smoo._cli.tables.files import binary, delimited, formats
 from jax_smoo._cli.tables.limits import Room, TooLargeError
 from jax_smoo._cli.tables.names import fold, quoted
 from jax_smoo._cli.tables.table import Table
@@ -34,7 +34,7 @@ def read(
     for path in paths:
         with path.open("rb") as file, contextlib.ExitStack() as stack:
             # A pipe can be read only once, and tells no size beforehand.
-            copy = archives.spooled(file, str(path), reader.room)
+            copy = formats.spooled(file, str(path), reader.room)
             seekable = file if file.seekable() else stack.enter_context(copy)
             tables += reader.tables(seekable, str(path), 0)
     for flag, value, kinds in (
@@ -60,8 +60,8 @@ class _Reader:
             raise ValueError(f"{name} is packed more than {MAX_NESTING} times; unpack it first.")
         kind = formats.format_of(file, name)
         self.seen.add(kind)
-        if kind in archives.DECOMPRESSORS:
-            with archives.spooled(archives.DECOMPRESSORS[kind](file), name, self.room) as inner:
+        if kind in formats.DECOMPRESSORS:
+            with formats.spooled(formats.DECOMPRESSORS[kind](file), name, self.room) as inner:
                 return self.tables(inner, name, depth + 1)
         if kind in ("zip", "tar"):
             return self._members(file, kind, name, depth)
@@ -75,7 +75,7 @@ class _Reader:
     def _members(self, file: IO[bytes], kind: formats.Format, name: str, depth: int) -> list[Table]:
         """The members that `--member` names, or else the only one that has the targets."""
         pattern = None if "zip" in self.seen and depth and kind == "zip" else self.choices.member
-        members = archives.members(file, kind, name, pattern)
+        members = formats.members(file, kind, name, pattern)
         self.room.check_bytes(name, sum(member.size for member in members))
         is_chosen = self.choices.member is not None or len(members) == 1
         found: dict[str, list[Table]] = {}
@@ -85,7 +85,7 @@ class _Reader:
             try:
                 with formats.reader_errors(label, "a packed file"):
                     stream = member.open() or io.BytesIO()
-                with archives.spooled(stream, label, self.room) as inner:
+                with formats.spooled(stream, label, self.room) as inner:
                     tables = self.tables(inner, label, depth + 1)
                 for target in self.choices.targets:
                     tables[0].column(target)

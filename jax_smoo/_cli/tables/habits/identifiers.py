@@ -63,7 +63,7 @@ def reason_to_leave_out(name: str, present: np.ndarray) -> str | None:
     )
 
 
-def doubt(name: str, present: np.ndarray) -> str | None:
+def suspicion(name: str, present: np.ndarray) -> str | None:
     """What makes a column look like an ID, where its name does not settle it."""
     if len(present) < 20 or has_fractions(present) or present.min() < 0:
         return None

@@ -1,13 +1,17 @@
-"""Rows that sum up other rows. A word proposes such a row, and arithmetic confirms it."""
+"""Rows that sum up other rows. A word proposes such a row, and arithmetic confirms it.
+
+Matrices here have the targets' columns first.
+"""
 
 import collections
 import dataclasses
+import functools
 import re
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from jax_smoo._cli.tables.habits.arithmetic import Group, unnamed_summaries
 from jax_smoo._cli.tables.names import fold, quoted
 from jax_smoo._cli.tables.table import Table
 
@@ -33,6 +37,57 @@ _PATTERNS = {statistics: re.compile(rf"\b(?:{words})\b") for statistics, words i
 _SAYS_TOTAL = re.compile(rf"\b(?:{_TOTAL})\b|[合总總総小][计計]")
 _IS_TOTAL = re.compile(rf"\W*(?:{_TOTAL})\W*")
 _ANY = re.compile("|".join([_SAYS_TOTAL.pattern, *(p.pattern for p in _PATTERNS.values())]))
+
+# Published parts are rounded, and add up to their total only roughly.
+SUM_TOLERANCE = 0.003
+# As a share of the standard deviation.
+MEAN_TOLERANCE = 0.03
+LEAST_PARTS = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Addends:
+    """Rows that another row may sum up."""
+
+    values: np.ndarray
+    targets: int
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        return len(self.values) - np.isnan(self.values).sum(axis=0)
+
+    @functools.cached_property
+    def sums(self) -> np.ndarray:
+        return self.values.sum(axis=0, where=~np.isnan(self.values))
+
+    @functools.cached_property
+    def spreads(self) -> np.ndarray:
+        return self._statistic("std", self.values[:: len(self.values) // 5_000 + 1])
+
+    def _statistic(self, name: str, values: np.ndarray) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            return getattr(np, f"nan{name}")(values, axis=0)
+
+    def _agrees(self, name: str, row: np.ndarray) -> np.ndarray:
+        if name == "sum":
+            return (np.abs(row - self.sums) <= SUM_TOLERANCE * np.abs(row)) & (row != 0)
+        if name == "count":
+            return row == self.counts
+        if name == "mean":
+            value = self.sums / np.maximum(self.counts, 1)
+        else:
+            value = self._statistic(name, self.values)
+        slack = MEAN_TOLERANCE + (name == "std") / len(self.values)
+        return np.abs(row - value) <= slack * self.spreads
+
+    def gives(self, row: np.ndarray, statistics: Iterable[str], least: int = 2) -> bool:
+        """Whether the row has one of these statistics in all targets, or in most columns."""
+        if len(self.values) < 2:
+            return False
+        telling = (self.spreads > 0) & ~np.isnan(row)
+        agrees = np.any([self._agrees(name, row) for name in statistics], axis=0) & telling
+        is_enough = agrees[: self.targets].all() or agrees.sum() > telling.sum() / 2
+        return bool(is_enough and agrees.sum() >= least)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +186,7 @@ def _judged(
     if is_marked.all():
         return
     marked, data = np.flatnonzero(is_marked), np.flatnonzero(~is_marked)
-    everything = Group(values[data], targets)
+    everything = Addends(values[data], targets)
     largest = np.nan_to_num(np.abs(everything.values[:, :targets])).max(axis=0)
     for label in labels:
         is_at_an_end = ((label.rows > data[-1]) | (label.rows < data[0])).all()
@@ -151,7 +206,7 @@ def _judged(
 
 
 def _adds_up(
-    label: _Label, values: np.ndarray, marked: np.ndarray, everything: Group, is_at_an_end: bool
+    label: _Label, values: np.ndarray, marked: np.ndarray, everything: Addends, is_at_an_end: bool
 ) -> bool:
     """Whether most of the label's rows sum up the run above, the run below or the whole table."""
     statistics, targets = label.statistics, everything.targets
@@ -160,7 +215,7 @@ def _adds_up(
         return is_at_an_end and everything.gives(values[label.rows[0]], statistics)
     if len(label.rows) > 1:
         # In a long table, the rows for "both sexes" may stand far from their parts.
-        own = Group(values[label.rows], targets).sums
+        own = Addends(values[label.rows], targets).sums
         others = everything.sums - (0 if label.says_total else own)
         is_half = np.abs(own - others) < 0.01 * np.abs(own)
         if "sum" in statistics and is_half[:targets].all() and len(label.rows) < 0.4 * len(values):
@@ -168,7 +223,7 @@ def _adds_up(
         marked = np.union1d(marked, label.rows)
     tried, agreeing = label.rows[:: len(label.rows) // 50 + 1], 0
     for row in tried:
-        groups = (Group(values[run], targets) for run in _runs(row, marked, len(values)))
+        groups = (Addends(values[run], targets) for run in _runs(row, marked, len(values)))
         agreeing += any(group.gives(values[row], statistics) for group in (*groups, everything))
     return agreeing > len(tried) / 2
 
@@ -183,3 +238,68 @@ def _runs(row: int, marked: np.ndarray, rows: int) -> Iterator[slice]:
         bottom += 1
     yield slice(marked[top - 1] + 1 if top else 0, marked[top])
     yield slice(marked[bottom] + 1, marked[bottom + 1] if bottom + 1 < len(marked) else rows)
+
+
+def unnamed_summaries(values: np.ndarray, targets: int) -> np.ndarray:
+    """The rows that only their numbers give away. Chance must not do so, hence the strictness."""
+    rows = np.arange(len(values))
+    if len(rows) <= LEAST_PARTS:
+        return rows[:0]
+    for search in (_last_rows, _subtotals):
+        for order in (slice(None), slice(None, None, -1)):
+            if (found := search(values[order], targets)).size:
+                return np.sort(rows[order][found])
+    return _grand_total(values, targets)
+
+
+def _last_rows(values: np.ndarray, targets: int) -> np.ndarray:
+    """Sums and means below everything else."""
+    for count in range(min(3, len(values) - LEAST_PARTS), 0, -1):
+        # The targets alone rule nearly every table out, at a fraction of the cost.
+        few = Addends(values[:-count, :targets], targets)
+        if all(few.gives(row[:targets], ("sum", "mean")) for row in values[-count:]):
+            body = Addends(values[:-count], targets)
+            if all(_is_summary(row, body) for row in values[-count:]):
+                return np.arange(len(values) - count, len(values))
+    return np.arange(0)
+
+
+def _is_summary(row: np.ndarray, body: Addends) -> bool:
+    parts = (np.abs(body.values[:, : body.targets]) > 0).sum(axis=0)
+    return parts.min() >= LEAST_PARTS and (
+        body.gives(row, ["sum"]) or body.gives(row, ["sum", "mean"], least=4)
+    )
+
+
+def _subtotals(values: np.ndarray, targets: int) -> np.ndarray:
+    """Groups from top to bottom, each followed by its sum, and perhaps the sum of them all."""
+    parts = np.nan_to_num(values[:, :targets])
+    above = np.cumsum(parts, axis=0) - parts
+    found, start, size = [], 0, 64
+    while start < len(parts):
+        rows = slice(start, start + size)
+        errors = np.abs(parts[rows] - (above[rows] - above[start]))
+        is_sum = (errors < SUM_TOLERANCE * np.abs(parts[rows])).all(axis=1)
+        is_sum[0] = False
+        if is_sum.any():
+            found.append(start + int(is_sum.argmax()))
+            start, size = found[-1] + 1, 64
+        elif start + size < len(parts):
+            size *= 16
+        else:
+            break
+    # A table in which every row stands twice would otherwise pass for groups of one.
+    if len(found) < 2 or start < max(len(parts) - 1, 3 * len(found), 9):
+        return np.arange(0)
+    if start < len(parts) and Addends(values[found], targets).gives(values[-1], ["sum"]):
+        found.append(start)
+    return np.array(found)
+
+
+def _grand_total(values: np.ndarray, targets: int) -> np.ndarray:
+    """A row anywhere that holds half of each target, as "World" does among countries."""
+    parts = np.nan_to_num(values[:, :targets])
+    row = int(parts[:, 0].argmax())
+    others = np.delete(parts, row, axis=0)
+    is_total = (others >= 0).all() and _is_summary(parts[row], Addends(others, targets))
+    return np.array([row] if is_total else [], int)

@@ -1,4 +1,4 @@
-"""CAGrad (Liu et al., 2021): the best step for the worst objective, near the weighted sum."""
+"""The rules that seek the best step for the worst objective, by a minimum-norm problem."""
 
 import dataclasses
 
@@ -8,21 +8,49 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jax_smoo._optax.rules.geometry import Geometry, dots, length, nonzero, weighted
-from jax_smoo._optax.rules.rule import (
-    Request,
-    Rule,
-    heights_of,
-    is_stationary,
-    reaching,
-    unless_cancelled,
-)
+from jax_smoo._optax.rules.least_squares import nonnegative, with_derivatives
+from jax_smoo._optax.rules.rule import Request, Rule, unless_cancelled
+
+# Unless the terms are this much longer than their sum, a correction only adds noise.
+CANCELLING = 8
 
 # Newton's method gains at least a bit in each step, and mostly needs five.
 NEWTON_STEPS = 60
 
 
 @dataclasses.dataclass(frozen=True)
+class MGDA(Rule):
+    """Désidéri (2012): the shortest convex combination of the gradients."""
+
+    name = "mgda"
+    has_preference = False
+
+    def amounts(self, gradients: Geometry, request: Request) -> jax.Array:
+        """It points along the shortest step that lowers all objectives at a given rate."""
+        shortest, heights = heights_of(gradients.lengths)
+        amounts = reaching(gradients.units, heights)
+        amounts = unless_cancelled(amounts, gradients.units) / nonzero(jnp.sum(amounts * heights))
+        return jnp.where(is_stationary(gradients, request.used), 0, shortest) * amounts
+
+    def correction(
+        self, gradients: Geometry, amounts: jax.Array, derivatives: jax.Array
+    ) -> jax.Array:
+        """All objectives in the combination must fall at one rate.
+
+        Where long gradients cancel, what rounding leaves of them is enough to raise one of them.
+        """
+        heights, shares = heights_of(gradients.lengths)[1], amounts / nonzero(amounts.max())
+        rate = jnp.sum(shares * derivatives) / nonzero(jnp.sum(shares * heights))
+        cancels = shares.sum() > CANCELLING * length(weighted(shares, gradients.units))
+        inside = (amounts > 0) & cancels
+        rows = jnp.where(inside[:, None], gradients.units, 0)
+        return with_derivatives(rows, jnp.where(inside, rate * heights - derivatives, 0))
+
+
+@dataclasses.dataclass(frozen=True)
 class CAGrad(Rule):
+    """Liu et al. (2021): the best such step near the weighted sum."""
+
     name = "cagrad"
 
     c: ArrayLike = 0.5
@@ -81,3 +109,24 @@ def _amounts(gradients: Geometry, weights: jax.Array, used: jax.Array, c: jax.Ar
     amounts, divisor = detour(bound(mixture))
     divisor = jnp.maximum(divisor, length(weighted(amounts, units)) / nonzero(c))
     return unless_cancelled(central + amounts / nonzero(divisor) * size * peak, units)
+
+
+def heights_of(lengths: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The shortest length above 0, and how far along each gradient gives a fall at that rate."""
+    moves = lengths > 0
+    shortest = jnp.min(jnp.where(moves, lengths, lengths.max()))
+    least = float(jnp.finfo(lengths.dtype).tiny) ** 0.75
+    return shortest, jnp.where(moves, jnp.maximum(shortest / nonzero(lengths), least), 0)
+
+
+def reaching(units: jax.Array, heights: jax.Array) -> jax.Array:
+    """Up to a factor, the amounts that give the shortest `y` with `units @ y >= heights`.
+
+    If there is no such `y`, they are amounts that cancel.
+    """
+    offset = jnp.zeros(units.shape[1] + 1, units.dtype).at[-1].set(-1)
+    return nonnegative(jnp.hstack([units, heights[:, None]]), offset)
+
+
+def is_stationary(gradients: Geometry, used: jax.Array) -> jax.Array:
+    return (used & (gradients.lengths == 0)).any()

@@ -1,0 +1,73 @@
+"""Optimality gaps: by how much another point beats a lane, as a share of the front's extent."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_smoo._front.metrics import nondominated
+
+# Entries of the table of lanes against points that are held at once.
+TABLE_SIZE = 2**20
+# Of a larger front, this many lanes stand for the rest as rivals.
+MAX_RIVALS = 512
+# A range is none if it is below this share of the fall from the start, or so many rounding errors.
+NO_RANGE, ROUNDINGS = 1e-7, 10
+# The extent of a front that is one point is at least this share of its values.
+LEAST_EXTENT = 0.1
+
+
+class LaneValues(NamedTuple):
+    """Of the finite lanes of a front."""
+
+    losses: np.ndarray
+    # On the objectives in their own units.
+    weights: np.ndarray
+    # Whether a lane is meant to minimise its weighted sum, or just to be non-dominated.
+    is_sum: bool
+    # The losses' relative rounding error.
+    precision: float
+
+    def take(self, lanes: np.ndarray | slice) -> "LaneValues":
+        return self._replace(losses=self.losses[lanes], weights=self.weights[lanes])
+
+    def gaps(self, points: np.ndarray, span: np.ndarray) -> np.ndarray:
+        """Of each lane to its own row of `points`."""
+        return np.maximum(self._table(points[:, None], span)[:, 0], 0)
+
+    def best_of(self, points: np.ndarray, span: np.ndarray) -> np.ndarray:
+        """For each lane, the point that beats it by most, which may be its own."""
+        points = np.concatenate([points[nondominated(points)], self.losses[:1]])
+        best, at_once = self.losses.copy(), max(1, TABLE_SIZE // points.size)
+        for first in range(0, len(best), at_once):
+            part = slice(first, first + at_once)
+            gaps = self.take(part)._table(points[None], span)
+            best[part] = np.where(gaps.max(axis=1)[:, None] > 0, points[gaps.argmax(1)], best[part])
+        return best
+
+    @property
+    def rivals(self) -> np.ndarray:
+        return self.losses[:: -(-len(self.losses) // MAX_RIVALS)]
+
+    def extent(self, best: np.ndarray, start: np.ndarray, unsure: np.ndarray) -> np.ndarray:
+        """Each objective's range over `best`, the best point known for each lane.
+
+        A range within `unsure` is none: the objectives do not conflict there, or there is one
+        lane. Gaps are then measured by how far the loss fell from its value at the start.
+        """
+        # A lane may leave an objective without weight anywhere, which shows no conflict.
+        has_weight = (self.weights > 0) | ~self.weights.any(axis=0)
+        low = np.where(has_weight, best, np.inf).min(axis=0)
+        weighted = np.where(has_weight, best, -np.inf).max(axis=0) - low
+        weighted = np.where(has_weight.sum(axis=0) > 1, weighted, np.ptp(best, axis=0))
+        fall = np.nan_to_num(np.abs(start - best), posinf=0).max(axis=0)
+        size = np.abs(best).max(axis=0)
+        is_point = weighted <= unsure + NO_RANGE * fall + ROUNDINGS * self.precision * size
+        span = np.where(is_point, np.maximum(fall, LEAST_EXTENT * size), np.ptp(best, axis=0))
+        return np.where(span > 0, span, 1)
+
+    def _table(self, others: np.ndarray, span: np.ndarray) -> np.ndarray:
+        """`others` is (lanes or 1, points, q), and the result (lanes, points)."""
+        fall = (self.losses - self.precision * np.abs(self.losses))[:, None] - others
+        if self.is_sum:
+            return np.einsum("lpk,lk->lp", fall, self.weights) / (self.weights @ span)[:, None]
+        return np.where(self.weights[:, None] > 0, fall / span, np.inf).min(axis=2)

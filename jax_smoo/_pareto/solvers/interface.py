@@ -1,0 +1,71 @@
+"""What the search tells a local solver, and the three things that it asks of one."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jax_smoo._base.types import Projection
+from jax_smoo._compiling.memory import Resources
+from jax_smoo._pareto.archive import Archive, Points, Scales
+from jax_smoo._pareto.subproblems import Region, Subproblems
+from jax_smoo._problem.checked import CheckedProblem
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """Rounds with one local solver on one set of rows."""
+
+    # With the rows that a step sees.
+    problem: CheckedProblem
+    solver: "type[LocalSolver]"
+    # For the front's summary.
+    description: str
+    # Of one step of one lane; see `Cost.work`.
+    work: float
+    lanes: int
+    # Of a round that searches, and of one that fills holes or polishes the chosen points.
+    steps: int
+    last_steps: int
+    least_rounds: int
+    most_rounds: int
+    # The share of lanes that look for other valleys.
+    exploring: float = 0.0
+    # Whether its values are those of a sample of the rows.
+    is_sampled: bool = False
+    # Whether it is left out if the stage before it settled.
+    is_fallback: bool = False
+    # Whether optimising its machine code would take longer than all of its steps.
+    compiles_quickly: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """What all stages of a search share."""
+
+    region: Region
+    projection: Projection | None
+    scales: Scales
+    # For the minibatches and the objectives' noise, and for the host's own choices.
+    key: jax.Array
+    rng: np.random.Generator
+    resources: Resources
+
+
+class LocalSolver:
+    """One way of solving subproblems. `plan.py` chooses among the subclasses."""
+
+    def __init__(self, stage: Stage, context: Context, previous: "LocalSolver | None") -> None:
+        """`previous` ran the stage before this one, and may have learned something of use."""
+        self.stage, self.context = stage, context
+
+    def evaluate_starts(self, starts: Points) -> Points:
+        """The finite ones, with their values. It also sets `context.scales`."""
+        raise NotImplementedError
+
+    def before_round(self, archive: Archive, number: int) -> None:
+        """A chance to measure the problem anew, near the front as it now is."""
+
+    def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
+        """The best point of each lane, if it is finite. A final round only fills or polishes."""
+        raise NotImplementedError

@@ -1,1 +1,0 @@
-"""Batches that come from the host as they are needed."""
