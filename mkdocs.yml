@@ -23,24 +23,37 @@ validation:
 
 nav:
   - Overview: index.md
-  - Using it:
+  - Finding a front:
       - pareto.md
+      - problems.md
       - guide.md
       - fronts.md
       - convergence.md
+      - tables.md
+  - Going further:
       - solvers.md
+      - optimisers.md
       - models.md
+      - long-runs.md
+      - streams.md
+      - large-sweeps.md
+      - speed.md
+  - In your own loop:
       - training-loop.md
       - rules.md
-      - tables.md
-      - long-runs.md
-      - large-sweeps.md
-  - Measurements:
-      - speed.md
-      - paper.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/pareto.md
+      - benchmarks/speed.md
+      - benchmarks/alternation.md
+      - benchmarks/convergence.md
+      - benchmarks/solvers.md
+      - benchmarks/rules.md
+      - benchmarks/data.md
+      - benchmarks/paper.md
   - Look-up:
-      - reference.md
       - api.md
+      - reference.md
       - contributing.md
 
 markdown_extensions:
@@ -66,5 +79,6 @@ plugins:
             filters: ["!^_", "!^tree_"]
             merge_init_into_class: true
             separate_signature: true
-            show_root_toc_entry: false
+            heading_level: 3
+            show_root_heading: true
             show_source: false

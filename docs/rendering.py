@@ -1,5 +1,6 @@
 """Adapts pages and docstrings, which are written to be read in the repository, to MkDocs."""
 
+import posixpath
 import re
 from pathlib import Path
 
@@ -19,13 +20,15 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     """The site holds only the pages, so a link to another file becomes that file's name."""
-    folder = ROOT if page.file.src_uri in FROM_THE_ROOT.values() else ROOT / "docs"
+    within = posixpath.dirname(page.file.src_uri) or "."
+    folder = ROOT if page.file.src_uri in FROM_THE_ROOT.values() else ROOT / "docs" / within
 
     def moved(link: re.Match[str]) -> str:
         text, target, anchor = link.groups()
         path = (folder / target).resolve().relative_to(ROOT.resolve()).as_posix()
         if path in FROM_THE_ROOT or path.startswith("docs/"):
-            return f"[{text}]({FROM_THE_ROOT.get(path, path.removeprefix('docs/'))}{anchor})"
+            target = FROM_THE_ROOT.get(path, path.removeprefix("docs/"))
+            return f"[{text}]({posixpath.relpath(target, within)}{anchor})"
         return f"{text} (`{path}`)"
 
     markdown = re.sub(r"\[([^][]*)\]\((?!https?:)([\w./-]+)(#[^)]*|)\)", moved, markdown)
@@ -40,3 +43,12 @@ class FencedExamples(griffe.Extension):
             obj.docstring.value = re.sub(
                 r"^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value, flags=re.M
             )
+
+
+class PublicArguments(griffe.Extension):
+    """A dataclass's private fields are arguments too, but not for users."""
+
+    def on_class(self, *, cls: griffe.Class, **_: object) -> None:
+        if isinstance(init := cls.members.get("__init__"), griffe.Function):
+            public = (each for each in init.parameters if not each.name.startswith("_"))
+            init.parameters = griffe.Parameters(*public)

@@ -62,7 +62,7 @@ class Run:
         text = markdown(header, rows)
         print(f"\n{name}\n{text}", flush=True)
         place = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        for page in self.out.glob("*.md"):
+        for page in self.out.rglob("*.md"):
             old = page.read_text(encoding="utf-8")
             if (new := place.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", old)) != old:
                 page.write_text(new, encoding="utf-8")

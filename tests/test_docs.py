@@ -18,7 +18,7 @@ import jax_smoo as smoo
 from notebooks.refresh import executed
 from tests.cases import ROOT, output_of, python
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 MODULES = [
     ".".join(file.relative_to(ROOT).with_suffix("").parts)
@@ -47,7 +47,7 @@ def code_of(page, language):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 @pytest.mark.usefixtures("lenient")
 @pytest.mark.filterwarnings("error::jax_smoo.ConvergenceWarning")
 def test_code_blocks(page, tmp_path, monkeypatch):
@@ -71,14 +71,17 @@ def test_code_blocks(page, tmp_path, monkeypatch):
         assert before.items() <= jax.config.values.items(), "it would reach the tests that follow"
 
 
-def test_every_page_is_in_the_readme():
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+def test_every_page_is_in_the_readme_or_the_benchmarks_index():
     for file in [*PAGES[1:], *NOTEBOOKS]:
-        assert f"]({file.relative_to(ROOT).as_posix()})" in readme or file.name == "api.md"
+        is_benchmark = file.parent.name == "benchmarks" and file.name != "index.md"
+        index = file.with_name("index.md") if is_benchmark else ROOT / "README.md"
+        link = f"]({file.relative_to(index.parent).as_posix()})"
+        assert link in index.read_text(encoding="utf-8")
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
     assert all((ROOT / picture).exists() for picture in re.findall(r'src="(.*?)"', readme))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere_and_tables_are_filled(page):
     text = page.read_text(encoding="utf-8")
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):

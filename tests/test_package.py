@@ -14,7 +14,8 @@ before = dict(os.environ), dict(jax.config.values)
 import jax_smoo
 assert before == (dict(os.environ), dict(jax.config.values))
 jax.config.update("jax_num_cpu_devices", 3)
-print(jax.device_count(), *{"pandas", "matplotlib", "pooch", "orbax", "scipy.spatial"} & set(sys.modules))
+heavy = {"pandas", "matplotlib", "pooch", "orbax", "scipy.spatial"}
+print(jax.device_count(), *heavy & set(sys.modules))
 """
     assert output_of(python("-c", code)).split() == ["3"]
 
@@ -35,8 +36,8 @@ print(smoo.sweep(problem, smoo.block_smoo(0.5), [[1]], key=jax.random.key(0), it
     assert output_of(python("-c", code, cwd=tmp_path)).split() == ["[1.]"]
 
 
-def test_the_reference_page_lists_every_public_name():
-    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for name in smoo.__all__:
         for inner in getattr(getattr(smoo, name), "__all__", [None]):
-            assert f"`{name}{f'.{inner}' if inner else ''}" in page
+            assert f"::: jax_smoo.{name}{f'.{inner}' if inner else ''}\n" in page

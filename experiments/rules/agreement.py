@@ -9,7 +9,7 @@ import numpy as np
 import jax_smoo as smoo
 from experiments.common import Run
 from jax_smoo._base.shuffling import derive
-from jax_smoo._optax.rules.pcgrad import orders
+from jax_smoo._optax.rules.projecting import orders
 
 COUNTS, COLUMNS, EACH = (1, 2, 5, 32), 64, 3
 KINDS = {

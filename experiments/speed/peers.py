@@ -47,14 +47,13 @@ def _same_method(run: Run, x: np.ndarray, y: np.ndarray) -> None:
         entrants["PyTorch, run by run (scaled up)", threads] = lambda n=threads: with_threads(
             n, in_torch.run_by_run, SOME
         )
-    entrants["NumPy, run by run (scaled up)", 1] = lambda: by_hand.run_by_run(x, y, SOME)
     best: dict[str, float] = {}
     for (name, _), seconds in race(entrants, 5).items():
         seconds *= len(GRID) / len(SOME) if "scaled" in name else 1
         best[name] = min(seconds, best.get(name, np.inf))
-    ours = next(iter(best.values()))
-    rows = [[name, f"{seconds:.3g}", f"{seconds / ours:.3g}×"] for name, seconds in best.items()]
-    run.table("peers-same", ["The paper's sweep", "Warm, s", "Time over ours"], rows)
+    ours = best.pop("`sweep` on `reduced_rank`")
+    rows = [[name, f"{seconds / ours:.3g}×"] for name, seconds in best.items()]
+    run.table("peers-same", ["The paper's sweep", "Warm time over ours"], rows)
     torch.set_num_threads(1)
 
 

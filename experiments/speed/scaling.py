@@ -51,9 +51,9 @@ def run(run: Run) -> None:
             for name, case in cases.items():
                 memory = in_new_process(__name__, "once", folder, indexed, case)[1]
                 growth = seconds[name] / seconds["the paper's sweep"]
-                rows.append([form, name, f"{seconds[name]:.2f}", f"{growth:.1f}×", f"{memory:.2f}"])
+                rows.append([form, name, f"{growth:.1f}×", f"{memory:.2f}"])
             if not run.quick:
                 first, memory = in_new_process(__name__, "once", folder, indexed, LARGE)
                 name = f"10,626 lanes, {len(data.x_train):,} rows, compiling included"
-                rows.append([form, name, f"{first:.0f}", "", f"{memory:.2f}"])
-    run.table("scaling", ["Objective", "Case", "Seconds", "Growth", "Peak GB"], rows)
+                rows.append([form, name, f"{first:.0f} s", f"{memory:.2f}"])
+    run.table("scaling", ["Objective", "Case", "Time", "Peak GB"], rows)
