@@ -324,10 +324,10 @@ def _normalised(
     problem: CheckedProblem, reference: Reference, sample: Sample, params: Params
 ) -> jax.Array:
     objectives = problem.objectives
-    values = objectives.values(params, sample).astype(reference.span.dtype)
+    values = objectives.losses(params, sample).astype(reference.span.dtype)
     if reference.anchors is not None:
         # Most of a minibatch's noise is the same for any parameters, and cancels against the
         # anchors' values on that minibatch.
-        noisy = jnp.diagonal(lax.map(lambda x: objectives.values(x, sample), reference.anchors))
+        noisy = jnp.diagonal(lax.map(lambda x: objectives.losses(x, sample), reference.anchors))
         values = values - noisy.astype(values.dtype) + reference.anchor_values
     return lax.stop_gradient(((values - reference.ideal) / reference.span).astype(np.float32))

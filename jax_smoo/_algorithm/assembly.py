@@ -1,17 +1,15 @@
 """Making a solver of parts, and checking the arguments that all methods take."""
 
-from collections.abc import Sequence
-
 from jax_smoo._algorithm.loop import Algorithm1
-from jax_smoo._algorithm.parts import OUTPUTS, Direction, Loop, Method, Solver, Weighting
+from jax_smoo._algorithm.parts import OUTPUTS, Direction, Loop, Method, Setup, Solver, Weighting
 from jax_smoo._algorithm.weightings import RealWeights, WholeFrequencies, steps_for
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import Static
-from jax_smoo._base.types import Array, OptimizerLike, Params, Projection, Proximal
+from jax_smoo._base.types import Array, OptimizerLike, Projection, Proximal
 from jax_smoo._optax.behaviour import alternation_warning, projection_warning
 from jax_smoo._optax.optimizer import Optimizer
 from jax_smoo._problem import orders
-from jax_smoo._problem.blocks import Block, Labels, partition
+from jax_smoo._problem.blocks import Labels
 from jax_smoo._problem.checked import CheckedProblem
 
 
@@ -61,18 +59,16 @@ def check_solver(solver: object) -> Solver:
 def check_fit(problem: CheckedProblem, solver: Solver, frequencies: Array) -> None:
     """Refuses frequencies that the solver cannot follow, and warns if its optimiser will not."""
     solver.method.direction.check_frequencies(frequencies)
-    if warning := optimizer_warning(solver, problem.shapes(), frequencies, problem.model.carried):
+    if warning := optimizer_warning(solver, problem, frequencies):
         checks.warn(warning)
 
 
-def optimizer_warning(
-    solver: Solver, params: Params, frequencies: Array, carried: Sequence[int] = ()
-) -> str | None:
+def optimizer_warning(solver: Solver, problem: CheckedProblem, frequencies: Array) -> str | None:
     """Why the optimiser may end elsewhere than the method means to, and the way out."""
     optimizer, method = solver.optimizer, solver.method
     if optimizer.transformation is None:
         return None
-    whole = Block(partition(method.labels, params, carried).trainable, 0, params)
+    whole = Setup.of(problem, solver, problem.shapes()).whole(problem.shapes())
     if method.direction.alternates:
         is_steered = not method.weighting.follows_weights
         if isinstance(method.weighting, RealWeights):

@@ -44,7 +44,7 @@ class OneObjective(Direction):
             factor = factor * gains[k].astype(factor.dtype)
 
         def loss_at(params: Params) -> jax.Array:
-            return factor * objectives.chosen_value(params, sample, k).astype(factor.dtype)
+            return factor * objectives.chosen_loss(params, sample, k).astype(factor.dtype)
 
         gradient = objectives.gradient(block, sample, k, setup.width)
         is_plain = shared.factors is None and gains is None

@@ -51,21 +51,22 @@ def begin_iteration(setup: Setup, shared: Shared, samples: Sequence[Sample], lan
     return method.weighting.begin_iteration(setup, shared, samples, lane)
 
 
-def take_step(setup: Setup, step: Step, bundle: Partition, block: Count, lane: Lane) -> Lane:
+def take_step(setup: Setup, step: Step, bundle: Partition, number: Count, lane: Lane) -> Lane:
+    """Moves block `number`. The backward pass is that of the bundle which holds it."""
     seen, changes = lane.params, _model_changes(setup, step, lane)
-    whole = Block(bundle.differentiated, block, seen)
-    gradient, loss_at, state = setup.solver.method.direction.gradient(setup, step, whole, lane)
+    blocks = Block(bundle.differentiated, number, seen)
+    gradient, loss_at, state = setup.solver.method.direction.gradient(setup, step, blocks, lane)
     gradient = jax.tree.map(widen, optax.tree.conj(gradient))
     # Optax's line searches ask for the value; for other optimisers the compiler drops it.
     value = None if setup.solver.optimizer.transformation is None else loss_at(seen)
 
     def move(group: Group, lane: Lane) -> Lane:
-        own = Block(group, block, lane.params)
+        own = Block(group, number, lane.params)
         extra = {"value": value, "value_fn": lambda part: loss_at(cast_like(own.put(part), seen))}
         return _move(setup, step, own, bundle.narrowed(own, gradient), extra, lane)
 
     lane = lane._replace(params=precision.unrounded(seen, lane.remainder))
-    lane = bundle.for_group(block, move, lane)
+    lane = bundle.for_group(number, move, lane)
     params, remainder = precision.rounded(setup.constrained(lane.params), seen, lane.remainder)
     return lane._replace(params=with_leaves(params, changes), remainder=remainder, direction=state)
 

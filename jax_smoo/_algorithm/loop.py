@@ -16,7 +16,7 @@ from jax_smoo._base import checks
 from jax_smoo._base.shuffling import is_tied_to_batch
 from jax_smoo._base.trees import lane_shapes, take
 from jax_smoo._base.types import Count, Params, Tree
-from jax_smoo._compiling.options import default_platform
+from jax_smoo._compiling.cache import default_platform
 from jax_smoo._problem.blocks import Group, Partition
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.models.model import with_leaves

@@ -149,9 +149,10 @@ class Step(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    value: Params
+    grad: Params
     # What it is the gradient of, as a function of all parameters. Line searches ask for it.
     loss_at: Callable[[Params], jax.Array | None] = lambda _: None
+    # The new `lane.direction`.
     state: PyTree = None
 
 
@@ -174,6 +175,7 @@ class Direction(Part):
         return None
 
     def gradient(self, setup: "Setup", step: Step, block: Block, lane: Lane) -> Gradient:
+        """Of the objectives times `setup.factors`, which stand for `scale=`."""
         raise NotImplementedError
 
 

@@ -16,7 +16,7 @@ from jax_smoo._algorithm.state import Shared
 from jax_smoo._base.types import PyTree
 from jax_smoo._problem.batches import Cursor
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.streams import Piece, prefetched
+from jax_smoo._problem.streams import Prefetched, prefetched
 
 STRETCH_SECONDS = 0.25
 
@@ -62,7 +62,7 @@ def feeding(
         return
     iterations, rows = max(1, stream.piece_batches // draws), draws * stream.size
     first = run.start - run.start % iterations
-    window, piece, data = range(first, first), Piece([], 0), None
+    window, piece, data = range(first, first), Prefetched([], 0), None
 
     def ready(
         like: CheckedProblem, shared: Shared, stretch: range

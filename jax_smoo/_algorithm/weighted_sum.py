@@ -20,7 +20,7 @@ class WeightedSum(Direction):
         weights = lane.weights(factors.dtype) * factors
 
         def loss_at(params: Params) -> jax.Array:
-            values = objectives.values(params, step.sample).astype(weights.dtype)
+            values = objectives.losses(params, step.sample).astype(weights.dtype)
             return jnp.where(weights > 0, weights * values, 0).sum()
 
         gradient = objectives.weighted_gradient(block, step.sample, weights, setup.width)

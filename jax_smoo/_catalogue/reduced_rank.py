@@ -233,7 +233,7 @@ class Regression(HandTuned):
         products = sample.batch[0].size
         return Profile(Cost(multiplications=products, pooled=products))
 
-    def chosen_value(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
+    def chosen_loss(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
         return loss(params, sample.batch, k)
 
     def lane_axis(self, params: Params, lanes: int) -> int:
@@ -281,7 +281,7 @@ class Regression(HandTuned):
         for_v = jnp.where(is_own, _exactly(for_w, u)[:, :, None], 0)
         return jax.vmap(block.take)({"U": for_w[:, :, None] * v.T[:, None], "V": for_v})
 
-    def values(self, params: Params, sample: Sample) -> jax.Array:
+    def losses(self, params: Params, sample: Sample) -> jax.Array:
         (x, y), w = sample.batch, _coefficients(params)
         wide = widened(w.dtype)
         size = min(len(x), ROWS_AT_ONCE)

@@ -7,9 +7,10 @@ trace computes, and the arrays that the trace closes over are its first argument
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +20,6 @@ from jax_smoo._base.tracing import Static, under_transformation
 from jax_smoo._base.types import Array, PyTree
 from jax_smoo._compiling.identity import Identity
 from jax_smoo._compiling.jaxprs import equations_in
-from jax_smoo._compiling.options import REFUSALS, Options, drop_unknown, usable
 from jax_smoo._compiling.retracing import (
     LRUCache,
     Trace,
@@ -37,6 +37,26 @@ T = TypeVar("T")
 
 _compilers = ThreadPoolExecutor(2, thread_name_prefix="jax_smoo_compiler")
 _executables: LRUCache[Future[jax.stages.Compiled]] = LRUCache(MAX_PROGRAMS)
+
+Options: TypeAlias = tuple[tuple[str, str | bool | int], ...]
+
+# These halve the time to compile a step, which then runs about as fast.
+LIGHT_COMPILING: Options = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 2),
+)
+# For code that runs once and for milliseconds, so that optimising it would be all of its cost.
+QUICK_COMPILING: Options = (
+    ("xla_backend_optimization_level", 0),
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+)
+
+
+REFUSALS = jax.errors.JaxRuntimeError, ValueError
+_refused: set[tuple[str, object]] = set()
 
 
 class Program(NamedTuple):
@@ -163,3 +183,27 @@ def _jitted(trace: Trace) -> jax.stages.Wrapped:
 
     run.__name__ = run.__qualname__ = trace.name
     return jax.jit(run)
+
+
+def usable(options: Options) -> dict[str, Any] | None:
+    """What the user has set in `XLA_FLAGS` stands."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {k: v for k, v in options if (k, v) not in _refused and f"--{k}" not in flags} or None
+
+
+def drop_unknown(options: Options) -> None:
+    for option in set(options) - _refused:
+        try:
+            with jax.core.eval_context():
+                jax.jit(lambda: (), compiler_options=dict([option])).lower().compile()
+        except REFUSALS:
+            _refused.add(option)
+
+
+def on_cpu(options: Options) -> Options:
+    return options if default_platform() == "cpu" else ()
+
+
+def default_platform() -> str:
+    device = jax.config.values["jax_default_device"]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)

@@ -25,8 +25,7 @@ from jax_smoo._base.trees import (
     with_keys,
 )
 from jax_smoo._base.types import Array, PyTree
-from jax_smoo._compiling.cache import compiled
-from jax_smoo._compiling.options import LIGHT_COMPILING, Options, default_platform
+from jax_smoo._compiling.cache import LIGHT_COMPILING, Options, compiled, default_platform
 
 # (what all lanes share, lanes) -> (what all lanes share, lanes)
 Program: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]

@@ -15,17 +15,17 @@ import dataclasses
 import functools
 import threading
 import typing
-from collections.abc import Callable, Hashable, Iterator
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
 from jax.extend.core import ClosedJaxpr
 
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import raw, whole_on_host, with_keys
 from jax_smoo._base.types import Array, PyTree
-from jax_smoo._compiling.fresh_rules import with_fresh_rules
 from jax_smoo._compiling.identity import Identities, Identity, OpaqueRule
 from jax_smoo._compiling.jaxprs import equations_in
 
@@ -33,6 +33,8 @@ from jax_smoo._compiling.jaxprs import equations_in
 MAX_RESULTS = 192
 
 T = TypeVar("T")
+# The leaves that are differentiated, by their numbers.
+_Moving: TypeAlias = dict[int, jax.Array]
 
 
 class LRUCache(Generic[T]):
@@ -251,3 +253,41 @@ def _are_equal(constant: Array, old: Array) -> bool:
         if is_equal := np.array_equal(a, b):
             snapshots[id(constant)] = constant, old
     return is_equal
+
+
+def with_fresh_rules(function: Callable[..., T], args: PyTree, has_custom_vjp: bool) -> T:
+    """A call that is made again when it is differentiated.
+
+    JAX differentiates a loop after it has traced the body. A custom rule that closes over a value
+    of that trace would then fail, though `jax.grad` of the function alone works.
+    """
+    leaves, structure = jax.tree.flatten(args)
+
+    def call(*leaves: jax.Array) -> T:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    def at(leaves: Sequence[jax.Array], moving: _Moving) -> T:
+        return call(*(moving.get(i, x) for i, x in enumerate(leaves)))
+
+    def push_forward(leaves: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[T, T]:
+        moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
+        return jax.jvp(functools.partial(at, leaves), ({i: leaves[i] for i in moving},), (moving,))
+
+    def forward(*primals: CustomVJPPrimal) -> tuple[T, tuple[list[jax.Array], _Moving]]:
+        leaves = [x.value for x in primals]
+        return call(*leaves), (leaves, {i: x.value for i, x in enumerate(primals) if x.perturbed})
+
+    def pull_back(saved: tuple[list[jax.Array], _Moving], cotangent: T) -> tuple[PyTree, ...]:
+        cotangent = jax.tree.map(
+            lambda x: np.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, cotangent
+        )
+        (found,) = jax.vjp(functools.partial(at, saved[0]), saved[1])[1](cotangent)
+        return tuple(map(found.get, range(len(saved[0]))))
+
+    if has_custom_vjp:
+        reverse = jax.custom_vjp(call)
+        reverse.defvjp(forward, pull_back, symbolic_zeros=True)
+        return reverse(*leaves)
+    both = jax.custom_jvp(call)
+    both.defjvp(push_forward, symbolic_zeros=True)
+    return both(*leaves)

@@ -77,9 +77,7 @@ def _how_far(found: Findings, front: Front) -> str:
 
 def _cause(found: Findings, sweep: FinishedSweep) -> str:
     problem, solver, front = sweep.problem, sweep.solver, sweep.front
-    if reason := optimizer_warning(
-        solver, problem.shapes(), sweep.frequencies, problem.model.carried
-    ):
+    if reason := optimizer_warning(solver, problem, sweep.frequencies):
         return f"an optimiser that does not keep the weights: {reason}"
     if found.is_local:
         return (
@@ -93,15 +91,16 @@ def _cause(found: Findings, sweep: FinishedSweep) -> str:
         return f"too large a step: the lanes ended far worse than they began. {smaller}"
     if front.scale is None and (scales := _scales(found.imbalance, front)):
         return scales
+    if found.is_descending is None:
+        return "too short a run, or too large a step. Run longer, with a step size that decays."
     if not found.is_descending:
         if _is_collapsed(found):
             return f"the lanes have collapsed to one end of the front, and stay there. {smaller}"
         return f"the noise of too large a step: the lanes no longer descend. {smaller}"
     # A network's curvature is uneven on any data, so that alone does not blame the features.
     is_raw = _has_raw_features(problem.data)
-    if found.condition_number > ILL_CONDITIONED and (
-        is_raw or solver.optimizer.transformation is None
-    ):
+    is_plain_sgd = solver.optimizer.transformation is None
+    if found.condition_number > ILL_CONDITIONED and (is_raw or is_plain_sgd):
         return (
             f"they were still descending, and slowly, as the curvature along some parameters is "
             f"over {found.condition_number:.0g} times that along others. "

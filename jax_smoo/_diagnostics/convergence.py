@@ -89,7 +89,8 @@ class Findings(NamedTuple):
     gaps_to_start: np.ndarray
     # Whether the better points are other lanes, and none lie downhill.
     is_local: bool
-    is_descending: bool
+    # None if the run kept no snapshots to tell by.
+    is_descending: bool | None
     condition_number: float
     pilots_gap: float
     hole: Hole | None
@@ -126,12 +127,14 @@ class Check:
 
     def findings(self) -> Findings:
         lanes, start = self.lanes, self.start
+        # First the lanes alone give a rough extent, and each lane the best of its rivals.
         rough = lanes.extent(lanes.losses, start, np.zeros(len(start)))
         rivalled = lanes.best_of(lanes.rivals, rough) if self.are_rivals else lanes.losses
         chosen, others = watched(self.weights), lanes.gaps(rivalled, rough)
         others[chosen] = -1
         chosen = np.append(chosen, others.argmax())
 
+        # Then a few descend, and every point that they pass joins those that are known.
         few = lanes.take(chosen)
         weights = few.weights / (few.weights @ rough)[:, None]
         weights = weights if lanes.is_sum else (few.weights > 0) / rough
@@ -199,8 +202,10 @@ class Check:
         level = max(share * behind[part].mean() for share, part in parts if len(part))
         return FRONT_LIMIT if level > FRONT_LIMIT else LANE_LIMIT
 
-    def _is_descending(self, chosen: np.ndarray, path: Trajectory, is_off: np.ndarray) -> bool:
-        """Pflug's test (1983): the direction of the run's second half still leads downhill.
+    def _is_descending(
+        self, chosen: np.ndarray, path: Trajectory, is_off: np.ndarray
+    ) -> bool | None:
+        """Whether the run's second half still points downhill, in the spirit of Pflug (1983).
 
         With noise, or at a fixed point beside the optimum, it does not.
         """
@@ -213,7 +218,7 @@ class Check:
             left = abs(gradient @ (end - path.last.x[i]))
             early, late = gradient @ (first - halfway), gradient @ (halfway - end)
             votes.append(late > STILL_DESCENDING * min(abs(early), left))
-        return 2 * sum(votes) >= len(votes)
+        return bool(2 * sum(votes) >= len(votes)) if votes else None
 
     def _pilots_gap(self, points: np.ndarray, span: np.ndarray) -> float:
         if (pilots := self.sweep.record.pilots) is None:

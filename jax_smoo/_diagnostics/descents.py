@@ -15,8 +15,7 @@ import numpy as np
 from jax_smoo._algorithm.parts import Setup, Solver
 from jax_smoo._base.trees import is_key
 from jax_smoo._base.types import Array, Params
-from jax_smoo._compiling.cache import compiled
-from jax_smoo._compiling.options import LIGHT_COMPILING, QUICK_COMPILING, on_cpu
+from jax_smoo._compiling.cache import LIGHT_COMPILING, QUICK_COMPILING, compiled, on_cpu
 from jax_smoo._diagnostics.lbfgs import Iterates, Trajectory, descend
 from jax_smoo._problem import batches, evaluation
 from jax_smoo._problem.checked import CheckedProblem
@@ -33,7 +32,7 @@ FEWEST, WANTED, MOST = 8, 10, 400
 # The pairs that L-BFGS remembers: as many as hold so many numbers, within this range.
 NUMBERS_IN_PAIRS, PAIRS = 2**22, (3, 12)
 # With fewer entries in its arrays, a program takes longer to optimise than that saves. With more
-# than the second number, a pass over the rows holds too much memory.
+# than MAX_ENTRIES, a pass over the rows holds too much memory.
 FEW_ENTRIES, MAX_ENTRIES = 6000, 2**27
 # Of the smooth maximum, in units of the front's extent.
 TEMPERATURE = 0.01

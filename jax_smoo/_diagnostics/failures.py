@@ -55,8 +55,8 @@ class _Watching(Direction):
     def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
         old = lane.direction
         found = self.inner.gradient(setup, step, block, lane._replace(direction=old.inner))
-        losses = setup.problem.objectives.values(lane.params, step.sample).astype(old.losses.dtype)
-        new = _LastStep(lane.params, losses, _is_finite(found.value), old.steps + 1, old.inner)
+        losses = setup.problem.objectives.losses(lane.params, step.sample).astype(old.losses.dtype)
+        new = _LastStep(lane.params, losses, _is_finite(found.grad), old.steps + 1, old.inner)
         is_sound = _is_finite(setup.whole(lane.params).take(lane.params))
         seen = jax.lax.cond(is_sound, lambda: new, lambda: old)
         return found._replace(state=seen._replace(inner=found.state))

@@ -76,7 +76,8 @@ def descend(
     rounds = min(SCALING_ROUNDS, evaluations // 5)
     curvatures = _curvatures(evaluate, first, rounds)
     pairs: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=memory)
-    # Only plain gradient steps keep their fixed points under a Euclidean projection.
+    # Only plain gradient steps keep their fixed points under a Euclidean projection. Their
+    # length is Barzilai and Borwein's.
     is_plain, idle = np.zeros((len(x), 1), bool), np.zeros(len(x), int)
     length, share, losses = np.full((len(x), 1), np.nan), np.ones((len(x), 1)), [first.losses]
     for _ in range(evaluations - rounds - 1):

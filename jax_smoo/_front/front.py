@@ -14,8 +14,8 @@ from jax_smoo._front import joining, metrics, selection, storage, summary
 from jax_smoo._front.history import History
 from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, on_device
 from jax_smoo._problem import evaluation
-from jax_smoo._problem.bounds import excess_over
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.constraints import excess_over
 from jax_smoo._problem.evaluation import in_memory, on_all_rows
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
 from jax_smoo._problem.names import directions, objective_names, signs_of
@@ -41,7 +41,7 @@ class Front:
       names: the objectives' names.
       maximize: for each objective, whether more is better.
       converged: False where a clearly better point was found for a lane's weights. True is no
-        proof. None if the front was not checked.
+        proof. None if the front was not checked. From `pareto`, False where it still improved.
       violation: each lane's largest excess over a constraint, in that constraint's units.
       feasible: whether a lane meets all constraints. One that does not counts in no front.
       iterations: with `tol` or `best_on`, the outer iterations behind each lane's parameters.

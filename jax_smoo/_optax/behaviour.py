@@ -19,8 +19,7 @@ from jax import lax
 from jax_smoo._base.tracing import Static, is_traced
 from jax_smoo._base.trees import cast_like
 from jax_smoo._base.types import Array, OptState, Params, Transformation
-from jax_smoo._compiling.cache import executable
-from jax_smoo._compiling.options import QUICK_COMPILING
+from jax_smoo._compiling.cache import QUICK_COMPILING, executable
 from jax_smoo._compiling.retracing import Trace, remembered, trace_user
 from jax_smoo._optax.optimizer import Optimizer
 from jax_smoo._optax.slices import has_mask

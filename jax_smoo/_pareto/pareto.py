@@ -13,9 +13,8 @@ from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import is_key, on_host, take
 from jax_smoo._base.types import Params, Projection
-from jax_smoo._compiling.cache import compiled
+from jax_smoo._compiling.cache import QUICK_COMPILING, compiled, on_cpu
 from jax_smoo._compiling.memory import Resources, over_lanes
-from jax_smoo._compiling.options import QUICK_COMPILING, on_cpu
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front.front import Front
 from jax_smoo._pareto import plan

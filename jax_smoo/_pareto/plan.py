@@ -17,8 +17,7 @@ from jax_smoo._problem.batches import subsample
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Layout
 
-# All that a search may spend at an effort of 1, and the share of that for its rounds. The rest is
-# for filling and polishing, and the last share for polishing alone.
+# All that a search may spend at an effort of 1. What its rounds leave is for filling and polishing.
 BUDGET, FOR_ROUNDS, FOR_POLISHING = 12e9, 0.75, 0.1
 # The dearest step at which a search also looks for other valleys.
 CHEAP = 4e4
@@ -45,7 +44,7 @@ LANES, OBJECTIVES_PER_MULTIPLE = 16, 4
 # Lanes and the share of restarts, for a short formula and for any other. With a short one the
 # host's share of a round is the larger, so lanes that explore are nearly free.
 SHORT_FORMULA_LANES, OTHER_FORMULA_LANES = (256, 0.6), (128, 0.35)
-# Quasi-Newton rounds get this many lanes if the budget holds that many steps, and this share of
+# Quasi-Newton rounds get MANY_LANES if the budget holds PLENTY_OF_STEPS, and this share of
 # restarts if steps are cheap.
 MANY_LANES, PLENTY_OF_STEPS, QUASI_NEWTON_EXPLORING = 64, 2e5, 0.25
 

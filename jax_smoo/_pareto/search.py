@@ -13,7 +13,7 @@ from jax_smoo._pareto.solvers.interface import Context, LocalSolver, Stage
 from jax_smoo._pareto.subproblems import Decomposition
 
 # The archive holds so many points between rounds, as the host's work grows with their square. For
-# a large model it holds only this many numbers, but never fewer points than the last.
+# a large model it holds only NUMBERS_KEPT numbers, but at least LEAST_CAPACITY points.
 CAPACITY, NUMBERS_KEPT, LEAST_CAPACITY = 400, 2**26, 16
 # For an even spread, filling seeks so many points for each that is returned, with so many lanes.
 CHOICES_PER_POINT, FILLING_LANES_PER_POINT = 2, 3
@@ -55,9 +55,10 @@ class Search:
             self.settling.record(archive)
             self.rounds_done += 1
             report()
-            is_due = done + 1 >= min(stage.least_rounds, stage.most_rounds)
-            if is_due and self.settling.may_stop(archive, self.context.scales, self.effort):
-                return
+            if done + 1 >= min(stage.least_rounds, stage.most_rounds):
+                self.settling.measure(archive, self.context.scales)
+                if self.settling.has_stalled(self.effort):
+                    return
 
     def _fill(self, stage: Stage, solver: LocalSolver) -> None:
         """Adds points until there are enough to choose from, or no more come."""

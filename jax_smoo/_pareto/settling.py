@@ -9,7 +9,7 @@ import numpy as np
 from jax_smoo._pareto.archive import Archive, Scales
 from jax_smoo._pareto.normalisation import HYPERVOLUME_REFERENCE, volumes_along_rays
 
-# A search ends once they add less than the first share. If they add more than the second when its
+# A search ends once they add less than the share ENOUGH. If they add more than UNSETTLED when its
 # budget ends, it has not settled.
 ENOUGH, UNSETTLED = 3e-4, 5e-3
 # The last rounds are this share of all, and at least so many, as a single one may be unlucky.
@@ -41,12 +41,15 @@ class Settling:
     def record(self, archive: Archive) -> None:
         self.fronts.append(archive.points.losses[: len(archive) * archive.is_feasible])
 
-    def may_stop(self, archive: Archive, scales: Scales, effort: float) -> bool:
+    def has_stalled(self, effort: float) -> bool:
+        """A stricter test than `is_settled`, which ends the rounds early."""
+        return self.gain < ENOUGH * self._leniency**2 / effort
+
+    def measure(self, archive: Archive, scales: Scales) -> None:
         if len(self.fronts) > 1 and len(self._earlier):
             self.gain = _gain(archive.normalisation(self._earlier), archive.normalised)
             spans = np.ptp(np.vstack([self._earlier, archive.points.losses]), axis=0)
             self.is_one_point = bool((spans < ONE_POINT * scales.first_losses).all())
-        return self.gain < ENOUGH * self._leniency**2 / effort
 
     def has_rested(self, archive: Archive, losses: np.ndarray) -> np.ndarray:
         """For each point, whether the search had one about as good before its last rounds."""

@@ -30,7 +30,7 @@ LANES_PER_END, LANES_PER_EXTENSION = 6, 3
 CANDIDATES_PER_LANE, CANDIDATE_SHARE, CANDIDATE_BLUR = 4, (0.2, 0.6), (0.3, 1)
 
 # How far a lane may have to go where there is no neighbour to tell: in normalised losses, and in
-# widths of the region. Between neighbours it is at least the last number.
+# widths of the region. Between neighbours it is at least LEAST_DISTANCE.
 LONE_DISTANCE, LONE_STRIDE, LEAST_DISTANCE = 0.3, (1e-3, 0.3), 1e-3
 
 # One random number decides how a restart begins. Up to these values: anywhere, with one parameter

@@ -174,11 +174,11 @@ class CheckedProblem:
     def _over_rows(self, objectives: Objectives, params: Params, seed: Count) -> jax.Array:
         size = self.mean_rows
         if not size or size >= (rows := batches.rows_of(self.data)):
-            return self.on_all_data(objectives.values, params, seed)
+            return self.on_all_data(objectives.losses, params, seed)
 
         def on_rows(first: Count, count: int) -> jax.Array:
             data = batches.next_rows(self.data, count, Cursor(jnp.int32(0), jnp.int32(first)))[0]
-            return dataclasses.replace(self, data=data).on_all_data(objectives.values, params, seed)
+            return dataclasses.replace(self, data=data).on_all_data(objectives.losses, params, seed)
 
         whole, rest = divmod(rows, size)
         found = lax.map(lambda i: on_rows(i * size, size), jnp.arange(whole, dtype=np.int32))
@@ -193,8 +193,8 @@ class CheckedProblem:
         return flipped(losses, self.maximize) if any(self.maximize) else losses
 
     def losses_and_constraints(self, params: Params, sample: Sample) -> list[jax.Array]:
-        parts = self.objectives, self.constraints
-        return [part.values(params, sample) for part in parts if part is not None]
+        more = [] if self.constraints is None else [self.constraints.values(params, sample)]
+        return [self.objectives.losses(params, sample), *more]
 
     def constraint_values(self, params: Params) -> jax.Array:
         assert self.constraints is not None

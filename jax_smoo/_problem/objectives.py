@@ -82,11 +82,11 @@ class Objectives:
         """Of the user's functions as they are written."""
         return [trace_user(member, params, sample) for member in self.members()]
 
-    def chosen_value(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
+    def chosen_loss(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
         """Objective k, for a traced k."""
         return self.family(params, sample).chosen(params, sample, k)
 
-    def values(self, params: Params, sample: Sample) -> jax.Array:
+    def losses(self, params: Params, sample: Sample) -> jax.Array:
         return self.family(params, sample).values(params, sample)
 
     def profile(self, params: Params, sample: Sample) -> Profile:
@@ -200,10 +200,10 @@ class Listed(Objectives):
     def members(self) -> list[_Member]:
         return [_Member(function, k) for k, function in enumerate(self.functions)]
 
-    def chosen_value(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
+    def chosen_loss(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
         if self.family(params, sample).one is None:
-            return self.values(params, sample)[k]
-        return super().chosen_value(params, sample, k)
+            return self.family(params, sample).gated(params, sample, self._numbers() == k)[k]
+        return super().chosen_loss(params, sample, k)
 
     def new_profile(self, family: Family) -> Profile:
         runs_all = family.one is None
@@ -238,15 +238,15 @@ class Vector(Objectives):
     def members(self) -> list[_Member]:
         return [_Member(self.function, is_vector=True)]
 
-    def chosen_value(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
-        return jnp.where(self._numbers() == k, self.values(params, sample), 0).sum()
+    def chosen_loss(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
+        return jnp.where(self._numbers() == k, self.losses(params, sample), 0).sum()
 
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> Params:
         weights = (self._numbers() == k).astype(np.float32)
         return self.weighted_gradient(block, sample, weights, lanes)
 
     def jacobian(self, block: Block, sample: Sample) -> PyTree:
-        return jax.jacrev(lambda part: self.values(block.put(part), sample))(
+        return jax.jacrev(lambda part: self.losses(block.put(part), sample))(
             block.take(block.params)
         )
 

@@ -49,7 +49,7 @@ SETTINGS = (
 )
 
 
-class Piece(NamedTuple):
+class Prefetched(NamedTuple):
     leaves: Leaves
     # How many of its rows are filled.
     rows: int
@@ -101,7 +101,7 @@ class Stream:
     def tree(self, leaves: Leaves) -> Data:
         return jax.tree.unflatten(self._structure, leaves)
 
-    def on_device(self, piece: Piece) -> Data:
+    def on_device(self, piece: Prefetched) -> Data:
         with jax.ensure_compile_time_eval():
             return jax.device_put(self.tree([leaf[: piece.rows] for leaf in piece.leaves]))
 
@@ -139,9 +139,9 @@ class Stream:
                     return
             first %= passed if first >= passed else 1
 
-    def pieces(self, batches: Iterable[Leaves], size: int) -> Generator[Piece, None, None]:
+    def pieces(self, batches: Iterable[Leaves], size: int) -> Generator[Prefetched, None, None]:
         """The same rows, `size` at a time. What came before an error is handed over first."""
-        piece = Piece([], 0)
+        piece = Prefetched([], 0)
         try:
             for leaves in batches:
                 while len(leaves[0]):
@@ -149,9 +149,12 @@ class Stream:
                     count = min(len(leaves[0]), size - piece.rows)
                     for into, leaf in zip(room, leaves, strict=True):
                         into[piece.rows : piece.rows + count] = leaf[:count]
-                    piece, leaves = Piece(room, piece.rows + count), [x[count:] for x in leaves]
+                    piece, leaves = (
+                        Prefetched(room, piece.rows + count),
+                        [x[count:] for x in leaves],
+                    )
                     if piece.rows == size:
-                        full, piece = piece, Piece([], 0)
+                        full, piece = piece, Prefetched([], 0)
                         yield full
         except GeneratorExit:
             raise
@@ -277,9 +280,9 @@ def _empty(rows: int, like: jax.ShapeDtypeStruct) -> np.ndarray:
 @contextlib.contextmanager
 def prefetched(
     stream: Stream, batches: Generator[Leaves, None, None], size: int
-) -> Iterator[Iterator[Piece]]:
+) -> Iterator[Iterator[Prefetched]]:
     """`stream.pieces(batches, size)`. The loader's error is raised where its rows were due."""
-    ready: queue.SimpleQueue[Piece | BaseException | None] = queue.SimpleQueue()
+    ready: queue.SimpleQueue[Prefetched | BaseException | None] = queue.SimpleQueue()
     room, is_over = threading.Semaphore(PIECES_AHEAD - 1), threading.Event()
     settings = [setting(setting.value) for setting in SETTINGS]
 
@@ -301,7 +304,7 @@ def prefetched(
             with stack:
                 batches.close()
 
-    def pieces() -> Iterator[Piece]:
+    def pieces() -> Iterator[Prefetched]:
         while (item := ready.get()) is not None:
             if isinstance(item, BaseException):
                 raise item

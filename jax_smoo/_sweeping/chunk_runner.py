@@ -92,7 +92,7 @@ class ChunkRunner:
                 problem, shared = feed.ready(self.problem, shared, stretch)
                 summaries = self.summaries and self.summaries.fill(shared, len(stretch))
                 common = (problem, self.solver, shared, np.int32(len(stretch)), summaries)
-                shared, lanes = placement.call(advance, common, lanes)
+                shared, lanes = placement.call(advance_piece, common, lanes)
                 done, is_last = stretch.stop, stretch.stop == job.iterations
                 if done == halfway:
                     now = self._watched(lanes, numbers)
@@ -201,7 +201,7 @@ def start(common: tuple[CheckedProblem, Solver, jax.Array], inputs: PyTree) -> t
     return None, over_lanes(start_lane, inputs, 1 if is_tied_to_batch(key) else len(inputs[0]))
 
 
-def advance(
+def advance_piece(
     common: tuple[CheckedProblem, Solver, Shared, Count, Summaries | None], lanes: Lane
 ) -> tuple[Shared, Lane]:
     problem, solver, shared, iterations, summaries = common

@@ -16,9 +16,14 @@ from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import concatenate, unsharded, with_keys
 from jax_smoo._base.types import Params, PyTree
-from jax_smoo._compiling.cache import compiled
+from jax_smoo._compiling.cache import (
+    LIGHT_COMPILING,
+    QUICK_COMPILING,
+    compiled,
+    default_platform,
+    on_cpu,
+)
 from jax_smoo._compiling.memory import MANY_LANES, lanes_within
-from jax_smoo._compiling.options import LIGHT_COMPILING, QUICK_COMPILING, default_platform, on_cpu
 from jax_smoo._compiling.placement import MIN_LANES_PER_CORE, Placement, Sharded
 from jax_smoo._diagnostics.convergence import RunRecord
 from jax_smoo._front.front import Front
@@ -59,7 +64,9 @@ def run_job(problem: Problem, job: Job, options: RunOptions) -> tuple[Front, Run
 def _run_chunks(job: Job, options: RunOptions) -> tuple[Chunk, RunRecord]:
     count, budget = len(job.frequencies), options.budget
     if options.chunk_size is None:
-        fitting = lanes_within(budget, _one_step, (job.problem, job.solver), job.problem.shapes())
+        fitting = lanes_within(
+            budget, _held_by_a_step, (job.problem, job.solver), job.problem.shapes()
+        )
     else:
         fitting = max(1, options.chunk_size // len(options.devices or [None]))
     chunk = options.chunk(count, fitting)
@@ -90,8 +97,8 @@ def _run_chunks(job: Job, options: RunOptions) -> tuple[Chunk, RunRecord]:
     )
 
 
-def _one_step(problem: CheckedProblem, solver: Solver, params: Params) -> PyTree:
-    """All that a step holds for one lane."""
+def _held_by_a_step(problem: CheckedProblem, solver: Solver, params: Params) -> PyTree:
+    """Only traced, to count the memory that a lane needs."""
     setup = Setup.of(problem, solver, params, MANY_LANES)
     block, shared = setup.whole(params), Shared.first(problem, jax.random.key(0), Static(1), 1)
     # Stands for the frequencies, which differ by lane.
@@ -99,7 +106,7 @@ def _one_step(problem: CheckedProblem, solver: Solver, params: Params) -> PyTree
     lane = first_lane(problem, solver, params, jnp.full(problem.objectives.count, any_number))
     sample = problem.draw(shared.seed, shared.key, shared.cursors)[0]
     step = Step(shared, sample, Position(*[shared.iteration] * 3))
-    gradient = solver.method.direction.gradient(setup, step, block, lane).value
+    gradient = solver.method.direction.gradient(setup, step, block, lane).grad
     return lane, gradient, setup.constrained(params)
 
 

@@ -54,10 +54,10 @@ def sweep(
     progress: bool | None = None,
     check: bool = True,
 ) -> Front:
-    """Runs `solve` for every row of `frequencies`, all rows in one compiled loop.
+    """Runs `solve` for every vector in `frequencies`, all of them in one compiled loop.
 
-    A row is a *lane*. Lanes share the minibatches and the block order, and differ in their
-    frequencies and, where `problem.init` is a function, in their start.
+    The run for one vector is a *lane*. Lanes share the minibatches and the block order, and differ
+    in their frequencies and, where `problem.init` is a function, in their start.
 
     Args:
       problem, solver, key, iterations, epochs, tol, best_on, history, history_data, progress: as

@@ -215,3 +215,13 @@ def test_one_objective_is_block_sgd_and_with_one_block_plain_sgd():
 def test_one_block_is_function_alternation():
     found = solved(smoo.block_smoo(STEP, blocks="all")).params
     assert_close(flat(found), expected(smoo.function_alternate)[-1])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("lenient")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_line_search_is_not_spoilt_by_an_objective_without_steps():
+    objectives = [lambda x, _: ((x + 1) ** 2).sum(), lambda x, _: jnp.sqrt(x).prod()]
+    problem, solver = smoo.Problem(objectives, jnp.full(2, -3.0)), smoo.block_smoo(optax.lbfgs())
+    found = smoo.solve(problem, solver, (1, 0), key=KEY, iterations=10)
+    np.testing.assert_allclose(found.params, -1, atol=1e-4)

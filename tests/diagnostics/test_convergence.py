@@ -229,3 +229,8 @@ def test_refine_is_checked():
 def test_an_unknown_proximal_term_leaves_the_front_unchecked():
     solver = smoo.weighted_sum(0.1, proximal=lambda x, size: x / (1 + size))
     assert sweep(parabolas(), solver, 100).converged is None
+
+
+def test_noise_is_not_called_slow_descent_where_the_run_kept_no_snapshots():
+    front = warned("too large a step", fit(), 0.6, 300, by_lane={"seed": 3})
+    assert excess(front).min() > 0.1

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jax_smoo._base.types import Params, PyTree
+from jax_smoo._compiling.cache import default_platform
 from jax_smoo._compiling.cost import Cost
 from jax_smoo._compiling.graphs import gating
 from jax_smoo._compiling.graphs.graph import (
@@ -22,7 +23,6 @@ from jax_smoo._compiling.graphs.graph import (
     can_be_rewritten,
 )
 from jax_smoo._compiling.graphs.rewrites import as_products, merged, small_first
-from jax_smoo._compiling.options import default_platform
 from jax_smoo._compiling.retracing import call_user, trace_user
 
 # An indexed objective is written out for each k up to this count, and mapped over k beyond it.
@@ -49,7 +49,7 @@ class Family:
 
     @property
     def one(self) -> Value | None:
-        """Objective k, if that can be had at the cost of one."""
+        """Objective k, as one function of k; None for a list that cannot be merged into one."""
         raise NotImplementedError
 
     def _adder(self, member: Member, *args: PyTree) -> Callable[..., Value]:
@@ -105,10 +105,10 @@ class Family:
     def _numbers(self) -> jax.Array:
         return jnp.arange(self._count, dtype=np.int32)
 
-    def gated(self, params: Params, sample: PyTree, counts: jax.Array) -> jax.Array:
-        """The values, with their gradients where `counts` is set, and none elsewhere."""
+    def gated(self, params: Params, sample: PyTree, is_active: jax.Array) -> jax.Array:
+        """The values, with their gradients where `is_active` is set, and none elsewhere."""
         outputs = self._for_gradients(self._all)
-        known = gating.listed_values(self.graph, outputs, self._known(params, sample), counts)
+        known = gating.listed_values(self.graph, outputs, self._known(params, sample), is_active)
         return _joined([known[value] for value in outputs])
 
     @functools.cached_property
@@ -187,9 +187,9 @@ class IndexedFamily(Family):
     def _branches(self) -> bool:
         return any(operation.name in CONTROL_FLOW for operation in self._split[1])
 
-    def gated(self, params: Params, sample: PyTree, counts: jax.Array) -> jax.Array:
+    def gated(self, params: Params, sample: PyTree, is_active: jax.Array) -> jax.Array:
         if self._is_written_out:
-            return super().gated(params, sample, counts)
+            return super().gated(params, sample, is_active)
         trunk, head = self._split
         shared = self._known(params, sample).run(trunk)
 
@@ -199,8 +199,8 @@ class IndexedFamily(Family):
         if self.maps_over_k and not self._branches:
             # What JAX raises for an operation that cannot be mapped.
             with contextlib.suppress(NotImplementedError):
-                return jax.vmap(value)((counts, self._numbers))
-        return lax.map(value, (counts, self._numbers))
+                return jax.vmap(value)((is_active, self._numbers))
+        return lax.map(value, (is_active, self._numbers))
 
 
 def _joined(values: Sequence[jax.Array]) -> jax.Array:

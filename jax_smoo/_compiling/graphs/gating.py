@@ -24,8 +24,10 @@ MOVES = {"dynamic_slice", "slice", "squeeze", "reshape", "transpose"}
 _Users: TypeAlias = dict[Value, frozenset[int]]
 
 
-def listed_values(graph: Graph, outputs: Sequence[Value], known: Known, counts: jax.Array) -> Known:
-    """Evaluates the outputs, with gradients that flow only from those marked in `counts`."""
+def listed_values(
+    graph: Graph, outputs: Sequence[Value], known: Known, is_active: jax.Array
+) -> Known:
+    """Evaluates the outputs, with gradients that flow only from those marked in `is_active`."""
     operations, everyone = graph.needed_for(*outputs), frozenset(range(len(outputs)))
     if len(outputs) == 1:
         return known.run(operations)
@@ -38,7 +40,7 @@ def listed_values(graph: Graph, outputs: Sequence[Value], known: Known, counts: 
             for i, value in enumerate(operation.operands):
                 others = everyone if value.source is None else users[value]
                 if own and own != others and _has_gradient(value):
-                    is_open = functools.reduce(operator.or_, (counts[k] for k in sorted(own)))
+                    is_open = functools.reduce(operator.or_, (is_active[k] for k in sorted(own)))
                     operands[i] = _gate(is_open, operands[i])
             for value, result in zip(operation.results, operation.run(*operands), strict=True):
                 if turn == 0 or users[value] == own:
@@ -66,7 +68,7 @@ def _groups(operation: Operation, users: _Users) -> dict[frozenset[int], tuple[i
     return groups
 
 
-def head_value(head: Sequence[Operation], known: Known, counts: jax.Array) -> Known:
+def head_value(head: Sequence[Operation], known: Known, is_active: jax.Array) -> Known:
     """Evaluates one objective's own operations behind a gate, in a call that is mapped over k.
 
     A gate on a wide layer would copy it for every k. So it stands behind a product with that
@@ -84,10 +86,10 @@ def head_value(head: Sequence[Operation], known: Known, counts: jax.Array) -> Kn
             larger = max((0, 1), key=lambda i: values[i].aval.size)
             if larger in exposed and values[1 - larger].varies:
                 other, waiting = operands[1 - larger], {larger}
-                operands[1 - larger] = lax.select(counts, other, jnp.zeros_like(other))
+                operands[1 - larger] = lax.select(is_active, other, jnp.zeros_like(other))
                 exposed -= {1 - larger}
         for i in exposed - waiting:
-            operands[i] = _gate(counts, operands[i])
+            operands[i] = _gate(is_active, operands[i])
         known.update(zip(operation.results, operation.run(*operands), strict=True))
         if not exposed & waiting:
             gated.update(operation.results)

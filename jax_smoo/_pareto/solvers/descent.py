@@ -27,8 +27,8 @@ STEPS_PER_RESTORING = 6
 MARGIN, OVERSHOOT = 1e-6, 1.2
 # Points whose scaled constraints are off by less rank by merit, plus this price on the violation.
 NEARLY_FEASIBLE, VIOLATION_PRICE = 1e-4, 1e3
-# Once it has met a gradient of NaN, a lane leaves this share of its way to a bound untaken, and
-# keeps at least that share of a step away from it.
+# Once it has met a gradient of NaN, a lane leaves the share STANDOFF of its way to a bound untaken,
+# and keeps at least LEAST_STANDOFF of a step away from it.
 STANDOFF, LEAST_STANDOFF = 0.01, 1e-9
 # The rates of two running means: of noisy losses, and of weights that swing from step to step.
 LOSS_RATE, WEIGHT_RATE = 0.05, 0.15
@@ -172,7 +172,9 @@ class Descent:
         is_restoring = number >= clock.steps if is_constrained else False
 
         # The forward pass through the user's functions, and the merit.
-        values, pull_back = jax.vjp(lambda x: self.values(layout.params(x, now.carried), sample), x)
+        values, pull_back = jax.vjp(
+            lambda x: self.outputs(layout.params(x, now.carried), sample), x
+        )
         losses, constraint_values = jnp.split(values, [problem.objectives.count])
         smoothed = (
             _mean(state.mean_losses, losses, is_first, LOSS_RATE) if rule.is_noisy else losses
@@ -235,7 +237,7 @@ class Descent:
             rule=rule_state,
         )
 
-    def values(self, params: Params, sample: Sample) -> jax.Array:
+    def outputs(self, params: Params, sample: Sample) -> jax.Array:
         """The losses, and then the constraint values."""
         parts = self.problem.losses_and_constraints(params, sample)
         return jnp.concatenate([part.astype(self.layout.dtype) for part in parts])
@@ -290,7 +292,7 @@ def _rank(
 def _restoring_step(
     here: Evaluation, residuals: jax.Array, step_scale: Array, bounds: Box
 ) -> jax.Array:
-    """Polyak's step on the squared residuals, which is Newton's for a single constraint."""
+    """Polyak's step on the residuals' norm, which is Newton's for a single constraint."""
     gradient = here.projected_gradient
     is_free = jnp.where(gradient > 0, here.x > bounds[0], here.x < bounds[1])
     gradient = jnp.where(is_free, gradient, 0)

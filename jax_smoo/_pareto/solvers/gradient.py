@@ -15,10 +15,10 @@ from jax_smoo._pareto.solvers.scaling import Curvatures, measure_curvatures
 from jax_smoo._pareto.subproblems import LEAST_WEIGHT, Subproblems
 from jax_smoo._problem.layout import Carried, Layout
 
-# A penalty parameter rises by the first factor after a round in which many lanes ended further
-# outside its scaled constraint than this, and else falls by the second, within this range.
-PENALTY_RISE, PENALTY_FALL, FAR_OUTSIDE, PENALTY_RANGE = 3, 0.7, 3e-3, (1, 1e4)
-MANY = 0.25
+# A penalty parameter rises after a round in which the share MANY of the lanes ended FAR_OUTSIDE its
+# scaled constraint, and else it falls.
+MANY, FAR_OUTSIDE = 0.25, 3e-3
+PENALTY_RISE, PENALTY_FALL, PENALTY_RANGE = 3, 0.7, (1, 1e4)
 # If many lanes end outside the inequalities by less than this, those leave no room.
 HAIR = NEARLY_FEASIBLE / 10
 # A lane gives up this much merit to meet its inequalities exactly.

@@ -33,8 +33,8 @@ ARMIJO = 1e-4
 LENGTHENING, BACKTRACKING = 4, (0.1, 0.5)
 # Powell's damping: a pair claims at least this share of the curvature that was expected.
 FLATTEST = 0.2
-# A refused trial still gives a pair, as across a kink, if it rose by under so many predicted
-# decreases. No trial does whose predicted decrease is that many times smaller than rounding.
+# A refused trial still gives a pair, as across a kink, if it rose by under NEAR_MISS predicted
+# decreases. No trial does whose predicted decrease is BELOW_ROUNDING times smaller than rounding.
 NEAR_MISS, BELOW_ROUNDING = 10.0, 100
 # Refused trials, with no real decrease between them, after which the inverse Hessian is reset.
 REFUSALS = 6
@@ -42,7 +42,7 @@ REFUSALS = 6
 STEPS_PER_MULTIPLIER = 8
 
 # Each lane draws its temperature, over the distance to go, and its penalty parameter from these.
-# That distance counts as at least the last number, as a sharp maximum is badly conditioned.
+# That distance counts as at least LEAST_SMOOTHING, as a sharp maximum is badly conditioned.
 TEMPERATURE, PENALTY, LEAST_SMOOTHING = (0.2, 2), (10, 300), 0.01
 
 

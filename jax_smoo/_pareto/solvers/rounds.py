@@ -13,8 +13,8 @@ from jax import lax
 from jax_smoo._base.shuffling import is_tied_to_batch, key_for, seed_of
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.types import Count, Params, Projection, PyTree
+from jax_smoo._compiling.cache import QUICK_COMPILING, on_cpu
 from jax_smoo._compiling.memory import lanes_within, over_lanes
-from jax_smoo._compiling.options import QUICK_COMPILING, on_cpu
 from jax_smoo._compiling.placement import Placement, Sharded
 from jax_smoo._pareto.solvers.descent import Descent, DescentState, LaneInput, StepRule
 from jax_smoo._pareto.solvers.interface import Context, Stage
@@ -86,7 +86,7 @@ def _output(shared: _Round, descent: Descent, lane: DescentState) -> PyTree:
         values = lax.cond(
             shared.is_rough,
             lambda: jnp.concatenate([losses, constraint_values]),
-            lambda: problem.on_all_data(Descent(reported, descent.rule, None).values, params),
+            lambda: problem.on_all_data(Descent(reported, descent.rule, None).outputs, params),
         )
         losses, constraint_values = jnp.split(values, [len(losses)])
     is_met = problem.violations(params)[1] if shared.is_tolerant.value else constraint_values <= 0
@@ -97,13 +97,12 @@ def _output(shared: _Round, descent: Descent, lane: DescentState) -> PyTree:
     return LaneOutput(*fields)
 
 
-def _gradient(problem: CheckedProblem, params: Params) -> jax.Array:
-    """All that a step holds for one lane, beside the rule's state."""
+def _held_by_a_step(problem: CheckedProblem, params: Params) -> jax.Array:
+    """Only traced, to count the memory that a lane needs beside the rule's state."""
     descent, sample = Descent(problem, StepRule(), None), problem.first_sample()
     layout, carried = descent.layout, descent.layout.carried(params)
-    return jax.grad(lambda x: descent.values(layout.params(x, carried), sample).sum())(
-        layout.vector(params)
-    )
+    gradient = jax.grad(lambda x: descent.outputs(layout.params(x, carried), sample).sum())
+    return gradient(layout.vector(params))
 
 
 class RoundRunner:
@@ -121,7 +120,7 @@ class RoundRunner:
         fitting = evaluating = stage.lanes
         if stage.lanes * most_bytes > budget:
             shapes = problem.shapes()
-            each = budget / lanes_within(budget, _gradient, (problem,), shapes) + own_bytes
+            each = budget / lanes_within(budget, _held_by_a_step, (problem,), shapes) + own_bytes
             fitting = max(1, int(budget / each))
             evaluating = lanes_within(budget, CheckedProblem.losses, (problem,), shapes)
         chunk, cost = resources.chunk(stage.lanes, fitting), problem.profile().cost

@@ -133,10 +133,10 @@ class Updates:
 
     def changed(self, params: Params, sample: Sample) -> Changes:
         """The shapes of what a step changes."""
-        counts = np.ones(self.count, bool)
-        return compiled(self.of_all).eval_shape(params, sample, counts)
+        is_active = np.ones(self.count, bool)
+        return compiled(self.of_all).eval_shape(params, sample, is_active)
 
-    def of_all(self, params: Params, sample: Sample, counts: jax.Array) -> Changes:
+    def of_all(self, params: Params, sample: Sample, is_active: jax.Array) -> Changes:
         """Each objective starts from the old state, and those that count are averaged.
 
         A list of losses on one batch thus moves the statistics once, as a vector of them does.
@@ -152,7 +152,7 @@ class Updates:
             each = [self._of(params, sample, k) for k in range(self.count)]
             written = sorted({i for changes in each for i in changes})
             stacked = {i: jnp.stack([({i: leaves[i]} | x)[i] for x in each]) for i in written}
-        return {i: _merged(leaves[i], new, counts) for i, new in stacked.items()}
+        return {i: _merged(leaves[i], new, is_active) for i, new in stacked.items()}
 
     def of_one(self, params: Params, sample: Sample, k: jax.Array, lanes: int) -> Changes:
         """In a call that is mapped over `lanes` values of k."""
@@ -179,10 +179,10 @@ def _changes(call: Static[Call], params: Params, *rest: object) -> Changes:
     return call.value.changes(params, *rest)
 
 
-def _merged(old: jax.Array, new: jax.Array, counts: jax.Array) -> jax.Array:
+def _merged(old: jax.Array, new: jax.Array, is_active: jax.Array) -> jax.Array:
     """Entry by entry, so that the statistics of one task's own head move at their full rate."""
     before, after = jnp.asarray(raw(old)), jnp.asarray(raw(new))
-    wrote = (after != before[None]) & counts.reshape(-1, *[1] * before.ndim)
+    wrote = (after != before[None]) & is_active.reshape(-1, *[1] * before.ndim)
     if jnp.issubdtype(before.dtype, jnp.inexact):
         total = jnp.where(wrote, widen(after), 0).sum(axis=0)
         merged = total / jnp.maximum(wrote.sum(axis=0), 1).astype(total.dtype)
