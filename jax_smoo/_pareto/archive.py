@@ -1,4 +1,4 @@
-"""The archive: the feasible, non-dominated points found so far."""
+"""The archive: the feasible, non-dominated points so far, or else the least infeasible ones."""
 
 import dataclasses
 import functools

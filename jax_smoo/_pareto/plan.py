@@ -17,7 +17,7 @@ from jax_smoo._problem.batches import subsample
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Layout
 
-# All that a search may spend at an effort of 1. What its rounds leave is for filling and polishing.
+# What a stage aims to spend at an effort of 1. What its rounds leave is for filling and polishing.
 BUDGET, FOR_ROUNDS, FOR_POLISHING = 12e9, 0.75, 0.1
 # The dearest step at which a search also looks for other valleys.
 CHEAP = 4e4
@@ -90,7 +90,7 @@ def stages(
     if affordable >= ENOUGH_STEPS or problem.sizes == rows:
         return [exact]
 
-    # Half of the budget goes to a search on fewer rows, and half to finishing on all of them.
+    # A search on fewer rows gets half of the budget, and then a few steps on all rows finish it.
     steps, share = int(affordable / points), affordable / ENOUGH_STEPS / 2
     finishing = max(_least_steps(problem) + SETTLING_IN_STEPS, min(FINISHING_STEPS, steps))
     last = dataclasses.replace(exact, least_rounds=0, most_rounds=0, last_steps=finishing)

@@ -61,7 +61,7 @@ class Search:
                     return
 
     def _fill(self, stage: Stage, solver: LocalSolver) -> None:
-        """Adds points until there are enough to choose from, or no more come."""
+        """Adds points until there are enough to choose from, or its rounds run out."""
         for _ in range(math.ceil(FILLING_LANES_PER_POINT * self.points / stage.lanes)):
             archive = (decomposition := self._decomposition()).archive
             if not (archive.is_feasible and 1 < len(archive) < CHOICES_PER_POINT * self.points):
@@ -97,6 +97,8 @@ class Search:
         # Values on a sample of the rows cannot be compared with those on all of them.
         if self.archive is not None and self.is_sampled == stage.is_sampled:
             found = concatenate(self.archive.points, found)
+        elif self.archive is not None:
+            self.settling.fronts = [found.losses[:0]]
         if not len(found.x):
             raise ValueError(
                 "the objectives are finite on a sample of the rows, and not on all of them; drop "

@@ -43,7 +43,7 @@ class Settling:
 
     def has_stalled(self, effort: float) -> bool:
         """A stricter test than `is_settled`, which ends the rounds early."""
-        return self.gain < ENOUGH * self._leniency**2 / effort
+        return self.is_settled and self.gain < ENOUGH * self._leniency**2 / effort
 
     def measure(self, archive: Archive, scales: Scales) -> None:
         if len(self.fronts) > 1 and len(self._earlier):

@@ -397,3 +397,20 @@ def test_bounds_on_complex_parameters_leave_the_imaginary_part_free():
 
 def test_the_summary_shows_no_frequencies_as_none_were_given():
     assert "frequencies" not in repr(front_of_wells()) + front_of_wells()._repr_html_()
+
+
+@pytest.mark.slow
+def test_steps_on_minibatches_evaluate_means_batch_by_batch():
+    seen, centres = set(), np.random.default_rng(0).normal(size=(64, 2)).astype(np.float32) / 10
+
+    def objectives(x, batch, key):
+        seen.add(len(batch))
+        return wells(x[None] + batch, None)
+
+    problem = smoo.Problem(objectives, jnp.zeros(2), centres, 8, needs_key=True, means=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(plan, "NOISY_STEPS", 1e12)
+        front = smoo.pareto(problem, key=KEY, points=10, effort=0.5)
+    assert seen == {8}
+    exact = [wells(x[None] + centres, None) for x in front.params]
+    np.testing.assert_allclose(front.values, np.array(exact), rtol=1e-4)

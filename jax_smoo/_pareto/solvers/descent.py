@@ -149,7 +149,7 @@ class Descent:
         return Layout.of(self.problem)
 
     def start(self, given: LaneInput) -> DescentState:
-        """The first step overwrites all but `now` and `rule`, so the rest need only their types."""
+        """The first step overwrites the best point and the means, which need only their types."""
         x, merit, worst = given.x, given.merit, jnp.full((), np.inf, given.x.dtype)
         return DescentState(
             now=given._replace(x=self._allowed(x, given.carried), warm_start=None),
@@ -221,7 +221,7 @@ class Descent:
         value = merit.unsmoothed(losses) if is_annealed else value
         candidate = Candidate(x, losses, constraint_values, *_rank(value, scaled, is_equality, now))
         is_better = is_first | rule.is_noisy | candidate.beats(state.best)
-        # There the weights swing too, and only their mean is the front's normal.
+        # Under annealing or noise the weights swing, and only their mean is the front's normal.
         rate = WEIGHT_RATE if is_annealed or rule.is_noisy else is_better.astype(x.dtype)
         first = state.first_gradient
         return DescentState(

@@ -1,6 +1,5 @@
 """Running the lanes of a round: one compiled loop, from their starts to their best points."""
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from jax import lax
 
 from jax_smoo._base.shuffling import is_tied_to_batch, key_for, seed_of
 from jax_smoo._base.tracing import Static
-from jax_smoo._base.types import Count, Params, Projection, PyTree
+from jax_smoo._base.types import Array, Count, Params, Projection, PyTree
 from jax_smoo._compiling.cache import QUICK_COMPILING, on_cpu
 from jax_smoo._compiling.memory import lanes_within, over_lanes
 from jax_smoo._compiling.placement import Placement, Sharded
@@ -29,7 +28,7 @@ VECTORS_PER_LANE, NUMBERS_PER_WORK = 16, 4
 
 
 class LaneOutput(NamedTuple):
-    """A lane's best point, with values on all of the data, and what it learned on the way."""
+    """A lane's best point, with values on the stage's rows, and what it learned on the way."""
 
     x: np.ndarray
     carried: Carried
@@ -82,13 +81,13 @@ def _output(shared: _Round, descent: Descent, lane: DescentState) -> PyTree:
     problem, (x, losses, constraint_values, *_) = shared.problem, lane.best
     params = descent.layout.params(x, lane.now.carried)
     if descent.rule.is_noisy:
-        reported = dataclasses.replace(problem, objectives=problem.reported or problem.objectives)
-        values = lax.cond(
-            shared.is_rough,
-            lambda: jnp.concatenate([losses, constraint_values]),
-            lambda: problem.on_all_data(Descent(reported, descent.rule, None).outputs, params),
-        )
-        losses, constraint_values = jnp.split(values, [len(losses)])
+
+        def on_all_rows() -> tuple[Array, Array]:
+            exact = problem.constraint_values(params) if problem.constraints else constraint_values
+            return problem.losses(params).astype(x.dtype), exact.astype(x.dtype)
+
+        last = losses, constraint_values
+        losses, constraint_values = lax.cond(shared.is_rough, lambda: last, on_all_rows)
     is_met = problem.violations(params)[1] if shared.is_tolerant.value else constraint_values <= 0
     fields: PyTree = (
         x, lane.now.carried, losses, constraint_values, is_met, lane.now.merit.multipliers,
