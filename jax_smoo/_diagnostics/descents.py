@@ -24,7 +24,7 @@ from jax_smoo._problem.objectives import HandTuned
 
 # Rough seconds of a CPU core: for a unit of `Cost.work`, for an operation with its derivative, for
 # a call, and for one pass of the host over one number.
-PER_WORK, PER_OPERATION, PER_CALL, PER_HOST_PASS = 6e-10, 8e-7, 6e-4, 1e-9
+PER_WORK, PER_OPERATION, PER_CALL, PER_HOST_PASS = 1.1e-9, 8e-7, 6e-4, 1e-9
 # A descent may take so many seconds, or this share of the run's time if that is more.
 ALLOWANCE, SHARE_OF_RUN = 0.07, 0.04
 # Its evaluations. If fewer than `WANTED` fit, it uses only some of the rows.
