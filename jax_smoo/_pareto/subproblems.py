@@ -38,6 +38,9 @@ LONE_DISTANCE, LONE_STRIDE, LEAST_DISTANCE = 0.3, (1e-3, 0.3), 1e-3
 FRESH_UP_TO, REDRAWN_UP_TO, NUDGED_UP_TO = 0.25, 0.45, 0.85
 # A nudge, as a share of that parameter's width.
 NUDGE = 0.03, 0.3
+# The other parameters had better stay in their valleys, and so take steps this much shorter; except
+# in the share ALL_MOVING of the lanes, as they may have to make up for the mutation.
+STAYING, ALL_MOVING = 0.03, 0.4
 # How far a restart may have to go, in normalised losses; and in widths if mutated, and if fresh.
 RESTART_DISTANCE, MUTATED_STRIDE, FRESH_STRIDE = (0.03, 0.5), (0.005, 0.1), (0.03, 0.5)
 # The share of restarts that take their own start as the reference point, and so just descend.
@@ -168,11 +171,12 @@ class Decomposition:
         mutated = np.where(kind < REDRAWN_UP_TO, self.region.draw(rng, count, x), plain.x + nudge)
         starts = np.where(is_mutated, mutated, plain.x)
         starts = np.where((kind > NUDGED_UP_TO) & (luck < 0.5), x[second], starts)
+        moving = np.where(is_mutated | (rng.random((count, 1)) < ALL_MOVING), 1, STAYING)
         restarts = plain._replace(
             x=self.region.clip(starts),
             is_anchored=rng.random(count) < RESTART_ANCHORED,
             distance=log_uniform(rng, *RESTART_DISTANCE, count),
-            stride=widths * log_uniform(rng, *MUTATED_STRIDE, (count, 1)),
+            stride=widths * moving * log_uniform(rng, *MUTATED_STRIDE, (count, 1)),
         )
         return self._afresh(restarts, kind[:, 0] < FRESH_UP_TO)
 

@@ -52,12 +52,12 @@ class _Round(NamedTuple):
     key: jax.Array
     # How many lanes take a step at once, and how many are evaluated on all of the data at once.
     at_once: Static[tuple[int, int]]
-    number: Count = 0
-    steps: Count = 0
+    number: Count
+    steps: Count
     # Whether noisy values on the last minibatch will do, as they do for measuring curvature.
-    is_rough: np.bool_ = np.False_
+    is_rough: np.bool_
     # Whether constraints get the problem's tolerance, whose Jacobian takes a while to compile.
-    is_tolerant: Static[bool] = Static(False)
+    is_tolerant: Static[bool]
 
 
 def _run_round(shared: _Round, inputs: LaneInput) -> tuple[None, LaneOutput]:
@@ -136,7 +136,7 @@ class RoundRunner:
         at_once = Static((1 if in_turn else placement.width, evaluating))
         problem, key = placement.share((problem, context.key))
         self.placement = placement
-        self._shared = _Round(problem, Static(rule), Static(context.projection), key, at_once)
+        self._constant = problem, Static(rule), Static(context.projection), key, at_once
 
     def __call__(
         self, inputs: LaneInput, steps: int, is_tolerant: bool, is_rough: bool = False
@@ -145,10 +145,6 @@ class RoundRunner:
             return array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
 
         self.rounds_run += 1
-        shared = self._shared._replace(
-            number=np.int32(self.rounds_run),
-            steps=np.int32(steps),
-            is_rough=np.bool_(is_rough),
-            is_tolerant=Static(is_tolerant),
-        )
+        counts = np.int32(self.rounds_run), np.int32(steps)
+        shared = _Round(*self._constant, *counts, np.bool_(is_rough), Static(is_tolerant))
         return self.placement.map(_run_round, shared, jax.tree.map(narrowed, inputs))
