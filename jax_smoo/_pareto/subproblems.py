@@ -28,6 +28,8 @@ LANES_PER_END, LANES_PER_EXTENSION = 6, 3
 # Holes in a surface are the largest of so many candidates for each lane, which lie this share of
 # the way to a neighbour. Their sizes are blurred, so that one that cannot be filled is let go.
 CANDIDATES_PER_LANE, CANDIDATE_SHARE, CANDIDATE_BLUR = 4, (0.2, 0.6), (0.3, 1)
+# Polishing takes its step size from the distance to one of so many nearest points.
+NEAR_NEIGHBOURS = 4
 
 # How far a lane may have to go where there is no neighbour to tell: in normalised losses, and in
 # widths of the region. Between neighbours it is at least LEAST_DISTANCE.
@@ -150,7 +152,7 @@ class Decomposition:
 
     def polishing(self, chosen: np.ndarray) -> Subproblems:
         """Each of these points as its own reference point, to improve all of its losses."""
-        neighbours = self._neighbours(chosen)
+        neighbours = self._neighbours(chosen, NEAR_NEIGHBOURS)
         in_place = self._between(chosen, neighbours, np.zeros(len(chosen)))
         return in_place._replace(is_anchored=np.ones(len(chosen), bool))
 
@@ -212,10 +214,10 @@ class Decomposition:
         is_late = share > 0.5
         return order[gap + is_late], order[gap + ~is_late], np.minimum(share, 1 - share)
 
-    def _neighbours(self, points: np.ndarray) -> np.ndarray:
-        """Another point for each: mostly a near one, and now and then any other."""
+    def _neighbours(self, points: np.ndarray, most: int | None = None) -> np.ndarray:
+        """Another point for each: mostly a near one, and now and then any of the `most` nearest."""
         normalised, size = self.archive.normalised, len(self.archive)
-        ranks = log_uniform(self.rng, 1, size, len(points))
+        ranks = log_uniform(self.rng, 1, min(most or size, size), len(points))
         order = distances(normalised[points], normalised).argsort(axis=1)
         return order[np.arange(len(points)), np.minimum(ranks.astype(int), size - 1)]
 

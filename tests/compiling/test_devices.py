@@ -37,11 +37,11 @@ def test_devices_change_nothing_and_never_communicate(count, chunk_size, monkeyp
     monkeypatch.setattr(placement.Sharded, "call", spy)
     assert_same_front(sweep(devices=jax.devices()[:count], chunk_size=chunk_size), sweep())
 
-    mesh, common, lanes = calls[chunk_runner.advance]
+    mesh, common, lanes = calls[chunk_runner.advance_piece]
     shards = lanes.params["U"].addressable_shards
     assert len({(shard.device, shard.index[0].start) for shard in shards}) == count
     with jax.numpy_dtype_promotion("standard"):
-        lowered = jax.jit(placement._sharded(chunk_runner.advance, mesh)).lower(common, lanes)
+        lowered = jax.jit(placement._sharded(chunk_runner.advance_piece, mesh)).lower(common, lanes)
         text = lowered.compile().as_text()
     assert "while(" in text
     assert not re.search("all-reduce|all-gather|all-to-all|collective-|reduce-scatter", text)

@@ -28,7 +28,7 @@ def steps(monkeypatch):
     calls, call = [], placement.Placement._call
 
     def spy(self, program, common, pieces):
-        if program.__name__ == chunk_runner.advance.__name__:
+        if program.__name__ == chunk_runner.advance_piece.__name__:
             calls.append((self, common, pieces))
         return call(self, program, common, pieces)
 

@@ -13,6 +13,8 @@ from optax import contrib
 
 import jax_smoo as smoo
 from jax_smoo._algorithm.assembly import optimizer_warning
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.problem import checked_of
 from tests.cases import KEY, assert_close, left, parabolas
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -81,8 +83,9 @@ def ends(optimizer):
     return jax.jit(jax.vmap(run, 1))(objectives.astype(np.int32))
 
 
-def doubt(optimizer, rows=GRID, params=PROBLEM.init):
-    return optimizer_warning(smoo.block_smoo(optimizer), params, np.asarray(rows))
+def warning_of(optimizer, rows=GRID, params=PROBLEM.init):
+    problem = CheckedProblem(params)
+    return optimizer_warning(smoo.block_smoo(optimizer), problem, np.asarray(rows))
 
 
 def begin(solver, problem=PROBLEM, frequencies=(2, 6)):
@@ -94,7 +97,7 @@ def begin(solver, problem=PROBLEM, frequencies=(2, 6)):
 @pytest.mark.parametrize("name", sorted(FACTORIES.keys() - {"dpsgd", *REFUSED}))
 def test_an_optimiser_is_right_or_warned_of(name):
     optimizer = made(name)
-    if doubt(optimizer) is None:
+    if warning_of(optimizer) is None:
         # The centres are 2 apart. Muon is the worst, at 0.04; plain clipping is 1 off.
         np.testing.assert_allclose(ends(optimizer), MINIMISERS, atol=0.05)
     else:
@@ -137,13 +140,13 @@ def test_no_warning_where_the_weights_cannot_suffer():
     begin(smoo.weighted_sum(CLIPPED))
     begin(smoo.block_smoo(CLIPPED), frequencies=(0, 3))
     begin(smoo.block_smoo(CLIPPED), smoo.Problem([left], 0.0), (3,))
-    assert optimizer_warning(smoo.adaptive_smoo(), PROBLEM.init, np.array([[1, 99]])) is None
+    assert optimizer_warning(smoo.adaptive_smoo(), checked_of(PROBLEM), np.array([[1, 99]])) is None
 
 
 def test_clipping_whole_cycles_keeps_the_weights():
     summed = optax.MultiSteps(CLIPPED, 8)
-    assert doubt(summed) is None
-    assert doubt(summed, [(2, 5)])
+    assert warning_of(summed) is None
+    assert warning_of(summed, [(2, 5)])
 
 
 @pytest.mark.parametrize(
@@ -161,18 +164,18 @@ def test_clipping_whole_cycles_keeps_the_weights():
     ],
 )
 def test_chains_and_schedules(optimizer, is_doubted):
-    assert bool(doubt(optimizer)) == is_doubted
+    assert bool(warning_of(optimizer)) == is_doubted
 
 
 def test_clipping_of_one_leaf_among_others():
     masked = optax.chain(optax.masked(optax.clip(1.0), {"w": False, "b": True}), SGD)
-    assert doubt(masked, params={"w": np.ones((3, 3)), "b": np.ones(3)})
+    assert warning_of(masked, params={"w": np.ones((3, 3)), "b": np.ones(3)})
 
 
 def test_a_short_memory_matters_only_for_a_rare_objective():
     brief, usual = optax.adam(0.01, b2=0.95), optax.adam(0.01)
-    assert (doubt(brief), doubt(usual, [(1, 99)])) == (None, None)
-    assert doubt(brief, [(1, 99)])
+    assert (warning_of(brief), warning_of(usual, [(1, 99)])) == (None, None)
+    assert warning_of(brief, [(1, 99)])
 
 
 def test_an_optimiser_that_is_made_under_a_trace():
@@ -190,15 +193,15 @@ def test_an_optimiser_that_is_made_under_a_trace():
 @pytest.mark.slow
 def test_the_probe_is_one_program_and_is_remembered(compilations):
     optimizer = optax.adam(0.1)
-    doubt(optax.adam(0.1))
+    warning_of(optax.adam(0.1))
     with compilations() as compiled:
-        doubt(optimizer), doubt(optimizer)
+        warning_of(optimizer), warning_of(optimizer)
     assert len(compiled) <= 1
 
 
 def test_clipping_by_the_recent_norm_keeps_the_front():
     optimizer = optax.chain(smoo.clip_by_recent_norm(0.1), optax.sgd(0.3))
-    assert doubt(optimizer, [(1, 99)]) is None
+    assert warning_of(optimizer, [(1, 99)]) is None
     assert_close(ends(optimizer), MINIMISERS, 0.005)
 
 

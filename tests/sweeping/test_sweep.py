@@ -165,7 +165,7 @@ def test_the_sweep_lowers_for_cuda_and_tpu(solver, monkeypatch):
 
     monkeypatch.setattr(placement.Placement, "call", spy)
     smoo.sweep(RANDOM_STARTS, solver, GRID, key=KEY, iterations=1)
-    assert set(calls) == {chunk_runner.start, chunk_runner.advance, chunk_runner.finish}
+    assert set(calls) == {chunk_runner.start, chunk_runner.advance_piece, chunk_runner.finish}
     for part, arguments in calls.items():
         exported = jax.export.export(jax.jit(part), platforms=["cuda", "tpu"])(*arguments)
         assert exported.platforms == ("cuda", "tpu")

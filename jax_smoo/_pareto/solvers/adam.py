@@ -22,8 +22,9 @@ SPIKE = 5.0
 # Its square must stay finite in single precision.
 STEEPEST = 1e18
 
-# For formulas: the factor on the stride that gives a lane's first step.
-STEP_FACTOR = 0.1, 1.5
+# For formulas: the factor on the stride that gives a lane's first step. The share CAUTIOUS of the
+# lanes multiplies it by CAUTION, to get into narrow valleys and close to the front.
+STEP_FACTOR, CAUTIOUS, CAUTION = (0.1, 1.5), 0.25, 0.05
 # A first step, in widths of the box.
 STEP_RANGE = 1e-12, 0.3
 # A parameter may matter on a far finer scale than the others, or be stuck in a bad place. So each
@@ -98,6 +99,7 @@ class Adam(GradientSolver):
         longest = strides.max(axis=1, keepdims=True)
         least = longest * np.minimum(log_uniform(rng, *LEAST_STRIDE, (count, 1)), 1)
         factor = log_uniform(rng, *STEP_FACTOR, count)
+        factor *= np.where(rng.random(count) < CAUTIOUS, CAUTION, 1)
         distance = subproblems.distance * factor
         step = np.sqrt(distance * longest[:, 0] * factor + STEP_RANGE[0])
         return StepSettings(
