@@ -165,8 +165,7 @@ def _front_of(problem: Problem, search: Search, taken: list[str], is_interrupted
     points = take(archive.spread(search.points), slice(None if archive.is_feasible else 0))
     points = take(points, np.lexsort(points.losses.T[::-1]))
     weights = points.normal * archive.normalisation.span
-    settling = search.settling
-    is_settled = settling.is_settled
+    settling, is_settled = search.settling, search.settling.is_settled
     ending = "settled" if is_settled else "had not settled"
     front = Front(
         checked.model.whole(layout.params(points.x, points.carried)),

@@ -14,6 +14,7 @@ from jax_smoo._base.trees import concatenate, take
 from jax_smoo._pareto import spreading
 from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.normalisation import distances
+from jax_smoo._problem.weights import shares
 
 # The least weight of an objective. Without any, a lane at an end would not care for the others.
 LEAST_WEIGHT = 1e-4
@@ -96,9 +97,9 @@ class Region:
         return np.where(widths > 0, widths, 1.0)
 
     def draw(self, rng: np.random.Generator, count: int, known: np.ndarray) -> np.ndarray:
-        shares, widths = rng.random((count, len(self.low))), self.widths(known)
-        around = self.inits[rng.integers(len(self.inits), size=count)] + (2 * shares - 1) * widths
-        return self.clip(np.where(self.is_bounded, self.low + shares * widths, around))
+        places, widths = rng.random((count, len(self.low))), self.widths(known)
+        around = self.inits[rng.integers(len(self.inits), size=count)] + (2 * places - 1) * widths
+        return self.clip(np.where(self.is_bounded, self.low + places * widths, around))
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, self.low, self.high)
@@ -201,9 +202,10 @@ class Decomposition:
 
     def _weighted_sums(self, weights: np.ndarray) -> Subproblems:
         """Each from the point of the archive that is best for it."""
+        weights = weights / weights.sum(axis=1, keepdims=True)
         best = (weights @ self.archive.normalised.T).argmin(axis=1)
         in_place = self._between(best, self._neighbours(best), np.zeros(len(best)))
-        return in_place._replace(weights=_shares(weights), is_chebyshev=np.zeros(len(best), bool))
+        return in_place._replace(weights=weights, is_chebyshev=np.zeros(len(best), bool))
 
     def _gaps_in_curve(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The arguments of `_between`. Gaps get lanes by their length, under D'Hondt's rule."""
@@ -245,16 +247,12 @@ class Decomposition:
         )
 
 
-def _shares(weights: np.ndarray) -> np.ndarray:
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
 def _normals(a: Points, b: Points, share: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The front's normal between two points."""
-    first, second = _shares(a.normal * scale), _shares(b.normal * scale)
+    first, second = shares(a.normal * scale), shares(b.normal * scale)
     reported = first + np.maximum(share, 0) * (second - first)
     if scale.shape[1] != 2:
         return reported
     # A lane that stopped at a kink, or short of the front, reports a wrong one.
-    chord = _shares(np.abs(b.losses - a.losses)[:, ::-1] * scale + np.finfo(float).tiny)
+    chord = shares(np.abs(b.losses - a.losses)[:, ::-1] * scale + np.finfo(float).tiny)
     return np.where(share > 0, (reported + chord) / 2, reported)

@@ -90,7 +90,7 @@ class _AdamRule(StepRule):
 class Adam(GradientSolver):
     """For a cheap formula with every parameter between bounds."""
 
-    rule = _AdamRule()
+    rule, extra_weight = _AdamRule(), 0.05
 
     def settings(self, subproblems: Subproblems, is_final: bool) -> StepSettings:
         rng, count = self.context.rng, len(subproblems.x)

@@ -14,6 +14,7 @@ from jax_smoo._pareto.solvers.rounds import LaneOutput, RoundRunner
 from jax_smoo._pareto.solvers.scaling import Curvatures, measure_curvatures
 from jax_smoo._pareto.subproblems import LEAST_WEIGHT, Subproblems
 from jax_smoo._problem.layout import Carried, Layout
+from jax_smoo._problem.weights import shares
 
 # A penalty parameter rises after a round in which the share MANY of the lanes ended FAR_OUTSIDE its
 # scaled constraint, and else it falls.
@@ -73,6 +74,8 @@ class GradientSolver(LocalSolver):
     """A subclass gives the compiled `rule`, and the `settings` that suit it."""
 
     rule: StepRule
+    # Added to each weight of a smooth maximum, as the normal that is expected may be far off.
+    extra_weight = 0.0
 
     def __init__(self, stage: Stage, context: Context, previous: LocalSolver | None) -> None:
         super().__init__(stage, context, previous)
@@ -100,12 +103,13 @@ class GradientSolver(LocalSolver):
     def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
         region, scale = self.context.region, self.context.scales.constraints
         settings, x = self.settings(subproblems, is_final), subproblems.x
-        weights = subproblems.weights / subproblems.weights.sum(axis=1, keepdims=True)
+        is_chebyshev = subproblems.is_chebyshev[:, None]
+        weights = shares(subproblems.weights + self.extra_weight * is_chebyshev)
         merit = Merit(
             reference=subproblems.reference,
             scale=subproblems.scale,
             chebyshev=subproblems.is_chebyshev.astype(float),
-            linear_weights=np.where(subproblems.is_chebyshev[:, None], LEAST_WEIGHT, weights),
+            linear_weights=np.where(is_chebyshev, LEAST_WEIGHT, weights),
             log_weights=np.log(np.maximum(weights, LEAST_WEIGHT)),
             temperature=settings.temperature,
             constraint_scale=np.tile(scale, (len(x), 1)),
