@@ -85,8 +85,12 @@ def raw(leaf: Array) -> Array:
 
 def with_keys(tree: Tree, like: PyTree) -> Tree:
     """Undoes `raw` where `like` has a key."""
-    wrap = jax.random.wrap_key_data
-    return jax.tree.map(lambda x, old: wrap(x, dtype=old.dtype) if is_key(old) else x, tree, like)
+
+    def wrapped(bits: jax.Array, old: Array) -> jax.Array:
+        key = old if isinstance(old, jax.Array) else jnp.zeros((), old.dtype)
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key))
+
+    return jax.tree.map(lambda x, old: wrapped(x, old) if is_key(old) else x, tree, like)
 
 
 def on_host(tree: Tree) -> Tree:

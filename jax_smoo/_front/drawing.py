@@ -134,12 +134,8 @@ def _below_names(ax: Axes) -> dict[str, object]:
     inches = max(name.get_window_extent().height for name in ax.get_xticklabels()) / ax.figure.dpi
     inches += ax.xaxis.get_tick_params()["pad"] / 72
     lowered = ax.transAxes + ScaledTranslation(0, -inches, ax.figure.dpi_scale_trans)
-    return {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "bbox_transform": lowered,
-        "ncols": 4,
-    }
+    anchor = {"bbox_to_anchor": (0.5, 0), "bbox_transform": lowered}
+    return {"loc": "upper center", "ncols": 4, **anchor}
 
 
 def _labelled(given: object) -> dict[str, Front]:
