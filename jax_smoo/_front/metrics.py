@@ -29,7 +29,7 @@ def is_front(given: object) -> TypeGuard["Front"]:
     return hasattr(type(given), "nondominated")
 
 
-class _Objectives(NamedTuple):
+class _Directions(NamedTuple):
     """The objectives' names, if any argument has them, and the signs that make them losses."""
 
     names: tuple[str, ...] | None
@@ -49,7 +49,7 @@ class _Objectives(NamedTuple):
 
 def _as_losses(
     given: Mapping[str, PointsLike], maximize: Maximize | None
-) -> tuple[list[np.ndarray], _Objectives]:
+) -> tuple[list[np.ndarray], _Directions]:
     """Each argument's points to be minimised, with NaN in every row that does not count.
 
     Names and directions come from whichever arguments have them.
@@ -75,7 +75,7 @@ def _as_losses(
             )
         maximize = stated.pop() if stated else False
     signs = signs_of(directions(maximize, labels))
-    return [array * signs for array in arrays.values()], _Objectives(names, signs)
+    return [array * signs for array in arrays.values()], _Directions(names, signs)
 
 
 def _array(argument: str, points: PointsLike, names: tuple[str, ...] | None) -> np.ndarray:
@@ -119,7 +119,7 @@ def _best(losses: np.ndarray) -> np.ndarray:
 
 def _each_best(
     fronts: Sequence[PointsLike], maximize: Maximize | None
-) -> tuple[list[np.ndarray], _Objectives]:
+) -> tuple[list[np.ndarray], _Directions]:
     if not isinstance(fronts, list | tuple) or not fronts:
         raise TypeError(
             f"fronts must be a list of Fronts or arrays, got {fronts!r:.60}; for one front pass "
