@@ -14,8 +14,8 @@ from jax_smoo._front import joining, metrics, selection, storage, summary
 from jax_smoo._front.history import History
 from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, on_device
 from jax_smoo._problem import evaluation
+from jax_smoo._problem.bounds import excess_over
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.constraints import excess_over
 from jax_smoo._problem.evaluation import in_memory, on_all_rows
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
 from jax_smoo._problem.names import directions, objective_names, signs_of

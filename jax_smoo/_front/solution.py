@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
+from jax_smoo._base.tracing import static_field
 from jax_smoo._base.trees import on_host
 from jax_smoo._base.types import Array, FilePath, Params, PyTree
 from jax_smoo._front import storage
@@ -38,8 +39,8 @@ class Solution:
     ok: Array
     frequencies: Array
     history: History | None = None
-    names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
-    maximize: tuple[bool, ...] = dataclasses.field(default=(), metadata={"static": True})
+    names: tuple[str, ...] = static_field(())
+    maximize: tuple[bool, ...] = static_field(())
     converged: Array | None = None
     violation: Array | None = None
     feasible: Array | None = None

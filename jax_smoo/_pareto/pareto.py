@@ -27,6 +27,7 @@ from jax_smoo._problem.evaluation import in_memory
 from jax_smoo._problem.layout import Layout
 from jax_smoo._problem.names import signs_of
 from jax_smoo._problem.problem import Problem, checked_of
+from jax_smoo._problem.weights import shares
 
 # An objective has no least value if it, and a parameter, reach this many times their first sizes.
 ENDLESS = 1e10
@@ -128,7 +129,7 @@ def _starts(problem: Problem, layout: Layout, start: Front | Params) -> Points:
     q, c = len(problem.names), len(checked.is_equality)
     normal = np.full((len(x), q), np.nan)
     if isinstance(start, Front) and start.names == problem.names:
-        weights = start.frequencies / start.frequencies.sum(axis=1, keepdims=True)
+        weights = shares(start.frequencies)
         normal = np.maximum(weights, LEAST_WEIGHT) / (1 if start.scale is None else start.scale)
     zeros = np.zeros((len(x), c))
     carried = on_host(layout.carried(params))
@@ -171,7 +172,7 @@ def _front_of(problem: Problem, search: Search, taken: list[str], is_interrupted
         checked.model.whole(layout.params(points.x, points.carried)),
         (points.losses * signs_of(problem.maximize)).astype(layout.dtype),
         np.ones(len(points.x), bool),
-        weights / weights.sum(axis=1, keepdims=True),
+        shares(weights),
         names=problem.names,
         maximize=problem.maximize,
         scale=archive.normalisation.span,

@@ -24,7 +24,8 @@ class Search:
 
     def __init__(self, context: Context, starts: Points, points: int, effort: float) -> None:
         self.context, self.starts, self.points, self.effort = context, starts, points, effort
-        self.capacity = min(CAPACITY, max(points, LEAST_CAPACITY, NUMBERS_KEPT // len(starts.x.T)))
+        fitting = NUMBERS_KEPT // starts.x.shape[1]
+        self.capacity = min(CAPACITY, max(points, LEAST_CAPACITY, fitting))
         self.archive: Archive | None = None
         # Whether the archive's values are those of a sample of the rows.
         self.is_sampled = False

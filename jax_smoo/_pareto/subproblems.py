@@ -202,7 +202,7 @@ class Decomposition:
 
     def _weighted_sums(self, weights: np.ndarray) -> Subproblems:
         """Each from the point of the archive that is best for it."""
-        weights = weights / weights.sum(axis=1, keepdims=True)
+        weights = shares(weights)
         best = (weights @ self.archive.normalised.T).argmin(axis=1)
         in_place = self._between(best, self._neighbours(best), np.zeros(len(best)))
         return in_place._replace(weights=weights, is_chebyshev=np.zeros(len(best), bool))

@@ -17,8 +17,9 @@ from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import PerObjective
+from jax_smoo._problem.bounds import check_bounds
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.constraints import ConstraintsLike, check_bounds, check_constraints
+from jax_smoo._problem.constraints import ConstraintsLike, check_constraints
 from jax_smoo._problem.data import Columns, check_data, check_sampler, labels_of, with_columns
 from jax_smoo._problem.evaluation import batch_by_batch_if_indexed, on_all_rows
 from jax_smoo._problem.models.calls import check_forms, on_model, warn_of_statistics

@@ -3,6 +3,7 @@
 import itertools
 import math
 from fractions import Fraction
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ MAX_THINNED = 4096
 MAX_SUM = 46_000
 MAX_GRID_ROWS = 1_000_000
 MAX_GRID_ENTRIES = 50_000_000
+Rows = TypeVar("Rows", bound=Array)
 EXAMPLE = "integers such as (1, 3)"
 
 
@@ -218,7 +220,7 @@ def check_weights(weights: npt.ArrayLike, count: int, ndim: int) -> Array:
     return rows.reshape(array.shape)
 
 
-def shares(weights: Array) -> Array:
+def shares(weights: Rows) -> Rows:
     """Rows that sum to 1. A traced negative weight stays negative, and spoils its run."""
     xp = namespace(weights)
     relative = weights / xp.abs(weights).max(axis=-1, keepdims=True)
