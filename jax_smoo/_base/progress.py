@@ -16,7 +16,7 @@ def _in_notebook() -> bool:
 @contextlib.contextmanager
 def progress_bar(
     progress: bool | None, total: int, label: str
-) -> Iterator[Callable[[int], object]]:
+) -> Iterator[Callable[[float], object]]:
     """Gives a function to call with each amount of work done.
 
     With `progress=None` the bar shows in a terminal or a notebook, once a run has lasted a while.

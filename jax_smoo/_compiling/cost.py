@@ -39,6 +39,8 @@ class Cost(NamedTuple):
     convolved: float = 0
     # The `work` that does not depend on the parameters.
     shared: float = 0
+    # The `while_loop`s, which reverse mode cannot differentiate.
+    while_loops: float = 0
 
     @property
     def flops(self) -> float:
@@ -73,9 +75,9 @@ def cost_of_trace(jaxpr: Jaxpr, varies: Sequence[bool]) -> Cost:
 def cost_of_equation(equation: JaxprEqn, varies: Sequence[bool]) -> Cost:
     name, entries = equation.primitive.name, size_of(equation.outvars)
     if inner := [cost_of_trace(body, varies) for body in jaxprs_in_params(equation.params)]:
-        return total(
-            inner, equation.params.get("length", TURNS_OF_A_WHILE if name == "while" else 1)
-        )
+        if name == "while":
+            return total([*inner, Cost(while_loops=1)], TURNS_OF_A_WHILE)
+        return total(inner, equation.params.get("length", 1))
     if name in VIEWS:
         return Cost(operations=1)
     terms, factors = terms_of(equation), list(itertools.compress(equation.invars, varies))

@@ -102,10 +102,13 @@ class Placement:
 
     def map(self, program: Program, common: PyTree, lanes: PyTree) -> PyTree:
         """The program's results on the host for any number of lanes, a chunk at a time."""
+        return self.in_chunks(lambda pieces: self.call(program, common, pieces)[1], lanes)
+
+    def in_chunks(self, run: Callable[[list[PyTree]], list[PyTree]], lanes: PyTree) -> PyTree:
+        """The same for a function of a chunk's pieces, which may make several calls."""
         count, results, lanes = len(jax.tree.leaves(lanes)[0]), [], on_host(lanes)
         for first in range(0, count, self.chunk):
-            pieces = self.scatter(take(lanes, slice(first, first + self.chunk)))
-            found = self.call(program, common, pieces)[1]
+            found = run(self.scatter(take(lanes, slice(first, first + self.chunk))))
             results.append(self.gather(found, min(self.chunk, count - first)))
         return concatenate(*results)
 

@@ -77,6 +77,7 @@ class Front:
     # Whether the frequencies are real weights, and count no steps.
     _has_weights: bool = False
     _problem: Problem | None = None
+    _nearest: Solution | None = None
 
     def __post_init__(self) -> None:
         values, ok, frequencies = map(np.asarray, (self.values, self.ok, self.frequencies))
@@ -150,6 +151,14 @@ class Front:
     def nondominated(self) -> np.ndarray:
         """A mask of the lanes that no other lane beats; `front[front.nondominated]` keeps them."""
         return metrics.nondominated(self)
+
+    @property
+    def least_infeasible(self) -> Solution | None:
+        """If `pareto` found nothing feasible, the point that came nearest; otherwise None.
+
+        It is no lane, so the front's file does not hold it. It has a `save` of its own.
+        """
+        return self._nearest
 
     @public_call()
     def evaluate(self, on: Problem | Data, *, maximize: Maximize | None = None) -> "Front":

@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from jax_smoo._compiling.cost import Cost
+from jax_smoo._compiling.cost import Cost, total
+from jax_smoo._pareto.constrained.solver import SLSQP_AT_MOST, ConstrainedSolver
 from jax_smoo._pareto.solvers.adam import Adam, NoisyAdam
-from jax_smoo._pareto.solvers.interface import Stage
+from jax_smoo._pareto.solvers.interface import Context, Stage
 from jax_smoo._pareto.solvers.quasi_newton import BFGS, LBFGS, PAIRS
 from jax_smoo._problem.batches import subsample
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.layout import Layout
 
 # What a stage aims to spend at an effort of 1. What its rounds leave is for filling and polishing.
 BUDGET, FOR_ROUNDS, FOR_POLISHING = 12e9, 0.75, 0.1
@@ -62,25 +62,43 @@ NOISY_ROUNDS_PLANNED, NOISY_ROUND_STEPS, NOISY_LAST_SHORTER = 16, (200, 1000), 4
 ADAM_ROUNDS, QUASI_NEWTON_ROUNDS, NOISY_ROUNDS = (12, 40), (6, 60), (6, 40)
 # Quasi-Newton rounds before the search may stop: with restarts, which need luck, and without.
 EXPLORING_ROUNDS, DESCENDING_ROUNDS = 10, 4
+# A penalty cannot meet MANY_EQUALITIES, so those go straight to a solver for constraints. It is
+# the quicker from SEVERAL_EQUALITIES on, if the problem is small enough to need no extra for it.
+MANY_EQUALITIES, SEVERAL_EQUALITIES = 20, 5
+# Such a solver gets so many subproblems in a round for each objective, so many iterations for
+# each, and this range of rounds.
+SOLVES_PER_OBJECTIVE, SOLVER_ITERATIONS, SOLVER_ROUNDS = 4, 100, (3, 10)
+# A pass in forward mode is worth this share of a gradient, and each parameter takes one.
+FORWARD_PASS = 0.5
 
 
-def stages(
-    problem: CheckedProblem,
-    is_projected: bool,
-    points: int,
-    effort: float,
-    rng: np.random.Generator,
-) -> list[Stage]:
-    """One stage, or two of which the second goes on from the first one's archive."""
-    layout, rows = Layout.of(problem), problem.rows
-    planner = _Planner(layout.size, points, effort)
-    if problem.is_noisy or layout.size > LIMITED_AT_MOST:
+def stages(problem: CheckedProblem, context: Context, points: int, effort: float) -> list[Stage]:
+    """Each stage goes on from the archive of those before it."""
+    size, equalities = len(context.region.low), problem.is_equality.sum()
+    planner = _Planner(size, points, effort)
+    if problem.constraints is None or problem.is_noisy or context.projection is not None:
+        return _own_steps(problem, context, planner)
+    solver = planner.constrained(dataclasses.replace(problem, sizes=problem.rows))
+    if equalities >= (SEVERAL_EQUALITIES if size <= SLSQP_AT_MOST else MANY_EQUALITIES):
+        return [solver]
+    own = _own_steps(problem, context, planner)
+    if own[-1].solver is NoisyAdam:
+        return own
+    # Rounding knows nothing of constraints, so whole numbers always get the solver too.
+    return [*own, dataclasses.replace(solver, is_fallback=problem.integer is None)]
+
+
+def _own_steps(problem: CheckedProblem, context: Context, planner: "_Planner") -> list[Stage]:
+    size, rows, effort = planner.parameters, problem.rows, planner.effort
+    if problem.is_noisy or size > LIMITED_AT_MOST:
         return [planner.noisy_adam(problem, 1.0)]
     whole = dataclasses.replace(problem, sizes=rows)
     cost = whole.cost()
+    if not whole.is_reversible():
+        cost = total([cost], math.ceil(FORWARD_PASS * size))
     exact = planner.quasi_newton(whole, cost.work, 1.0, " on all rows" if any(rows) else "")
-    is_boxed = np.isfinite(layout.host_bounds(problem)).all() and not is_projected
-    is_small = cost.work < min(CHEAP, FORMULA + WORK_PER_PARAMETER * layout.size)
+    is_boxed = context.region.is_bounded.all() and context.projection is None
+    is_small = cost.work < min(CHEAP, FORMULA + WORK_PER_PARAMETER * size)
     # Equalities and matrices tie the parameters together, and Adam moves each one by itself.
     is_coupled = problem.is_equality.any() or cost.multiplications >= MATRIX
     if is_boxed and is_small and not any(rows) and not is_coupled:
@@ -91,11 +109,11 @@ def stages(
         return [exact]
 
     # A search on fewer rows gets half of the budget, and then a few steps on all rows finish it.
-    steps, share = int(affordable / points), affordable / ENOUGH_STEPS / 2
+    steps, share = int(affordable / planner.points), affordable / ENOUGH_STEPS / 2
     finishing = max(_least_steps(problem) + SETTLING_IN_STEPS, min(FINISHING_STEPS, steps))
     last = dataclasses.replace(exact, least_rounds=0, most_rounds=0, last_steps=finishing)
-    if share * max(rows) >= ROWS_PER_PARAMETER * layout.size:
-        sample = _sampled(problem, share, rng)
+    if share * max(rows) >= ROWS_PER_PARAMETER * size:
+        sample = _sampled(problem, share, context.rng)
         first = planner.quasi_newton(
             sample, cost.work * share, 0.5, f" on {max(sample.sizes):,} rows"
         )
@@ -166,6 +184,14 @@ class _Planner:
             last_steps=steps // NOISY_LAST_SHORTER,
             least_rounds=self._scaled(NOISY_ROUNDS[0]),
             most_rounds=self._afforded(budget / lanes / (steps * work + evaluating), *NOISY_ROUNDS),
+        )  # fmt: skip
+
+    def constrained(self, problem: CheckedProblem) -> Stage:
+        steps, (least, most) = math.ceil(self.effort * SOLVER_ITERATIONS), SOLVER_ROUNDS
+        return Stage(
+            problem, ConstrainedSolver, "a solver for constraints", problem.cost().work,
+            SOLVES_PER_OBJECTIVE * problem.objectives.count, steps, steps,
+            least, max(least, self._scaled(most)), is_serial=True,
         )  # fmt: skip
 
     def _lanes(self, problem: CheckedProblem, least: int) -> int:

@@ -1,15 +1,17 @@
 """The course of a search: evaluate the starts, run rounds until they settle, fill, and polish."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.trees import concatenate, take
 from jax_smoo._pareto import spreading
 from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.settling import Settling
-from jax_smoo._pareto.solvers.interface import Context, LocalSolver, Stage
+from jax_smoo._pareto.solvers.interface import Context, Evidence, LocalSolver, Stage, Stall
 from jax_smoo._pareto.subproblems import Decomposition
 
 # The archive holds so many points between rounds, as the host's work grows with their square. For
@@ -17,6 +19,8 @@ from jax_smoo._pareto.subproblems import Decomposition
 CAPACITY, NUMBERS_KEPT, LEAST_CAPACITY = 400, 2**26, 16
 # For an even spread, filling seeks so many points for each that is returned, with so many lanes.
 CHOICES_PER_POINT, FILLING_LANES_PER_POINT = 2, 3
+# Serial solves give up on a curve's holes once fewer than this share of them adds a point.
+FEW_ADDED = 0.2
 
 
 class Search:
@@ -30,19 +34,47 @@ class Search:
         # Whether the archive's values are those of a sample of the rows.
         self.is_sampled = False
         self.settling, self.rounds_done = Settling(starts.losses.shape[1]), 0
-        self._solver: LocalSolver | None = None
+        self.solvers: list[LocalSolver] = []
+        self.evidence: Evidence | None = None
+        # Why a solver that was due could not be used.
+        self.missing: ImportError | None = None
 
-    def run(self, stage: Stage, report: Callable[[], object]) -> None:
-        """One stage. It goes on from the archive of the stage before it, if there was one."""
-        solver = self._solver = stage.solver(stage, self.context, self._solver)
+    @property
+    def is_settled(self) -> bool:
+        return self.settling.is_settled and self.evidence is None
+
+    def rounds(self, stages: list[Stage], progress: bool | None) -> Generator[None, None, None]:
+        """Runs the stages, and pauses after each round."""
+        for stage in stages:
+            is_flat = self.evidence is not None and self.evidence.stall is Stall.FLAT
+            if stage.is_fallback and (self.is_settled or is_flat):
+                continue
+            total = stage.most_rounds + math.ceil(2 * self.points / stage.lanes)
+            with progress_bar(progress, total, "pareto") as report:
+                context = dataclasses.replace(self.context, report=report)
+                try:
+                    solver = stage.solver(
+                        stage, context, self.solvers[-1] if self.solvers else None
+                    )
+                except ImportError as error:
+                    if self.archive is None:
+                        raise
+                    self.missing = error
+                    return
+                self.solvers.append(solver)
+                yield from self._run(stage, solver)
+
+    def _run(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
         if self.archive is None:
-            self._add(stage, solver.evaluate_starts(self._starts_of(stage)))
+            self._add(stage, solver.evaluate_starts(self.starts))
         if stage.most_rounds:
-            self._run_rounds(stage, solver, report)
-            self._fill(stage, solver)
-        self._polish(stage, solver)
+            yield from self._search(stage, solver)
+            yield from self._fill(stage, solver)
+        archive = self._polish(stage, solver)
+        self.evidence = solver.evidence(archive) if archive.is_feasible else None
+        yield
 
-    def _run_rounds(self, stage: Stage, solver: LocalSolver, report: Callable[[], object]) -> None:
+    def _search(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
         self.settling = Settling(self.settling.objectives)
         for done in range(stage.most_rounds):
             decomposition = self._decomposition()
@@ -54,40 +86,46 @@ class Search:
             archive = self._add(stage, solver.solve(subproblems, stage.steps), self.capacity)
             self.settling.record(archive)
             self.rounds_done += 1
-            report()
+            yield
             if done + 1 >= min(stage.least_rounds, stage.most_rounds):
                 self.settling.measure(archive, self.context.scales)
                 if self.settling.has_stalled(self.effort):
+                    self.context.report(stage.most_rounds - done - 1)
                     return
 
-    def _fill(self, stage: Stage, solver: LocalSolver) -> None:
-        """Adds points until there are enough to choose from, or its rounds run out."""
-        for _ in range(math.ceil(FILLING_LANES_PER_POINT * self.points / stage.lanes)):
-            archive = (decomposition := self._decomposition()).archive
-            if not (archive.is_feasible and 1 < len(archive) < CHOICES_PER_POINT * self.points):
+    def _fill(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
+        """Adds points until there are enough to choose from, or its lanes run out."""
+        # Serial solves are dear, and on a curve they land where they are sent. So those are
+        # planned all at once, and no more of them than there are points missing.
+        is_planned = stage.is_serial and self.settling.objectives == 2
+        wanted = self.points * (1 if is_planned else CHOICES_PER_POINT)
+        left = FILLING_LANES_PER_POINT * self.points
+        while left > 0:
+            before = archive = (decomposition := self._decomposition()).archive
+            if not (archive.is_feasible and 1 < len(archive) < wanted):
                 return
-            holes = decomposition.holes(stage.lanes)
-            self._add(stage, solver.solve(holes, stage.last_steps, is_final=True))
+            count = wanted - len(archive) if is_planned else stage.lanes
+            holes, left = decomposition.holes(count), left - count
+            for first in range(0, count, stage.lanes):
+                some = take(holes, slice(first, first + stage.lanes))
+                archive = self._add(stage, solver.solve(some, stage.last_steps, is_final=True))
+                yield
+            if is_planned and len(archive) - len(before) < FEW_ADDED * count:
+                return
 
-    def _polish(self, stage: Stage, solver: LocalSolver) -> None:
+    def _polish(self, stage: Stage, solver: LocalSolver) -> Archive:
         """Improves the points that would be returned now."""
         decomposition = self._decomposition()
         chosen = spreading.spread(decomposition.archive.normalised, self.points)
-        # The spare lanes of the last round cost nothing.
-        rounds = np.resize(chosen, (math.ceil(len(chosen) / stage.lanes), stage.lanes))
+        count = math.ceil(len(chosen) / stage.lanes)
+        if not stage.is_serial:
+            # The spare lanes of the last round cost nothing.
+            chosen = np.resize(chosen, count * stage.lanes)
         found = [
             solver.solve(decomposition.polishing(some), stage.last_steps, is_final=True)
-            for some in rounds
+            for some in np.array_split(chosen, count)
         ]
-        self._add(stage, concatenate(*found))
-
-    def _starts_of(self, stage: Stage) -> Points:
-        """A stage that explores fills its first round up with random points."""
-        if not stage.exploring:
-            return self.starts
-        count = stage.lanes - len(self.starts.x) % stage.lanes
-        x = self.context.region.draw(self.context.rng, count, self.starts.x)
-        return concatenate(self.starts, take(self.starts, np.zeros(count, int))._replace(x=x))
+        return self._add(stage, concatenate(*found))
 
     def _decomposition(self) -> Decomposition:
         assert self.archive is not None

@@ -14,6 +14,7 @@ from jax_smoo._base.trees import concatenate, take
 from jax_smoo._pareto import spreading
 from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.normalisation import distances
+from jax_smoo._pareto.region import Region
 from jax_smoo._problem.weights import shares
 
 # The least weight of an objective. Without any, a lane at an end would not care for the others.
@@ -75,34 +76,6 @@ def log_uniform(
     rng: np.random.Generator, low: float, high: float, shape: int | tuple[int, ...]
 ) -> np.ndarray:
     return np.exp(rng.uniform(np.log(low), np.log(high), shape))
-
-
-@dataclasses.dataclass(frozen=True)
-class Region:
-    """Where starts come from: the bounds, and around `init` where there are none."""
-
-    low: np.ndarray
-    high: np.ndarray
-    # One or more draws of the problem's `init`.
-    inits: np.ndarray
-
-    @property
-    def is_bounded(self) -> np.ndarray:
-        return np.isfinite(self.low) & np.isfinite(self.high)
-
-    def widths(self, x: np.ndarray) -> np.ndarray:
-        """Between the bounds, or else a guess from the points `x`."""
-        guess = np.maximum(2 * np.ptp(x, axis=0), np.abs(x).max(axis=0))
-        widths = np.where(self.is_bounded, self.high - self.low, guess)
-        return np.where(widths > 0, widths, 1.0)
-
-    def draw(self, rng: np.random.Generator, count: int, known: np.ndarray) -> np.ndarray:
-        places, widths = rng.random((count, len(self.low))), self.widths(known)
-        around = self.inits[rng.integers(len(self.inits), size=count)] + (2 * places - 1) * widths
-        return self.clip(np.where(self.is_bounded, self.low + places * widths, around))
-
-    def clip(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(x, self.low, self.high)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,6 +147,7 @@ class Decomposition:
         mutated = np.where(kind < REDRAWN_UP_TO, self.region.draw(rng, count, x), plain.x + nudge)
         starts = np.where(is_mutated, mutated, plain.x)
         starts = np.where((kind > NUDGED_UP_TO) & (luck < 0.5), x[second], starts)
+        starts = np.where(self.region.is_still, plain.x, starts)
         moving = np.where(is_mutated | (rng.random((count, 1)) < ALL_MOVING), 1, STAYING)
         restarts = plain._replace(
             x=self.region.clip(starts),

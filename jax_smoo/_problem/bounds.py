@@ -1,4 +1,4 @@
-"""Bounds on the parameters, in the forms in which people write them."""
+"""The values that each parameter may take: its bounds, and whether it must be whole."""
 
 from collections.abc import Container, Mapping
 from typing import TypeAlias
@@ -6,13 +6,18 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import keystr
 
 from jax_smoo._base.tracing import is_traced
+from jax_smoo._base.trees import on_host
 from jax_smoo._base.types import Params, PyTree
 from jax_smoo._problem.data import row_orders
 from jax_smoo._problem.names import Labelled
 
 Bounds: TypeAlias = tuple[Params, Params]
+# Bounds that lie so many times further apart than a parameter's size, or than 1, say nothing of
+# its scale. People write 1e20 or 1e30 for "no bound".
+REMOTE = 1e10
 
 
 def check_bounds(bounds: PyTree, shapes: Params) -> Bounds | None:
@@ -42,6 +47,36 @@ def check_bounds(bounds: PyTree, shapes: Params) -> Bounds | None:
                 "None, and pass the solver a projection instead."
             )
     return low, high
+
+
+def check_integer(integer: PyTree, shapes: Params, bounds: Bounds | None) -> Params | None:
+    """A tree like the parameters, with 1 for those that must be whole; None if none must."""
+    if isinstance(integer, Mapping) and isinstance(shapes, dict):
+        given = dict.fromkeys(shapes, False) | dict(integer)
+    else:
+        given = integer
+    try:
+        if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(given)):
+            raise TypeError
+        with jax.ensure_compile_time_eval():
+            marks = on_host(_filled(given, shapes, 0))
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"integer must be True, or booleans in a tree or an array like the parameters, "
+            f"{jax.tree.map(lambda x: x.shape, shapes)!r:.120}; got {integer!r:.120}. To mark "
+            f"variables by their numbers, pass np.isin(np.arange(size), numbers)."
+        ) from None
+    for i, (path, marked) in enumerate(jax.tree.leaves_with_path(marks)):
+        if marked.any() and jnp.issubdtype(jax.tree.leaves(shapes)[i].dtype, jnp.complexfloating):
+            raise ValueError(f"integer marks init{keystr(path)}, which is complex; mark it False.")
+        if bounds is not None and not is_traced(bounds):
+            low, high = (np.asarray(jax.tree.leaves(side)[i])[marked > 0] for side in bounds)
+            if (is_empty := np.ceil(low) > high).any():
+                raise ValueError(
+                    f"integer marks init{keystr(path)}, but no whole number lies between its "
+                    f"bounds {low[is_empty][0]:g} and {high[is_empty][0]:g}; widen them."
+                )
+    return marks if any(marked.any() for marked in jax.tree.leaves(marks)) else None
 
 
 def excess_over(bounds: Bounds, lanes: Params, ignored: Container[int]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A problem as the compiled code sees it: checked, and in one form."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -14,12 +15,14 @@ from jax_smoo._base.trees import cast_like, wave, widen, widened
 from jax_smoo._base.types import Batch, Count, Data, Params, Projection, Proximal, PyTree
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.cost import Cost, cost_of_trace
+from jax_smoo._compiling.graphs.graph import each_operation_once
 from jax_smoo._compiling.retracing import Trace, call_user, remembered
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import Cursor, Cursors, PerObjective
+from jax_smoo._problem.bounds import REMOTE
 from jax_smoo._problem.constraints import Constraints
 from jax_smoo._problem.models.calls import Updates
-from jax_smoo._problem.models.model import Model
+from jax_smoo._problem.models.model import Model, with_leaves
 from jax_smoo._problem.objectives import Objectives, Profile, Sample, flipped
 from jax_smoo._problem.streams import Stream
 
@@ -27,6 +30,8 @@ from jax_smoo._problem.streams import Stream
 EVALUATION_DRAWS = 64
 # A constraint counts as met if moving each parameter by this share of its size could meet it.
 FEASIBLE = 1e-5
+# That size includes this share of the width between its bounds, for a parameter near zero.
+SHARE_OF_WIDTH = 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +46,8 @@ class CheckedProblem:
     sizes: tuple[int, ...] = static_field(())
     needs_key: bool = static_field(False)
     bounds: tuple[PyTree, PyTree] | None = None
+    # Like the parameters, with 1 where they must be whole numbers.
+    integer: PyTree = None
     # All to be minimised: those that the user maximises are negated.
     objectives: Objectives = static_field(Objectives())
     maximize: tuple[bool, ...] = static_field(())
@@ -84,6 +91,10 @@ class CheckedProblem:
     def cost(self, of: Callable[["CheckedProblem", Params], PyTree] | None = None) -> Cost:
         """By default of all objectives and constraints on one minibatch."""
         return remembered(_cost, Static(of or _on_one_batch), self)
+
+    def is_reversible(self) -> bool:
+        """Whether reverse mode can differentiate the objectives and the constraints."""
+        return not self.cost().while_loops or remembered(_is_reversible, self)
 
     def noise_key(self, key: jax.Array) -> jax.Array | None:
         """The first key for `draw` in a run with this key."""
@@ -193,8 +204,11 @@ class CheckedProblem:
         return flipped(losses, self.maximize) if any(self.maximize) else losses
 
     def losses_and_constraints(self, params: Params, sample: Sample) -> list[jax.Array]:
-        more = [] if self.constraints is None else [self.constraints.values(params, sample)]
-        return [self.objectives.losses(params, sample), *more]
+        if (constraints := self.constraints) is None:
+            return [self.objectives.losses(params, sample)]
+        return each_operation_once(
+            lambda *args: [self.objectives.losses(*args), constraints.values(*args)], params, sample
+        )
 
     def constraint_values(self, params: Params) -> jax.Array:
         assert self.constraints is not None
@@ -206,31 +220,38 @@ class CheckedProblem:
         The tolerance is measured in the parameters, so it is the same in any units.
         """
         assert self.constraints is not None
-        leaves, structure = jax.tree.flatten(params)
-        moved = [i for i, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jnp.floating)]
-        moved = [i for i in moved if i not in self.model.carried]
-        sizes = [jnp.abs(leaves[i]) + 0.01 * self._width(i, leaves[i]) for i in moved]
+        leaves, tolerances = jax.tree.leaves(params), self.tolerances(params)
 
-        def at(floats: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
-            new = dict(zip(moved, floats, strict=True))
-            point = jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
-            return (self.constraint_values(point),) * 2
+        def at(floats: dict[int, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            return (self.constraint_values(with_leaves(params, floats)),) * 2
 
-        jacobians, values = jax.jacrev(at, has_aux=True)([leaves[i] for i in moved])
+        differentiate = jax.jacrev if self.is_reversible() else jax.jacfwd
+        jacobians, values = differentiate(at, has_aux=True)({i: leaves[i] for i in tolerances})
         reach = sum(
-            jnp.nan_to_num(jnp.abs(jacobian) * size[None], posinf=0)
+            jnp.nan_to_num(jnp.abs(jacobians[i]) * tolerance[None], posinf=0)
             .reshape(len(values), -1).sum(axis=1).astype(values.dtype)
-            for jacobian, size in zip(jacobians, sizes, strict=True)
+            for i, tolerance in tolerances.items()
         )  # fmt: skip
         excess = self.constraints.excess(values)
-        return excess, excess <= FEASIBLE * reach
+        return excess, excess <= reach
 
-    def _width(self, number: int, leaf: jax.Array) -> jax.Array:
+    def tolerances(self, params: Params) -> dict[int, jax.Array]:
+        """How far each real parameter may be from a feasible value, by the number of its leaf."""
+        return {
+            i: FEASIBLE * (jnp.abs(leaf) + self._least_size(i, leaf))
+            for i, leaf in enumerate(jax.tree.leaves(params))
+            if jnp.issubdtype(leaf.dtype, jnp.floating) and i not in self.model.carried
+        }
+
+    def _least_size(self, number: int, leaf: jax.Array) -> jax.Array:
         largest = jnp.abs(leaf).max(initial=0)
         if self.bounds is None:
-            return largest
+            return SHARE_OF_WIDTH * largest
         low, high = (jax.tree.leaves(side)[number].astype(leaf.dtype) for side in self.bounds)
-        return jnp.where(jnp.isfinite(high - low), high - low, largest)
+        # Bounds that are far wider than the parameters must not make every point feasible.
+        size = jnp.maximum(largest, 1)
+        between = jnp.minimum(SHARE_OF_WIDTH * (high - low), size)
+        return jnp.where(high - low < REMOTE * size, between, SHARE_OF_WIDTH * largest)
 
     def moved(self, params: Params, distance: float) -> Params:
         """A fixed point within the bounds, at which no parameter is what it was."""
@@ -280,6 +301,19 @@ def _cost(of: Static[Callable[[CheckedProblem, Params], PyTree]], problem: Check
     shapes = problem.shapes()
     jaxpr, count = Trace.of(of.value, problem, shapes).jaxpr.jaxpr, len(jax.tree.leaves(shapes))
     return cost_of_trace(jaxpr, [True] * count)
+
+
+def _is_reversible(problem: CheckedProblem) -> bool:
+    def gradient(problem: CheckedProblem, params: Params) -> Params:
+        values, pull_back = jax.vjp(functools.partial(_on_one_batch, problem), params)
+        return pull_back(values)
+
+    try:
+        Trace.of(gradient, problem, problem.shapes())
+    except ValueError:
+        # A loop that the gradient does not pass, or that has a rule of its own, raises nothing.
+        return False
+    return True
 
 
 @compiled

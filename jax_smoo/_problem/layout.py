@@ -48,7 +48,12 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(math.prod(x.shape) * (1 + _is_complex(x)) for x in self._moved(self.leaves))
+        return sum(self.lengths)
+
+    @property
+    def lengths(self) -> list[int]:
+        """Of each array's part of the vector."""
+        return [math.prod(x.shape) * (1 + _is_complex(x)) for x in self._moved(self.leaves)]
 
     def vector(self, params: Params) -> jax.Array:
         return jnp.concatenate(self._parts(params), axis=-1)
@@ -72,12 +77,10 @@ class Layout:
             leaves.append(flat.reshape(vector.shape[:-1] + like.shape).astype(like.dtype))
         return jax.tree.unflatten(self.structure, leaves)
 
-    def widened(self) -> "Layout":
-        """The same, for parameters that have at least single precision."""
+    def widened(self, dtype: type[np.floating] = np.float32) -> "Layout":
+        """The same, for parameters that have at least this precision."""
         leaves = (
-            jax.ShapeDtypeStruct(x.shape, np.float32)
-            if x.dtype.itemsize < 4 and not is_carried
-            else x
+            x if is_carried else jax.ShapeDtypeStruct(x.shape, np.promote_types(x.dtype, dtype))
             for x, is_carried in zip(self.leaves, self.is_carried, strict=True)
         )
         return dataclasses.replace(self, leaves=tuple(leaves))
@@ -100,6 +103,11 @@ class Layout:
     def host_bounds(self, problem: CheckedProblem) -> tuple[np.ndarray, np.ndarray]:
         low, high = self.bounds(dataclasses.replace(problem, bounds=on_host(problem.bounds)))
         return np.asarray(low, float), np.asarray(high, float)
+
+    def is_integer(self, problem: CheckedProblem) -> np.ndarray:
+        if problem.integer is None:
+            return np.zeros(self.size, bool)
+        return np.concatenate(self._parts(on_host(problem.integer), is_bound=True)) > 0
 
     def _parts(self, params: Params, is_bound: bool = False) -> list[Array]:
         parts = []

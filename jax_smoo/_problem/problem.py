@@ -17,13 +17,13 @@ from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import PerObjective
-from jax_smoo._problem.bounds import check_bounds
+from jax_smoo._problem.bounds import check_bounds, check_integer
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.constraints import ConstraintsLike, check_constraints
 from jax_smoo._problem.data import Columns, check_data, check_sampler, labels_of, with_columns
 from jax_smoo._problem.evaluation import batch_by_batch_if_indexed, on_all_rows
 from jax_smoo._problem.models.calls import check_forms, on_model, warn_of_statistics
-from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of
+from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of, with_leaves
 from jax_smoo._problem.names import directions, has_labels, in_order, objective_names
 from jax_smoo._problem.objectives import as_losses
 from jax_smoo._problem.streams import Loader, Stream
@@ -64,6 +64,9 @@ class Problem:
       constraints: a function `g(params, batch)`, or a list or dictionary of them, whose results
         must all be at most 0. Only `pareto` takes a problem with constraints.
       equalities: likewise, with results that must be 0.
+      integer: True, or booleans in a tree, a prefix of it or an array like the parameters, for
+        those that are whole numbers in every result. They are floats, and the objectives must
+        accept any value between their bounds. Only `pareto` takes such a problem.
       mutable: the entries of a dictionary `init` that are state, such as `"batch_stats"`. The
         objectives then return `(value, {entry: new state})`. An NNX module needs none.
       stream: in place of data, a function without arguments that returns a fresh iterable of
@@ -99,6 +102,7 @@ class Problem:
         mutable: Mutable = None,
         stream: Loader | None = None,
         means: bool = False,
+        integer: PyTree = None,
     ) -> None:
         checks.optional_function("sampler", sampler, "key -> batch")
         if callable(data):
@@ -125,6 +129,11 @@ class Problem:
             sampler=None if sampler is None else Static(sampler),
             needs_key=bool(needs_key),
         )
+        bounds = check_bounds(bounds, checked.shapes())
+        if integer is not None:
+            checked = _with_integer(
+                checked, check_integer(integer, checked.shapes(), bounds), model
+            )
         shapes = checked.shapes()
         _check_trainable(shapes)
         sample = checked.sample_shapes()
@@ -137,7 +146,7 @@ class Problem:
         checked = dataclasses.replace(
             checked,
             objectives=as_losses(forms.training, maximize),
-            bounds=check_bounds(bounds, shapes),
+            bounds=bounds,
             maximize=maximize,
             constraints=check_constraints(constraints, equalities, shapes, sample),
             model=model,
@@ -223,6 +232,11 @@ def unconstrained(problem: object, caller: str) -> CheckedProblem:
             f"solvers of {caller} cannot honour. Call smoo.pareto(problem, key=key); or leave them "
             f"out, and state a simple set as bounds= or as the solver's projection=."
         )
+    if checked.integer is not None:
+        raise ValueError(
+            f"the problem has whole-number parameters, which the solvers of {caller} cannot keep "
+            f"whole. Call smoo.pareto(problem, key=key), or leave integer= out."
+        )
     return checked
 
 
@@ -288,6 +302,20 @@ def _check_init(init: Params | Callable[[jax.Array], Params], model: Model) -> P
     if not jax.tree.leaves(init):
         raise ValueError(f"init is {init!r}, which holds no parameters; pass at least one array.")
     return jax.tree.map_with_path(check, model.arrays(init))
+
+
+def _with_integer(checked: CheckedProblem, marks: Params | None, model: Model) -> CheckedProblem:
+    """A whole number's start may be typed as 3, and is searched as a float all the same."""
+    init = checked.init
+    if marks is not None and not isinstance(init, Static):
+        floats = {
+            i: leaf.astype(float)
+            for i, leaf in enumerate(jax.tree.leaves(init))
+            if jax.tree.leaves(marks)[i].any() and i not in model.carried
+            if jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool
+        }
+        init = with_leaves(init, floats)
+    return dataclasses.replace(checked, init=init, integer=marks)
 
 
 def _check_trainable(shapes: Params) -> None:

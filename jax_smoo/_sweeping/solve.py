@@ -26,6 +26,7 @@ from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics import failures
 from jax_smoo._front.history import History
 from jax_smoo._front.solution import Solution
+from jax_smoo._front.starts import check_start
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.problem import Problem, checked_of, unconstrained
 from jax_smoo._problem.weights import MAX_SUM
@@ -34,7 +35,7 @@ from jax_smoo._sweeping.chunks import run_job
 from jax_smoo._sweeping.job import Job, RunOptions
 from jax_smoo._sweeping.stopping import Stopping, StoppingState
 from jax_smoo._sweeping.sweep import warn_of_failures
-from jax_smoo._sweeping.trade_offs import check_start, check_trade_offs, for_lanes
+from jax_smoo._sweeping.trade_offs import check_trade_offs, for_lanes
 
 # Stands for the steps since the last `init`.
 _latest_run = object()

@@ -19,6 +19,7 @@ from jax_smoo._diagnostics.causes import converged_lanes
 from jax_smoo._diagnostics.convergence import FinishedSweep, RunRecord, watched
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
+from jax_smoo._front.starts import check_start
 from jax_smoo._problem.evaluation import fits_in_memory, on_held_rows
 from jax_smoo._problem.names import in_order
 from jax_smoo._problem.problem import Problem, unconstrained
@@ -26,7 +27,7 @@ from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.by_lane import ByLane, check_by_lane, of_lanes, seed_by_seed
 from jax_smoo._sweeping.chunks import run_job
 from jax_smoo._sweeping.job import SEED, Job, RunOptions
-from jax_smoo._sweeping.trade_offs import check_start, check_trade_offs, for_lanes, scale_of
+from jax_smoo._sweeping.trade_offs import check_trade_offs, for_lanes, scale_of
 
 
 @public_call()

@@ -3,21 +3,16 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jax.tree_util import keystr
 
 from jax_smoo._algorithm.assembly import check_fit, check_solver
 from jax_smoo._algorithm.parts import Solver
 from jax_smoo._algorithm.weightings import for_fractions, for_weights
-from jax_smoo._base.checks import listing
 from jax_smoo._base.tracing import is_traced
-from jax_smoo._base.trees import is_key
 from jax_smoo._base.types import Array, Count, Params
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
-from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.names import in_order, shared_order
 from jax_smoo._problem.problem import Problem, checked_of
 from jax_smoo._problem.weights import (
@@ -123,45 +118,6 @@ def _of_weights(solver: Solver, weights: Array) -> TradeOffs:
 def _fitting(problem: Problem, found: TradeOffs) -> TradeOffs:
     check_fit(checked_of(problem), found.solver, found.running)
     return found
-
-
-def check_start(start: Front | Solution | Params, problem: CheckedProblem) -> Params:
-    """In the problem's containers and dtypes, with a lane axis of any length."""
-    params = start.params if isinstance(start, Front | Solution) else start
-    params = problem.model.arrays(params, "start")
-    wanted, structure = jax.tree.flatten_with_path(problem.shapes())
-    if isinstance(params, list | tuple) and jax.tree_util.treedef_is_leaf(structure):
-        params = jnp.asarray(params) if is_traced(params) else np.asarray(params)
-    found = {keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(params)}
-    shapes = {keystr(path): like for path, like in wanted}
-    if odd := sorted(found.keys() ^ shapes.keys()):
-        raise ValueError(
-            f"start must be a Front, a Solution or parameters laid out as the problem's init, "
-            f"but only one of them has {listing([path or 'a bare array' for path in odd])}. A list "
-            f"of starts must be stacked: jax.tree.map(lambda *x: jnp.stack(x), *starts)."
-        )
-    first = next(iter(shapes))
-    lanes = np.shape(found[first])[: max(0, np.ndim(found[first]) - shapes[first].ndim)][:1]
-    for path, like in shapes.items():
-        if np.shape(found[path]) != (*lanes, *like.shape) or lanes == (0,):
-            raise ValueError(
-                f"start{path} has shape {np.shape(found[path])}, and the problem's init "
-                f"{like.shape}; give every array one leading axis more, with an entry for each "
-                f"lane, or give none of them one."
-            )
-    leaves = [_cast(found[path], like, path) for path, like in shapes.items()]
-    return jax.tree.unflatten(structure, leaves if lanes else [leaf[None] for leaf in leaves])
-
-
-def _cast(leaf: Array, like: jax.ShapeDtypeStruct, path: str) -> Array:
-    if not (is_traced(leaf) or (isinstance(leaf, jax.Array) and is_key(leaf))):
-        leaf = np.asarray(leaf)
-    if leaf.dtype == like.dtype:
-        return leaf
-    is_number = jnp.issubdtype(leaf.dtype, jnp.number) and jnp.issubdtype(like.dtype, jnp.number)
-    if not is_number or (jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(like)):
-        raise TypeError(f"start{path} has dtype {leaf.dtype}, and the problem's init {like.dtype}.")
-    return leaf.astype(like.dtype)
 
 
 def for_lanes(starts: Params, lanes: int) -> Params:

@@ -8,13 +8,14 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, primitives
 
 from jax_smoo._base.shuffling import is_tied_to_batch
+from jax_smoo._base.types import PyTree
 from jax_smoo._compiling.cost import Cost, cost_of_equation, cost_of_trace, total
 from jax_smoo._compiling.identity import Identities
 from jax_smoo._compiling.jaxprs import aval_of, backward_pass, bind, equations_in, outputs_reached
@@ -30,6 +31,7 @@ UNLISTED = {"platform_index", "random_clone", "random_unwrap", "random_wrap"}
 # Two `rng_uniform`s draw other numbers. A custom backward pass need not be linear, so it must not
 # be given the sum of several objectives' cotangents, as clipping shows.
 UNSHAREABLE = {"rng_uniform", "custom_vjp_call", "custom_lin"}
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(eq=False)
@@ -185,19 +187,41 @@ class Graph:
         return [operation.operands[i] for i in self._flows[key]]
 
 
+def each_operation_once(function: Callable[..., T], *args: PyTree) -> T:
+    """`function(*args)`, in which a simulator that is called twice with one input runs once.
+
+    Nothing else is rewritten, so operations of other libraries may take part too.
+    """
+    trace, graph, leaves = Trace.of(function, *args), Graph(), jax.tree.leaves(args)
+    if not _can_be_replayed(trace) or "rng_uniform" in _names_in(trace):
+        return function(*args)
+    inputs = [Value(jax.typeof(leaf)) for leaf in leaves]
+    outputs = graph.add(trace.jaxpr, inputs)
+    known = Known(zip(inputs, leaves, strict=True)).run(graph.needed_for(*outputs))
+    return jax.tree.unflatten(jax.tree.structure(trace.shapes), [known[x] for x in outputs])
+
+
 def can_be_rewritten(trace: Trace) -> bool:
+    primitives = (equation.primitive for equation in equations_in(trace.jaxpr.eqns))
+    is_understood = all(x.name in UNLISTED or x in _exported() for x in primitives)
+    return is_understood and UNSHAREABLE.isdisjoint(_names_in(trace)) and _can_be_replayed(trace)
+
+
+def _names_in(trace: Trace) -> set[str]:
+    return {equation.primitive.name for equation in equations_in(trace.jaxpr.eqns)}
+
+
+def _can_be_replayed(trace: Trace) -> bool:
     if not TESTED_JAX[0] <= jax.__version_info__[:2] <= TESTED_JAX[1]:
         return False
     # Side effects, and a user who is debugging, want the function called as it stands.
     if trace.jaxpr.effects or jax.config.values["jax_disable_jit"] or trace.identity is None:
         return False
-    return all(map(_is_understood, equations_in(trace.jaxpr.eqns)))
+    return all(map(_is_unsharded, equations_in(trace.jaxpr.eqns)))
 
 
-def _is_understood(equation: JaxprEqn) -> bool:
+def _is_unsharded(equation: JaxprEqn) -> bool:
     name, settings = equation.primitive.name, equation.params
-    if name in UNSHAREABLE or not (name in UNLISTED or equation.primitive in _exported()):
-        return False
     avals = [aval_of(var) for var in (*equation.invars, *equation.outvars)]
     if not all(
         type(x) is jax.core.ShapedArray and not x.sharding.mesh.explicit_axes for x in avals

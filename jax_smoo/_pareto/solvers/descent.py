@@ -7,6 +7,7 @@ objectives aside and restore feasibility.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -49,6 +50,8 @@ class LaneInput(NamedTuple):
     # What is added to the merit of a point that misses an inequality by a hair.
     strictness: Array
     warm_start: PyTree
+    # The whole numbers that stay as they are, if the problem has any.
+    is_fixed: Array | None
 
 
 class Evaluation(NamedTuple):
@@ -90,7 +93,7 @@ class StepRule:
     is_noisy = False
     # By this factor the temperature falls over a round, and the penalty parameters rise.
     sharpening = 1.0
-    # Whether the step scale comes from measured curvatures, for which lanes report a gradient.
+    # Whether the step scale comes from measured curvatures.
     needs_curvature = True
 
     def init(self, given: LaneInput) -> PyTree:
@@ -133,7 +136,7 @@ class DescentState(NamedTuple):
     mean_losses: Array | None
     # The scaled constraint values before feasibility was restored.
     unrestored: Array
-    first_gradient: Array | None
+    first_gradient: Array
     has_met_nan: jax.Array
     rule: PyTree
 
@@ -157,7 +160,7 @@ class Descent:
             weights=merit.reference,
             mean_losses=merit.reference if self.rule.is_noisy else None,
             unrestored=merit.multipliers,
-            first_gradient=x if self.rule.needs_curvature else None,
+            first_gradient=x,
             has_met_nan=jnp.bool_(False),
             rule=self.rule.init(given),
         )
@@ -172,7 +175,7 @@ class Descent:
         is_restoring = number >= clock.steps if is_constrained else False
 
         # The forward pass through the user's functions, and the merit.
-        values, pull_back = jax.vjp(
+        values, pull_back = self.vjp(
             lambda x: self.outputs(layout.params(x, now.carried), sample), x
         )
         losses, constraint_values = jnp.split(values, [problem.objectives.count])
@@ -194,6 +197,8 @@ class Descent:
             jnp.where(is_restoring, residuals, estimate) / merit.constraint_scale,
         )
         gradient = now.step_scale * pull_back(jnp.concatenate(cotangents))[0]
+        if now.is_fixed is not None:
+            gradient = jnp.where(now.is_fixed, 0, gradient)
         rounding = 2 * jnp.finfo(x.dtype).eps * (jnp.abs(losses) * weights / merit.scale).sum()
         correction = self._correction(now._replace(x=x), gradient)
         here = Evaluation(x, value + penalty, rounding, gradient, correction, estimate)
@@ -215,6 +220,8 @@ class Descent:
             goal = self._allowed(goal, now.carried)
         # Steps add up in `now.x`, of which half-precision parameters are only a rounded copy.
         moved = self._allowed(now.x + (goal - x), now.carried)
+        if now.is_fixed is not None:
+            moved = jnp.where(now.is_fixed, now.x, moved)
 
         # Values at different temperatures cannot be compared, nor can noisy ones.
         is_annealed = rule.sharpening > 1
@@ -223,7 +230,6 @@ class Descent:
         is_better = is_first | rule.is_noisy | candidate.beats(state.best)
         # Under annealing or noise the weights swing, and only their mean is the front's normal.
         rate = WEIGHT_RATE if is_annealed or rule.is_noisy else is_better.astype(x.dtype)
-        first = state.first_gradient
         return DescentState(
             now=now._replace(
                 x=moved, carried=self._model_state(x, now.carried, sample), merit=merit
@@ -232,7 +238,7 @@ class Descent:
             weights=_mean(state.weights, weights, is_first, rate),
             mean_losses=smoothed if rule.is_noisy else None,
             unrestored=jnp.where(is_restoring, state.unrestored, scaled),
-            first_gradient=None if first is None else jnp.where(is_first, gradient, first),
+            first_gradient=jnp.where(is_first, gradient, state.first_gradient),
             has_met_nan=has_met_nan,
             rule=rule_state,
         )
@@ -241,6 +247,15 @@ class Descent:
         """The losses, and then the constraint values."""
         parts = self.problem.losses_and_constraints(params, sample)
         return jnp.concatenate([part.astype(self.layout.dtype) for part in parts])
+
+    def vjp(
+        self, function: Callable[[Array], jax.Array], x: Array
+    ) -> tuple[jax.Array, Callable[[jax.Array], tuple[jax.Array]]]:
+        """`jax.vjp`, through the whole Jacobian where only forward mode will do."""
+        if self.problem.is_reversible():
+            return jax.vjp(function, x)
+        jacobian, values = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+        return values, lambda cotangent: ((cotangent[:, None] * jacobian).sum(axis=0),)
 
     def _allowed(self, x: Array, carried: Carried) -> jax.Array:
         """After the user's projection, and within the bounds."""

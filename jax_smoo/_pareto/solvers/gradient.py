@@ -2,13 +2,22 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jax_smoo._base.trees import take
+from jax_smoo._base.trees import concatenate, take
 from jax_smoo._base.types import PyTree
 from jax_smoo._pareto.archive import Archive, Points
+from jax_smoo._pareto.solvers import stationarity
 from jax_smoo._pareto.solvers.descent import NEARLY_FEASIBLE, LaneInput, StepRule
-from jax_smoo._pareto.solvers.interface import Context, LocalSolver, Stage
+from jax_smoo._pareto.solvers.interface import (
+    Context,
+    Evidence,
+    LocalSolver,
+    Stage,
+    Stall,
+    not_finite,
+)
 from jax_smoo._pareto.solvers.merit import Merit
 from jax_smoo._pareto.solvers.rounds import LaneOutput, RoundRunner
 from jax_smoo._pareto.solvers.scaling import Curvatures, measure_curvatures
@@ -33,6 +42,13 @@ REMEASURED_AT = 1, 4, 16
 NEARLY_ALL = 0.98
 # Keeps a normal that was lost to NaN from being divided by a sum of zero.
 LEAST_NORMAL = 1e-30
+# Gradients at so many points near the start show which parameters and objectives have any.
+FIRST_GRADIENTS = 4
+# The lanes have stalled if fewer than this share of those in the last rounds ended feasible.
+FEW_FEASIBLE = 0.1
+# Each lane draws the share of its whole numbers that stay fixed while the others are relaxed, and
+# how far it rounds at random. A draw beyond 0 or 1 counts as that.
+FIXED_SHARE, RANDOM_ROUNDING = (-0.5, 1.5), (-0.5, 1.5)
 
 
 class StepSettings(NamedTuple):
@@ -81,8 +97,12 @@ class GradientSolver(LocalSolver):
         super().__init__(stage, context, previous)
         self.penalties = Penalties(stage.problem.is_equality)
         self.curvature: Curvatures | None = None
+        # The objectives that had no gradient near the start.
+        self.is_flat = np.ones(stage.problem.objectives.count, bool)
         if isinstance(previous, GradientSolver):
             self.penalties, self.curvature = previous.penalties, previous.curvature
+            self.is_flat = previous.is_flat
+        self.feasible_shares: list[float] = []
         self.layout = Layout.of(stage.problem)
         self._run = RoundRunner(stage, context, self.rule, self.state_size())
 
@@ -101,6 +121,29 @@ class GradientSolver(LocalSolver):
         """Takes from a round what the next one can use."""
 
     def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
+        region, rng, is_fixed = self.context.region, self.context.rng, None
+        if region.is_integer.any():
+            # Relax and round: some whole numbers move freely, and then all stay while the rest adapt.
+            x, lanes = subproblems.x, (len(subproblems.x), 1)
+            is_fixed = region.is_integer & (rng.random(x.shape) < rng.uniform(*FIXED_SHARE, lanes))
+            x = self._descend(self._rounded(subproblems, x, is_fixed), steps, is_final, is_fixed).x
+            is_fixed = np.tile(region.is_integer, lanes)
+            subproblems = self._rounded(subproblems, x, is_fixed)
+        output = self._descend(subproblems, steps, is_final, is_fixed)
+        self.feasible_shares.append(output.is_met.all(axis=1).mean())
+        normal = (np.nan_to_num(output.weights.astype(float)) + LEAST_NORMAL) / subproblems.scale
+        multipliers = np.nan_to_num(output.multipliers, posinf=0, neginf=0)
+        return self._finite_points(output, normal, multipliers / self.context.scales.constraints)
+
+    def _rounded(self, subproblems: Subproblems, x: np.ndarray, where: np.ndarray) -> Subproblems:
+        rng = self.context.rng
+        reach = np.clip(rng.uniform(*RANDOM_ROUNDING, (len(x), 1)), 0, 1)
+        whole = self.context.region.rounded(x + reach * rng.uniform(-0.5, 0.5, x.shape))
+        return subproblems._replace(x=np.where(where, whole, x))
+
+    def _descend(
+        self, subproblems: Subproblems, steps: int, is_final: bool, is_fixed: np.ndarray | None
+    ) -> LaneOutput:
         region, scale = self.context.region, self.context.scales.constraints
         settings, x = self.settings(subproblems, is_final), subproblems.x
         is_chebyshev = subproblems.is_chebyshev[:, None]
@@ -117,8 +160,9 @@ class GradientSolver(LocalSolver):
             multipliers=subproblems.parent.multipliers * scale,
         )
         jitter = JITTER / np.sqrt(x.shape[1]) * self.context.rng.normal(size=x.shape)
+        is_free = (region.low < x) & (x < region.high) & ~region.is_still & ~region.is_integer
         inputs = LaneInput(
-            x=x + ((region.low < x) & (x < region.high)) * jitter * settings.step_scale,
+            x=x + is_free * jitter * settings.step_scale,
             carried=subproblems.parent.carried,
             merit=merit,
             is_anchored=subproblems.is_anchored,
@@ -126,26 +170,25 @@ class GradientSolver(LocalSolver):
             restores=settings.restores,
             strictness=np.full(len(x), STRICTNESS * self.penalties.has_room),
             warm_start=settings.warm_start,
+            is_fixed=is_fixed,
         )
         output = self._run(inputs, steps, self.penalties.is_tolerant)
         self.learn(subproblems, settings, output)
         self.penalties.update(output, scale)
-        normal = (np.nan_to_num(output.weights.astype(float)) + LEAST_NORMAL) / subproblems.scale
-        multipliers = np.nan_to_num(output.multipliers, posinf=0, neginf=0) / scale
-        return self._finite_points(output, normal, multipliers)
+        return output
 
     def evaluate_starts(self, starts: Points) -> Points:
-        scales = self.context.scales
-        output = self._evaluate(
-            starts.x, starts.carried, np.zeros(len(starts.x), int), scales.losses
-        )
+        region, scales, rng = self.context.region, self.context.scales, self.context.rng
+        self._find_gradients(take(starts, slice(1)))
+        if self.stage.exploring:
+            # The spare lanes of the first round go to random points.
+            count = self.stage.lanes - len(starts.x) % self.stage.lanes
+            x = region.rounded(region.draw(rng, count, starts.x))
+            starts = concatenate(starts, take(starts, np.zeros(count, int))._replace(x=x))
+        output = self._evaluate(starts.x, starts.carried)
         found = self._finite_points(output, starts.normal, starts.multipliers)
         if not len(found.x):
-            raise ValueError(
-                f"the objectives or constraints are not finite at any start; at the first they are "
-                f"{np.concatenate([output.losses[0], output.constraint_values[0]]).tolist()}. Pass "
-                f"an init, or bounds, where they are."
-            )
+            raise not_finite(np.concatenate([output.losses[0], output.constraint_values[0]]))
         if self.rule.needs_curvature:
             measured = self._measure_curvature(take(found, slice(1)), np.abs(found.losses[0]))
             scales.first_losses = np.maximum(measured.loss_scale, measured.largest_changes)
@@ -156,6 +199,48 @@ class GradientSolver(LocalSolver):
         return found._replace(
             normal=np.where(np.isnan(found.normal), 1 / scales.losses, found.normal)
         )
+
+    def _find_gradients(self, start: Points) -> None:
+        region, rng, q = self.context.region, self.context.rng, len(self.is_flat)
+        # Each objective alone, and a random sum of the constraints.
+        weights = np.eye(q + 1, q + len(self.penalties.factors))
+        weights[q, q:] = rng.random(len(self.penalties.factors))
+        x = region.near(rng, FIRST_GRADIENTS, start.x[0].astype(float)).repeat(q + 1, axis=0)
+        output = self._evaluate(x, start.carried, np.tile(weights, (FIRST_GRADIENTS, 1)), True)
+        has_gradient = (output.first_gradient != 0).reshape(FIRST_GRADIENTS, q + 1, -1).any(axis=0)
+        self.is_flat = ~has_gradient[:q].any(axis=1)
+        region.keep_still(has_gradient.any(axis=0))
+
+    def evidence(self, archive: Archive) -> Evidence | None:
+        region, scales, q = self.context.region, self.context.scales, len(self.is_flat)
+        points = archive.spread(stationarity.POINTS + q)
+        points = take(points, slice(-stationarity.POINTS, None))
+
+        def evaluate(x: np.ndarray, weights: np.ndarray | None) -> LaneOutput:
+            return self._evaluate(x, points.carried, weights, is_rough=True)
+
+        varies = np.ptp(archive.points.losses, axis=0) > 0
+        for k in np.flatnonzero(self.is_flat & (varies | self.is_flat.all())):
+            some = archive.spread(stationarity.POINTS).x
+            alone = np.eye(q + len(scales.constraints))[np.full(len(some), k)]
+            if not evaluate(some, alone).first_gradient.any():
+                return Evidence(Stall.FLAT, k)
+        if region.is_integer.any() or self.rule.is_noisy:
+            return None
+        if (share := max(self.feasible_shares[len(self.feasible_shares) // 2 :])) < FEW_FEASIBLE:
+            return Evidence(Stall.INFEASIBLE_LANES, 1 - share)
+        span = np.maximum(archive.normalisation.span, stationarity.LEAST_SPAN * scales.first_losses)
+        if self.curvature is None:
+            units = np.tile(region.widths(points.x), (len(points.x), 1))
+        else:
+            units = self.curvature.step_scale(shares(points.normal * span) / span, region)
+        sizes = np.concatenate([span, scales.constraints])
+        gap = stationarity.gap(evaluate, points.x, units, sizes, self.penalties.is_equality, region)
+        import os
+
+        if os.environ.get("GAP"):
+            print("gap", gap, "feasible", share)
+        return Evidence(Stall.NOT_STATIONARY, gap) if gap > stationarity.LARGEST_GAP else None
 
     def before_round(self, archive: Archive, number: int) -> None:
         if self.rule.needs_curvature and (self.curvature is None or number in REMEASURED_AT):
@@ -172,8 +257,8 @@ class GradientSolver(LocalSolver):
 
     def _measure_curvature(self, at: Points, loss_scale: np.ndarray) -> Curvatures:
         def evaluate(x: np.ndarray, objectives: np.ndarray, scale: np.ndarray) -> LaneOutput:
-            carried = take(at.carried, np.zeros(len(x), int))
-            return self._evaluate(x, carried, objectives, scale, is_rough=True)
+            weights = np.eye(len(scale), len(scale) + len(self.penalties.factors)) / scale[:, None]
+            return self._evaluate(x, at.carried, weights[objectives], is_rough=True)
 
         context, scales = self.context, self.context.scales
         found = measure_curvatures(
@@ -184,23 +269,29 @@ class GradientSolver(LocalSolver):
         return found
 
     def _evaluate(
-        self, x: np.ndarray, carried: Carried, objectives: np.ndarray, scale: np.ndarray,
+        self, x: np.ndarray, carried: Carried, weights: np.ndarray | None = None,
         is_rough: bool = False,
     ) -> LaneOutput:  # fmt: skip
-        """The values at these points, and the gradient of one objective at each.
+        """The values at these points, and at each the gradient of a weighted sum of them.
 
-        A round of one step gives both, and needs no program of its own.
+        `weights` are those of the objectives, and then of the constraints. Unless each point has
+        its own `carried`, all get the first. A round of one step needs no program of its own.
         """
-        ones, each = np.ones(len(x)), np.ones((len(x), len(self.penalties.factors)))
-        alone = np.eye(len(scale))[objectives]
+        q, ones = len(self.is_flat), np.ones(len(x))
+        if weights is None:
+            weights = np.zeros((len(x), q + len(self.penalties.factors)))
+        linear, multipliers = weights[:, :q], weights[:, q:]
         merit = Merit(
-            reference=0 * alone, scale=np.outer(ones, scale), chebyshev=0 * ones,
-            linear_weights=alone, log_weights=0 * alone, temperature=ones,
-            constraint_scale=np.inf * each, penalty_parameters=each, multipliers=0 * each,
+            reference=0 * linear, scale=1 + 0 * linear, chebyshev=0 * ones,
+            linear_weights=linear, log_weights=0 * linear, temperature=ones,
+            constraint_scale=1 + 0 * multipliers, penalty_parameters=0 * multipliers,
+            multipliers=multipliers,
         )  # fmt: skip
+        carried = jax.tree.map(lambda a: a if len(a) == len(x) else a[[0] * len(x)], carried)
         inputs = LaneInput(
             x, carried, merit, is_anchored=ones > 0, step_scale=np.ones_like(x), restores=ones < 0,
             strictness=ones, warm_start=self.cold_start(len(x)),
+            is_fixed=np.zeros(x.shape, bool) if self.context.region.is_integer.any() else None,
         )  # fmt: skip
         return self._run(inputs, 1, self.penalties.is_tolerant, is_rough)
 

@@ -1,6 +1,9 @@
-"""What the search tells a local solver, and the three things that it asks of one."""
+"""What the search tells a local solver, and what it asks of one."""
 
 import dataclasses
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -8,7 +11,8 @@ import numpy as np
 from jax_smoo._base.types import Projection
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._pareto.archive import Archive, Points, Scales
-from jax_smoo._pareto.subproblems import Region, Subproblems
+from jax_smoo._pareto.region import Region
+from jax_smoo._pareto.subproblems import Subproblems
 from jax_smoo._problem.checked import CheckedProblem
 
 
@@ -37,6 +41,8 @@ class Stage:
     is_fallback: bool = False
     # Whether optimising its machine code would take longer than all of its steps.
     compiles_quickly: bool = False
+    # Whether its lanes are solved one after the other and to the end, so that none comes free.
+    is_serial: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +56,25 @@ class Context:
     key: jax.Array
     rng: np.random.Generator
     resources: Resources
+    # Is told each share of a round that has been done.
+    report: Callable[[float], object] = lambda _: None
+
+
+class Stall(enum.Enum):
+    """Why a front that no longer changes is not to be trusted."""
+
+    FLAT = enum.auto()
+    INFEASIBLE_LANES = enum.auto()
+    NOT_STATIONARY = enum.auto()
+    SOLVES_FAIL = enum.auto()
+
+
+class Evidence(NamedTuple):
+    """What speaks against a front."""
+
+    stall: Stall
+    # The number of the flat objective; the share of lanes that failed; or the gap that is left.
+    amount: float
 
 
 class LocalSolver:
@@ -57,10 +82,10 @@ class LocalSolver:
 
     def __init__(self, stage: Stage, context: Context, previous: "LocalSolver | None") -> None:
         """`previous` ran the stage before this one, and may have learned something of use."""
-        self.stage, self.context = stage, context
+        self.stage, self.context, self.description = stage, context, stage.description
 
     def evaluate_starts(self, starts: Points) -> Points:
-        """The finite ones, with their values. It also sets `context.scales`."""
+        """The finite ones, with their values. It sets `context.scales`, and what is kept still."""
         raise NotImplementedError
 
     def before_round(self, archive: Archive, number: int) -> None:
@@ -69,3 +94,14 @@ class LocalSolver:
     def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
         """The best point of each lane, if it is finite. A final round only fills or polishes."""
         raise NotImplementedError
+
+    def evidence(self, archive: Archive) -> Evidence | None:
+        """After its last round: None if its lanes did what they were meant to."""
+        raise NotImplementedError
+
+
+def not_finite(first_values: np.ndarray) -> ValueError:
+    return ValueError(
+        f"the objectives or constraints are not finite at any start; at the first they are "
+        f"{first_values.tolist()!s:.300}. Pass an init, or bounds, where they are."
+    )

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax_smoo._compiling.memory import lanes_within, over_lanes
 from jax_smoo._compiling.placement import Placement, Sharded
 from jax_smoo._pareto.solvers.descent import Descent, DescentState, LaneInput, StepRule
 from jax_smoo._pareto.solvers.interface import Context, Stage
+from jax_smoo._problem.batches import Cursors
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Carried, Layout
 
@@ -25,6 +26,10 @@ SMALL_ROUND_BYTES = 2**21
 # A lane holds about so many vectors of the parameters' size. Its objectives hold at most so many
 # numbers for each unit of their work.
 VECTORS_PER_LANE, NUMBERS_PER_WORK = 16, 4
+# A round of more work runs in stretches of that much, between which progress and Ctrl-C are seen.
+LONG_ROUND, STRETCH = 1e9, 3e8
+# The key and the cursors from which the next minibatch is drawn.
+_Source: TypeAlias = tuple[jax.Array | None, Cursors]
 
 
 class LaneOutput(NamedTuple):
@@ -59,22 +64,42 @@ class _Round(NamedTuple):
     # Whether constraints get the problem's tolerance, whose Jacobian takes a while to compile.
     is_tolerant: Static[bool]
 
+    @property
+    def descent(self) -> Descent:
+        return Descent(self.problem, self.rule.value, self.projection.value)
+
 
 def _run_round(shared: _Round, inputs: LaneInput) -> tuple[None, LaneOutput]:
-    problem, (stepping, evaluating) = shared.problem, shared.at_once.value
-    descent = Descent(problem, shared.rule.value, shared.projection.value)
-    key, steps = key_for(shared.key, shared.number), jnp.asarray(shared.steps)
-    seed, noise = seed_of(key), problem.noise_key(key)
+    source, lanes = _begin(shared, inputs)
+    _, lanes = _advance((shared, source, 0, shared.steps), lanes)
+    return _finish(shared, lanes)
+
+
+def _begin(shared: _Round, inputs: LaneInput) -> tuple[_Source, DescentState]:
+    noise = shared.problem.noise_key(key_for(shared.key, shared.number))
+    lanes = over_lanes(shared.descent.start, inputs, len(inputs.x))
+    return (noise, shared.problem.first_cursors()), lanes
+
+
+def _advance(
+    common: tuple[_Round, _Source, Count, Count], lanes: DescentState
+) -> tuple[_Source, DescentState]:
+    shared, source, first, stop = common
+    descent, stepping = shared.descent, shared.at_once.value[0]
+    seed, steps = seed_of(key_for(shared.key, shared.number)), jnp.asarray(shared.steps)
 
     def step(number: jax.Array, carry: PyTree) -> PyTree:
-        lanes, noise, cursors = carry
-        sample, noise, cursors = problem.draw(seed, noise, cursors, for_lanes=stepping > 1)
+        source, lanes = carry
+        sample, noise, cursors = shared.problem.draw(seed, *source, for_lanes=stepping > 1)
         lanes = over_lanes(functools.partial(descent.step, sample, number, steps), lanes, stepping)
-        return lanes, noise, cursors
+        return (noise, cursors), lanes
 
-    lanes = over_lanes(descent.start, inputs, len(inputs.x))
-    lanes, _, _ = lax.fori_loop(0, steps, step, (lanes, noise, problem.first_cursors()))
-    return None, over_lanes(functools.partial(_output, shared, descent), lanes, evaluating)
+    return lax.fori_loop(first, stop, step, (source, lanes))
+
+
+def _finish(shared: _Round, lanes: DescentState) -> tuple[None, LaneOutput]:
+    output = functools.partial(_output, shared, shared.descent)
+    return None, over_lanes(output, lanes, shared.at_once.value[1])
 
 
 def _output(shared: _Round, descent: Descent, lane: DescentState) -> PyTree:
@@ -100,8 +125,9 @@ def _held_by_a_step(problem: CheckedProblem, params: Params) -> jax.Array:
     """Only traced, to count the memory that a lane needs beside the rule's state."""
     descent, sample = Descent(problem, StepRule(), None), problem.first_sample()
     layout, carried = descent.layout, descent.layout.carried(params)
-    gradient = jax.grad(lambda x: descent.outputs(layout.params(x, carried), sample).sum())
-    return gradient(layout.vector(params))
+    x = layout.vector(params)
+    values, pull_back = descent.vjp(lambda x: descent.outputs(layout.params(x, carried), sample), x)
+    return pull_back(values)[0]
 
 
 class RoundRunner:
@@ -135,7 +161,7 @@ class RoundRunner:
         evaluating = min(placement.width, max(1, evaluating // placement.pieces))
         at_once = Static((1 if in_turn else placement.width, evaluating))
         problem, key = placement.share((problem, context.key))
-        self.placement = placement
+        self.placement, self.stage, self.report = placement, stage, context.report
         self._constant = problem, Static(rule), Static(context.projection), key, at_once
 
     def __call__(
@@ -147,4 +173,21 @@ class RoundRunner:
         self.rounds_run += 1
         counts = np.int32(self.rounds_run), np.int32(steps)
         shared = _Round(*self._constant, *counts, np.bool_(is_rough), Static(is_tolerant))
-        return self.placement.map(_run_round, shared, jax.tree.map(narrowed, inputs))
+        # A round of one step only evaluates, and is no progress.
+        share = (steps > 1) / math.ceil(len(inputs.x) / self.placement.chunk)
+        run = functools.partial(self._run_chunk, shared, share)
+        return self.placement.in_chunks(run, jax.tree.map(narrowed, inputs))
+
+    def _run_chunk(self, shared: _Round, share: float, pieces: list[LaneInput]) -> list[LaneOutput]:
+        stage, call, steps = self.stage, self.placement.call, int(shared.steps)
+        if stage.work * stage.lanes * stage.steps < LONG_ROUND:
+            outputs = call(_run_round, shared, pieces)[1]
+            self.report(share)
+            return outputs
+        source, lanes = call(_begin, shared, pieces)
+        length = math.ceil(STRETCH / stage.work / self.placement.chunk)
+        for first in range(0, steps, length):
+            stop = min(first + length, steps)
+            source, lanes = call(_advance, (shared, source, np.int32(first), np.int32(stop)), lanes)
+            self.report(share * (stop - first) / steps)
+        return call(_finish, shared, lanes)[1]

@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jax_smoo._pareto.region import Region
 from jax_smoo._pareto.solvers.rounds import LaneOutput
-from jax_smoo._pareto.subproblems import Region
 
 # (points, the objective of each, the objectives' scale) -> their values and gradients
 Evaluate: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], LaneOutput]

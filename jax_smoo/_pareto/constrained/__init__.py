@@ -1,0 +1,1 @@
+"""Handing subproblems to established solvers for constraints: SLSQP, IPOPT and HiGHS."""

@@ -1,0 +1,110 @@
+"""One subproblem as a scaled nonlinear programme, in the form that all of the solvers take.
+
+With z = (losses - reference) / scale, it minimises `t + weights @ z` subject to z <= t and the
+constraints. That is Chebyshev's scalarisation made smooth by one more variable (Pascoletti and
+Serafini, 1984). For a weighted sum, t is fixed and the rows z <= t have no bound.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jax_smoo._pareto.constrained.functions import Functions
+
+# Stands for an infinite derivative, as that of a square root on its bound.
+STEEPEST = 1e8
+
+
+class Solved(NamedTuple):
+    y: np.ndarray
+    has_converged: bool
+    # Of the rows, if the solver tells.
+    multipliers: np.ndarray | None = None
+
+
+@dataclasses.dataclass
+class Scalarised:
+    """Its variables y are `x / units` and then t, and its rows `(values - offsets) / sizes`."""
+
+    functions: Functions
+    weights: np.ndarray
+    units: np.ndarray
+    offsets: np.ndarray
+    sizes: np.ndarray
+    # Of the variables and of the rows, each as its lower and its upper side.
+    bounds: np.ndarray
+    row_bounds: np.ndarray
+    # The best feasible point that was evaluated, for when a solver goes astray after it.
+    best: tuple[float, np.ndarray] | None = None
+
+    def start(self, x: np.ndarray) -> np.ndarray:
+        y = np.clip(np.append(x / self.units, 0), *self.bounds)
+        t = np.nan_to_num(self.rows(y)[: self.functions.q].max())
+        return np.clip(np.append(y[:-1], t), *self.bounds)
+
+    def x(self, y: np.ndarray) -> np.ndarray:
+        return np.clip(y, *self.bounds)[:-1] * self.units
+
+    def cost(self, y: np.ndarray) -> float:
+        return float(y[-1] + self.weights @ self._scaled(y)[: self.functions.q])
+
+    def gradient(self, y: np.ndarray) -> np.ndarray:
+        q, n = self.functions.q, self.functions.size
+        return np.append(self.weights @ self.jacobian(y)[: q * n].reshape(q, n), 1)
+
+    def rows(self, y: np.ndarray) -> np.ndarray:
+        rows = self._scaled(y)
+        if (merit := self.merit(y)) < (np.inf if self.best is None else self.best[0]):
+            self.best = merit, y.copy()
+        rows[: self.functions.q] -= y[-1]
+        return rows
+
+    def merit(self, y: np.ndarray) -> float:
+        """The cost with the least t that will do; infinite unless the constraints are met."""
+        q, rows = self.functions.q, self._scaled(y)
+        is_met = np.abs(np.clip(rows, *self.row_bounds) - rows)[q:] <= self.feasible
+        t = np.clip(rows[:q].max(), *self.bounds[:, -1])
+        return (
+            float(t + self.weights @ rows[:q])
+            if is_met.all() and np.isfinite(rows).all()
+            else np.inf
+        )
+
+    @property
+    def feasible(self) -> float:
+        """How far a row may be off."""
+        return 1e-7 if self.functions.is_double else 1e-6
+
+    @functools.cached_property
+    def pattern(self) -> np.ndarray:
+        q, n = self.functions.q, self.functions.size
+        return np.hstack([self.functions.pattern, [np.arange(q), np.full(q, n)]])
+
+    def jacobian(self, y: np.ndarray) -> np.ndarray:
+        """Its entries at `pattern`."""
+        entries = self.functions.jacobian(self.x(y)) * self._factors
+        entries = np.clip(np.where(np.isnan(entries), 0, entries), -STEEPEST, STEEPEST)
+        return np.append(entries, -np.ones(self.functions.q))
+
+    def matrix(self, y: np.ndarray) -> sparse.coo_array:
+        return sparse.coo_array((self.jacobian(y), tuple(self.pattern)), (len(self.sizes), len(y)))
+
+    def hessian(self, y: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
+        """Of `factor * cost + multipliers @ rows`, at the functions' `hessian_pattern`."""
+        functions, weights = self.functions, multipliers.copy()
+        assert functions.hessian is not None
+        weights[: functions.q] += factor * self.weights
+        entries = functions.hessian(self.x(y), weights / self.sizes)
+        entries = entries * self.units[functions.hessian_pattern].prod(axis=0)
+        return np.nan_to_num(entries, posinf=0, neginf=0)
+
+    @functools.cached_property
+    def _factors(self) -> np.ndarray:
+        rows, columns = self.functions.pattern
+        return self.units[columns] / self.sizes[rows]
+
+    def _scaled(self, y: np.ndarray) -> np.ndarray:
+        return (self.functions.values(self.x(y)) - self.offsets) / self.sizes

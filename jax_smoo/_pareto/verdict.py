@@ -1,0 +1,99 @@
+"""How a search ended, and the warning that names the cause and the way out."""
+
+import enum
+
+import numpy as np
+
+from jax_smoo._pareto.archive import Archive, Scales
+from jax_smoo._pareto.search import Search
+from jax_smoo._pareto.solvers.interface import Evidence, Stall
+from jax_smoo._problem.problem import Problem, checked_of
+
+# An objective has no least value if it, and a parameter, reach this many times their first sizes.
+ENDLESS = 1e10
+
+
+class Ending(enum.Enum):
+    """In the words of the front's summary."""
+
+    RUNNING = "was still searching"
+    STOPPED = "was stopped by its callback"
+    INTERRUPTED = "was interrupted"
+    UNSETTLED = "had not settled"
+    STALLED = "stalled"
+    SETTLED = "settled"
+
+
+def warning(problem: Problem, search: Search, ending: Ending) -> str | None:
+    archive, region, scales = search.archive, search.context.region, search.context.scales
+    assert archive is not None
+    extra = "" if search.missing is None else f" A stronger solver was due, but {search.missing}"
+    if not archive.is_feasible:
+        return _nothing_feasible(problem, archive, scales, ending) + extra
+    if ending is Ending.INTERRUPTED:
+        return (
+            "pareto was interrupted, and returns its best front so far; pass it as start= to go on."
+        )
+    has_fled = np.abs(archive.points.x) > ENDLESS * region.widths(region.inits)
+    is_endless = archive.normalisation.ideal < -ENDLESS * scales.first_losses
+    if has_fled.any() and is_endless.any():
+        return (
+            f"pareto found no end to the front: {problem.names[is_endless.argmax()]} improves "
+            f"without limit. Give the problem bounds or constraints, and check its sign."
+        )
+    if ending in (Ending.SETTLED, Ending.STOPPED):
+        return None
+    evidence = search.evidence
+    # A search that still gains is bound not to be stationary.
+    if evidence and (ending is Ending.STALLED or evidence.stall is not Stall.NOT_STATIONARY):
+        return _stalled(problem, search, evidence) + extra
+    return (
+        f"pareto had not settled when its budget ended: its last rounds still added "
+        f"{min(search.settling.gain, 1):.1%} to the hypervolume. Pass "
+        f"effort={4 * search.effort:g}, or this front as start=.{extra}"
+    )
+
+
+def _nothing_feasible(problem: Problem, archive: Archive, scales: Scales, ending: Ending) -> str:
+    constraints = checked_of(problem).constraints
+    assert constraints is not None
+    violations, is_met = archive.points.violations[0], archive.points.is_met[0]
+    worst = np.where(is_met, -1, violations / scales.constraints).argmax()
+    when = f" before it {ending.value}" if ending in (Ending.STOPPED, Ending.INTERRUPTED) else ""
+    return (
+        f"pareto found no feasible point{when}, so the front is empty. At the nearest point, which "
+        f"is front.least_infeasible, {constraints.names[worst]} fails most, by "
+        f"{violations[worst]:.3g}. Check that constraints are written as g <= 0 and can all be "
+        f"met within the bounds, or pass a feasible start=."
+    )
+
+
+def _stalled(problem: Problem, search: Search, evidence: Evidence) -> str:
+    if evidence.stall is Stall.FLAT:
+        return (
+            f"pareto had only random moves to go by, as the gradient of "
+            f"{problem.names[int(evidence.amount)]} was zero wherever it looked. That happens "
+            f"through round, argmax or a comparison. For whole numbers, leave the rounding out and "
+            f"pass Problem(integer=); otherwise write the objective in a smooth form."
+        )
+    if evidence.stall is Stall.SOLVES_FAIL:
+        return (
+            f"pareto stalled, so the front may be incomplete or behind the true one: its solver "
+            f"did not converge on {evidence.amount:.0%} of the subproblems. It needs smooth "
+            f"functions, so give each abs or max a new variable that constraints keep above its "
+            f"terms. If they are smooth, pass effort={4 * search.effort:g}."
+        )
+    if evidence.stall is Stall.INFEASIBLE_LANES:
+        cause = f"{evidence.amount:.0%} of its lanes or more did not reach the constraints"
+    else:
+        cause = (
+            f"its points are not stationary, and one more step would improve them by "
+            f"{evidence.amount:.1%} of the front's range or more"
+        )
+    if search.missing is not None:
+        way_out = ""
+    elif search.context.projection is not None and checked_of(problem).constraints is not None:
+        way_out = " State the projection as constraints too, so that a solver for those takes over."
+    else:
+        way_out = f" Pass this front as start=, with effort={4 * search.effort:g}."
+    return f"pareto stalled, so the front is incomplete or behind the true one: {cause}.{way_out}"
