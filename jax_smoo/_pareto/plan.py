@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from jax_smoo._compiling.cost import Cost, total
-from jax_smoo._pareto.constrained.solver import SLSQP_AT_MOST, ConstrainedSolver
+from jax_smoo._pareto.constrained.solver import ConstrainedSolver
 from jax_smoo._pareto.solvers.adam import Adam, NoisyAdam
 from jax_smoo._pareto.solvers.interface import Context, Stage
 from jax_smoo._pareto.solvers.quasi_newton import BFGS, LBFGS, PAIRS
@@ -63,8 +63,8 @@ ADAM_ROUNDS, QUASI_NEWTON_ROUNDS, NOISY_ROUNDS = (12, 40), (6, 60), (6, 40)
 # Quasi-Newton rounds before the search may stop: with restarts, which need luck, and without.
 EXPLORING_ROUNDS, DESCENDING_ROUNDS = 10, 4
 # A penalty cannot meet MANY_EQUALITIES, so those go straight to a solver for constraints. It is
-# the quicker from SEVERAL_EQUALITIES on, if the problem is small enough to need no extra for it.
-MANY_EQUALITIES, SEVERAL_EQUALITIES = 20, 5
+# unreliable with SEVERAL_EQUALITIES, where that solver follows whatever the evidence.
+MANY_EQUALITIES, SEVERAL_EQUALITIES = 20, 3
 # Such a solver gets so many subproblems in a round for each objective, so many iterations for
 # each, and this range of rounds.
 SOLVES_PER_OBJECTIVE, SOLVER_ITERATIONS, SOLVER_ROUNDS = 4, 100, (3, 10)
@@ -79,13 +79,15 @@ def stages(problem: CheckedProblem, context: Context, points: int, effort: float
     if problem.constraints is None or problem.is_noisy or context.projection is not None:
         return _own_steps(problem, context, planner)
     solver = planner.constrained(dataclasses.replace(problem, sizes=problem.rows))
-    if equalities >= (SEVERAL_EQUALITIES if size <= SLSQP_AT_MOST else MANY_EQUALITIES):
+    if equalities >= MANY_EQUALITIES:
         return [solver]
     own = _own_steps(problem, context, planner)
-    if own[-1].solver is NoisyAdam:
+    if own[0].solver is NoisyAdam:
         return own
     # Rounding knows nothing of constraints, so whole numbers always get the solver too.
-    return [*own, dataclasses.replace(solver, is_fallback=problem.integer is None)]
+    if equalities >= SEVERAL_EQUALITIES or problem.integer is not None:
+        return [*(stage for stage in own if not stage.is_fallback), solver]
+    return [*own, dataclasses.replace(solver, is_fallback=True)]
 
 
 def _own_steps(problem: CheckedProblem, context: Context, planner: "_Planner") -> list[Stage]:
@@ -104,9 +106,11 @@ def _own_steps(problem: CheckedProblem, context: Context, planner: "_Planner") -
     if is_boxed and is_small and not any(rows) and not is_coupled:
         return [planner.adam(whole, cost), dataclasses.replace(exact, is_fallback=True)]
     affordable = effort * BUDGET / exact.work
+    # Adam's long steps do not catch on a kink, as those of L-BFGS do.
+    for_kinks = dataclasses.replace(planner.noisy_adam(whole, 0.5), is_for_kinks=True)
     # Only a batch size tells that the objectives make sense on some of the rows.
     if affordable >= ENOUGH_STEPS or problem.sizes == rows:
-        return [exact]
+        return [exact, for_kinks]
 
     # A search on fewer rows gets half of the budget, and then a few steps on all rows finish it.
     steps, share = int(affordable / planner.points), affordable / ENOUGH_STEPS / 2
@@ -117,9 +121,9 @@ def _own_steps(problem: CheckedProblem, context: Context, planner: "_Planner") -
         first = planner.quasi_newton(
             sample, cost.work * share, 0.5, f" on {max(sample.sizes):,} rows"
         )
-        return [dataclasses.replace(first, is_sampled=True), last]
+        return [dataclasses.replace(first, is_sampled=True), last, for_kinks]
     if steps >= FINISHING_STEPS:
-        return [planner.noisy_adam(problem, 0.5), last]
+        return [planner.noisy_adam(problem, 0.5), last, for_kinks]
     return [planner.noisy_adam(problem, 1.0)]
 
 

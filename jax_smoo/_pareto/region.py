@@ -56,9 +56,12 @@ class Region:
         drawn = self.clip(np.where(self.is_bounded, self.low + places * widths, around))
         return np.where(self.is_still, known[0], drawn)
 
-    def near(self, rng: np.random.Generator, count: int, x: np.ndarray) -> np.ndarray:
+    def near(
+        self, rng: np.random.Generator, count: int, x: np.ndarray, widths: np.ndarray | None = None
+    ) -> np.ndarray:
         """Points at all distances from `x`, at which to learn what the functions are like."""
-        distances = np.geomspace(NEAREST, 1, count)[:, None] * self.widths(x[None])
+        widths = self.widths(x[None]) if widths is None else widths
+        distances = np.geomspace(NEAREST, 1, count)[:, None] * widths
         away = distances * rng.uniform(-1, 1, distances.shape) / 2
         return self.clip(np.where(self.clip(x + away) == x + away, x + away, x - away))
 

@@ -46,8 +46,7 @@ class Search:
     def rounds(self, stages: list[Stage], progress: bool | None) -> Generator[None, None, None]:
         """Runs the stages, and pauses after each round."""
         for stage in stages:
-            is_flat = self.evidence is not None and self.evidence.stall is Stall.FLAT
-            if stage.is_fallback and (self.is_settled or is_flat):
+            if not self._is_due(stage):
                 continue
             total = stage.most_rounds + math.ceil(2 * self.points / stage.lanes)
             with progress_bar(progress, total, "pareto") as report:
@@ -63,6 +62,13 @@ class Search:
                     return
                 self.solvers.append(solver)
                 yield from self._run(stage, solver)
+
+    def _is_due(self, stage: Stage) -> bool:
+        stall = self.evidence and self.evidence.stall
+        if stage.is_for_kinks:
+            return stall is Stall.KINK
+        # No solver can do without gradients.
+        return not (stage.is_fallback and (self.is_settled or stall is Stall.FLAT))
 
     def _run(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
         if self.archive is None:
@@ -80,7 +86,9 @@ class Search:
             decomposition = self._decomposition()
             solver.before_round(decomposition.archive, done)
             if done == 0:
-                subproblems = decomposition.first_round(stage.lanes, stage.exploring > 0)
+                # Serial solves begin with the ends alone, which tell the objectives' ranges.
+                count = self.settling.objectives if stage.is_serial else stage.lanes
+                subproblems = decomposition.first_round(count, stage.exploring > 0)
             else:
                 subproblems = decomposition.later_round(stage.lanes, stage.exploring)
             archive = self._add(stage, solver.solve(subproblems, stage.steps), self.capacity)
@@ -99,13 +107,16 @@ class Search:
         # planned all at once, and no more of them than there are points missing.
         is_planned = stage.is_serial and self.settling.objectives == 2
         wanted = self.points * (1 if is_planned else CHOICES_PER_POINT)
-        left = FILLING_LANES_PER_POINT * self.points
-        while left > 0:
+        # An earlier stage's points may all lie in one part of the front, so they do not count.
+        solved = stage.lanes * len(self.settling.fronts)
+        last = solved + FILLING_LANES_PER_POINT * self.points
+        while solved < last:
             before = archive = (decomposition := self._decomposition()).archive
-            if not (archive.is_feasible and 1 < len(archive) < wanted):
+            missing = wanted - min(len(archive), solved)
+            if not archive.is_feasible or len(archive) == 1 or missing <= 0:
                 return
-            count = wanted - len(archive) if is_planned else stage.lanes
-            holes, left = decomposition.holes(count), left - count
+            count = missing if is_planned else stage.lanes
+            holes, solved = decomposition.holes(count), solved + count
             for first in range(0, count, stage.lanes):
                 some = take(holes, slice(first, first + stage.lanes))
                 archive = self._add(stage, solver.solve(some, stage.last_steps, is_final=True))

@@ -163,6 +163,11 @@ class Decomposition:
         weights = log_uniform(self.rng, LEAST_WEIGHT, 1, (count, q))
         weights[: max(q, count // 2)] = LEAST_WEIGHT
         weights[np.arange(count), np.arange(count) % q] = 1
+        import os
+
+        if q > 2 and os.environ.get("CORNER"):
+            is_corner = (np.arange(count) >= q) & (self.rng.random(count) < 0.5)
+            weights[is_corner] = np.where(weights[is_corner] == 1, LEAST_WEIGHT, 1)
         return weights
 
     def _afresh(self, subproblems: Subproblems, is_fresh: np.ndarray) -> Subproblems:

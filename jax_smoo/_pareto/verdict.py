@@ -11,6 +11,8 @@ from jax_smoo._problem.problem import Problem, checked_of
 
 # An objective has no least value if it, and a parameter, reach this many times their first sizes.
 ENDLESS = 1e10
+# What any search shows that has not finished.
+UNFINISHED = Stall.NOT_STATIONARY, Stall.SHORT_END
 
 
 class Ending(enum.Enum):
@@ -44,8 +46,7 @@ def warning(problem: Problem, search: Search, ending: Ending) -> str | None:
     if ending in (Ending.SETTLED, Ending.STOPPED):
         return None
     evidence = search.evidence
-    # A search that still gains is bound not to be stationary.
-    if evidence and (ending is Ending.STALLED or evidence.stall is not Stall.NOT_STATIONARY):
+    if evidence and (ending is Ending.STALLED or evidence.stall not in UNFINISHED):
         return _stalled(problem, search, evidence) + extra
     return (
         f"pareto had not settled when its budget ended: its last rounds still added "
@@ -85,6 +86,8 @@ def _stalled(problem: Problem, search: Search, evidence: Evidence) -> str:
         )
     if evidence.stall is Stall.INFEASIBLE_LANES:
         cause = f"{evidence.amount:.0%} of its lanes or more did not reach the constraints"
+    elif evidence.stall is Stall.SHORT_END:
+        cause = f"{problem.names[int(evidence.amount)]} can still be improved beyond its end"
     else:
         cause = (
             f"its points are not stationary, and one more step would improve them by "

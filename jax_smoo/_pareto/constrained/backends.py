@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 from jax_smoo._pareto.constrained.scalarised import Scalarised, Solved
 
 # The costs are in units of the front's range, so this is far below what a picture shows.
-SLSQP_TOLERANCE, IPOPT_TOLERANCE = 1e-6, 1e-5
+TOLERANCE = 1e-5
 # HiGHS ends its branch and bound at this gap, in the same units, or after so many nodes.
 GAP, NODES = 2e-4, 200
 IPOPT_OPTIONS = {
@@ -40,36 +40,63 @@ STATS = []
 
 
 def slsqp(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, steps: int) -> Solved:
-    low, high = problem.row_bounds
-    kinds = {"eq": low == high, "ineq": (low < high) & np.isfinite(high)}
-    # Its first estimate of the Hessian is the identity, and one tolerance serves cost and rows.
-    factor = float(os.environ.get("A", 1)) * len(y) ** float(os.environ.get("P", 0.5))
-    tolerance = float(os.environ.get("T", 1e-6)) * factor
-    stretch = tolerance / problem.feasible
+    (low, high), basis = problem.row_bounds, _preconditioner(problem, y, multipliers)
+    is_equality, is_inequality = low == high, (low < high) & np.isfinite(high)
+    # It has one tolerance for the cost and for the rows.
+    stretch = TOLERANCE / problem.feasible
+    # In its variables u the point is y + basis @ u, so the bounds become rows.
+    is_bound = np.isfinite(problem.bounds) & basis.any(axis=1)
+    room = ((y - problem.bounds) * [[1], [-1]])[is_bound]
+    walls = np.stack([basis, -basis])[is_bound]
+
+    def rows(u: np.ndarray, which: np.ndarray) -> np.ndarray:
+        return stretch * (high - problem.rows(y + basis @ u))[which]
+
+    def jacobian(u: np.ndarray, which: np.ndarray) -> np.ndarray:
+        return -stretch * (problem.matrix(y + basis @ u) @ basis)[which]
+
     constraints = [
-        {
-            "type": kind,
-            "fun": lambda y, rows=rows: stretch * (high - problem.rows(y))[rows],
-            "jac": lambda y, rows=rows: -stretch * problem.matrix(y).toarray()[rows],
-        }
-        for kind, rows in kinds.items()
-        if rows.any()
+        {"type": "eq", "fun": rows, "jac": jacobian, "args": [is_equality]},
+        {"type": "ineq", "fun": rows, "jac": jacobian, "args": [is_inequality]},
+        {"type": "ineq", "fun": lambda u: room + walls @ u, "jac": lambda _: walls},
     ]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Values in x were outside bounds")
-        found = optimize.minimize(
-            lambda y: factor * problem.cost(y), y, jac=lambda y: factor * problem.gradient(y),
-            method="SLSQP", bounds=problem.bounds.T, constraints=constraints,
-            options={"maxiter": steps, "ftol": tolerance},
-        )  # fmt: skip
+    found = optimize.minimize(
+        lambda u: problem.cost(y + basis @ u), np.zeros(basis.shape[1]), method="SLSQP",
+        jac=lambda u: problem.gradient(y + basis @ u) @ basis, constraints=constraints,
+        options={"maxiter": steps, "ftol": TOLERANCE},
+    )  # fmt: skip
     STATS.append((found.nit, found.status))
-    # SciPy tells the multipliers from version 1.16 on, unless it has taken out fixed variables.
-    order = np.concatenate([np.flatnonzero(rows) for rows in kinds.values()])
-    if len(found.get("multipliers", ())) != len(order):
-        return Solved(found.x, found.success)
+    # SciPy tells the multipliers from version 1.16 on.
+    if "multipliers" not in found:
+        return Solved(y + basis @ found.x, found.success)
+    order = np.append(np.flatnonzero(is_equality), np.flatnonzero(is_inequality))
     multipliers = np.zeros(len(low))
-    multipliers[order] = found.multipliers * stretch / factor
-    return Solved(found.x, found.success, multipliers)
+    multipliers[order] = stretch * found.multipliers[: len(order)]
+    return Solved(y + basis @ found.x, found.success, multipliers)
+
+
+def _preconditioner(
+    problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None
+) -> np.ndarray:
+    """Columns along which the Lagrangian's curvature is 1, as SLSQP takes it to be at first.
+
+    Its first step is then Newton's, and it does not take a flat valley for a minimum.
+    """
+    (low, high), is_free = problem.row_bounds, problem.bounds[0] < problem.bounds[1]
+    if problem.functions.hessian is None:
+        return np.eye(len(y))[:, is_free]
+    if multipliers is None:
+        q = problem.functions.q
+        multipliers = (np.arange(len(low)) < q) * np.isfinite(high) / q
+    lower = np.zeros((len(y), len(y)))
+    lower[tuple(problem.functions.hessian_pattern)] = problem.hessian(y, 1, multipliers)
+    hessian = (lower + np.tril(lower, -1).T)[is_free][:, is_free]
+    # Only along the equalities does the curvature matter, and only there need it be positive.
+    normals = problem.matrix(y).toarray()[low == high][:, is_free]
+    across, along = np.hsplit(np.linalg.qr(normals.T, "complete")[0], [len(normals)])
+    curvatures, axes = np.linalg.eigh(along.T @ hessian @ along)
+    curvatures = np.maximum(np.abs(curvatures), float(os.environ.get("F", 0.1)) / len(y))
+    return np.eye(len(y))[:, is_free] @ np.hstack([across, along @ axes / np.sqrt(curvatures)])
 
 
 def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, steps: int) -> Solved:
@@ -82,9 +109,9 @@ def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, st
         out[:] = problem.hessian(y, factor, multipliers)
 
     # Each bound's barrier term holds the cost up by about the barrier parameter.
-    gap = IPOPT_TOLERANCE / len(y)
+    gap = TOLERANCE / len(y)
     options = IPOPT_OPTIONS | {
-        "max_iter": steps, "tol": IPOPT_TOLERANCE, "compl_inf_tol": gap,
+        "max_iter": steps, "tol": TOLERANCE, "compl_inf_tol": gap,
         "constr_viol_tol": problem.feasible, "acceptable_constr_viol_tol": problem.feasible,
     }  # fmt: skip
     has_hessian = problem.functions.hessian is not None
@@ -140,7 +167,12 @@ def highs(
             integrality=np.append(is_integer, [False, False]),
             bounds=optimize.Bounds(*np.hstack([bounds, [[-np.inf], [np.inf]]])),
             constraints=(sparse.vstack(matrices), np.concatenate(lows), np.concatenate(highs)),
-            options={"mip_rel_gap": 0, "mip_abs_gap": GAP, "node_limit": NODES},
+            options={
+                "mip_rel_gap": 0,
+                "mip_abs_gap": GAP,
+                "node_limit": NODES,
+                "presolve": bool(os.environ.get("PRE")),
+            },
         )
     STATS.append((found.get("mip_node_count"), found.status))
     return None if found.x is None else (Solved(found.x[:-1], found.success), found.fun)

@@ -50,6 +50,10 @@ def _dense_jacobian(given: Given, is_reversible: Static[bool], x: jax.Array) -> 
     return differentiate(functools.partial(outputs, given))(x).ravel()
 
 
+def _dense_hessian(given: Given, x: jax.Array, weights: jax.Array) -> jax.Array:
+    return jax.hessian(lambda x: outputs(given, x) @ weights)(x)[np.tril_indices(len(x))]
+
+
 @compiled
 def _as_returned(given: Given, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     layout = given.layout.value
@@ -66,6 +70,7 @@ class Functions:
         layout, self.is_reversible = Layout.of(problem), problem.is_reversible()
         self.own = Given(problem, Static(layout), jax.device_put(carried))
         self.q, self.size, self._own_dtype = problem.objectives.count, layout.size, layout.dtype
+        self.example = points[-1]
         self.count = self.q + len(problem.is_equality)
         self.is_double, self.given = (
             True,
@@ -108,6 +113,13 @@ class Functions:
                 return np.asarray(programs[0]([*leaves, *arrays]), float)
 
         return lambda *arrays: call(*(np.asarray(array, float).tobytes() for array in arrays))
+
+    def add_dense_hessian(self) -> None:
+        # JAX raises all kinds of errors for operations without a second derivative.
+        with contextlib.suppress(Exception):
+            hessian = self.on_host(_dense_hessian)
+            hessian(self.example, np.ones(self.count))
+            self.hessian, self.hessian_pattern = hessian, np.array(np.tril_indices(self.size))
 
     def matrix(self, x: np.ndarray) -> sparse.csr_array:
         """The Jacobian, with zeros for what is not finite."""

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 import numpy.typing as npt
-from scipy import linalg
+from scipy import linalg, sparse
 
 from jax_smoo._base.trees import concatenate, on_host, take
 from jax_smoo._pareto.archive import Archive, Points
@@ -34,11 +34,13 @@ from jax_smoo._problem.weights import shares
 
 # SLSQP's work grows with the cube of the variables. It is the quicker up to the first size, and
 # serves up to the second where IPOPT is not installed.
-SLSQP_PREFERRED, SLSQP_AT_MOST = 100, 500
+SLSQP_PREFERRED, SLSQP_AT_MOST = 30, 500
+# The most work for a dense Hessian, which then serves as its preconditioner.
+HESSIAN_WORK = 1e8
 # The most entries of a dense Jacobian that is computed to find out if the problem is linear.
 MOST_ENTRIES = 2 * 10**7
 # The functions are measured at so many points near the start.
-NEAR_POINTS = 5
+NEAR = 5
 # Those of a linear problem are off their tangent by less than this share of their change.
 LINEAR = 1e-4
 # A variable without bounds has a unit of at least this share of the others in its array.
@@ -62,11 +64,17 @@ class ConstrainedSolver(LocalSolver):
         problem, region = stage.problem, context.region
         self.layout, self.is_equality = Layout.of(problem), problem.is_equality
         self.carried = self.layout.carried(on_host(problem.start(context.key, 0)))
-        self.near = region.near(context.rng, NEAR_POINTS, region.clip(region.inits[0]))
-        self.functions = Functions(problem, self.carried, self.near)
-        self.is_linear = self._is_linear()
+        start = region.clip(region.inits[0].astype(float))
+        self.functions = Functions(problem, self.carried, region.near(context.rng, NEAR, start))
+        self.is_linear = self._is_linear(region.near(context.rng, NEAR, start))
         self.backend = None if self.is_linear else self._backend()
-        self._measure(region.inits)
+        # A start of zeros tells no scale, but the way from there to the constraints does.
+        guess = self._towards_constraints(start)
+        self.units = self._units(np.stack([start, guess]))
+        self.near = region.near(context.rng, NEAR, guess, self.units)
+        if self.is_linear and not self._is_linear(np.vstack([start, self.near])):
+            self.is_linear, self.backend = False, self._backend()
+        self.sizes = self._sizes(self.near)
         self.is_implied = self._implied_equalities()
         # By how much each inequality is tightened, so that it holds in the problem's own dtype.
         self.margins = np.zeros(len(self.is_equality))
@@ -75,8 +83,8 @@ class ConstrainedSolver(LocalSolver):
         # The points that it has solved for, which need no polishing.
         self.solved: set[bytes] = set()
 
-    def _is_linear(self) -> bool:
-        functions, (first, *others) = self.functions, self.near
+    def _is_linear(self, points: np.ndarray) -> bool:
+        functions, (first, *others) = self.functions, points
         if functions.size * functions.count > MOST_ENTRIES:
             return False
         # Three points tell most problems apart, with no derivative to compile.
@@ -103,27 +111,45 @@ class ConstrainedSolver(LocalSolver):
         if is_sparse:
             from jax_smoo._pareto.constrained.sparsity import make_sparse
 
-            make_sparse(self.functions, self.near[0], self.stage.work)
+            make_sparse(self.functions, self.stage.work)
         # Without second derivatives, SLSQP's dense estimate is far better than IPOPT's short one.
         is_sparse &= self.functions.hessian is not None or size > SLSQP_AT_MOST
+        if not is_sparse and size * self.stage.work < HESSIAN_WORK:
+            self.functions.add_dense_hessian()
         self.description = f"{'IPOPT' if is_sparse else 'SLSQP'} steps"
         if self.context.region.is_integer.any():
             self.description += " with whole numbers by HiGHS"
         return backends.ipopt if is_sparse else backends.slsqp
 
-    def _measure(self, x: np.ndarray) -> None:
-        """The units of the variables near these points, and the constraints' sizes in those."""
-        region, functions = self.context.region, self.functions
-        sizes = np.abs(np.vstack([x, region.inits])).max(axis=0).astype(float)
-        for leaf in np.split(sizes, np.cumsum(self.layout.lengths)[:-1]):
-            typical = np.median(leaf[leaf > 0]) if leaf.any() else 1 / LEAST_UNIT
-            leaf[:] = np.where(
-                leaf > 0, np.maximum(leaf, LEAST_UNIT * typical), min(typical, max(leaf.max(), 1))
-            )
-        units = np.where(region.is_bounded, region.widths(x), sizes)
-        self.units = np.where(region.is_integer, 1, units)
-        slopes = np.median([abs(functions.matrix(y)) @ self.units for y in self.near], axis=0)
-        self.sizes = np.where(slopes > 0, slopes * ROW_SHARE, 1)[functions.q :]
+    def _towards_constraints(self, x: np.ndarray) -> np.ndarray:
+        """A Gauss-Newton step on those that fail."""
+        region, q, units = self.context.region, self.functions.q, self._units(x[None])
+        values = np.nan_to_num(self.functions.values(x)[q:], posinf=0, neginf=0)
+        rows = np.flatnonzero(self.is_equality | (values > 0))
+        matrix = self.functions.matrix(x)[q + rows] * units[None]
+        sizes = abs(matrix).sum(axis=1)
+        sizes = np.where(sizes > 0, sizes, np.inf)
+        step = (
+            sparse.linalg.lsqr(matrix / sizes[:, None], values[rows] / sizes, iter_lim=200)[0]
+            if len(rows)
+            else 0
+        )
+        return region.clip(x - units * step)
+
+    def _units(self, points: np.ndarray) -> np.ndarray:
+        """Of the variables: the widths between their bounds, or else their sizes at these points."""
+        region, sizes = self.context.region, np.abs(points).max(axis=0).astype(float)
+        is_open = ~region.is_bounded
+        for leaf in np.split(np.arange(len(sizes)), np.cumsum(self.layout.lengths)[:-1]):
+            known = sizes[leaf][is_open[leaf] & (sizes[leaf] > 0)]
+            least = LEAST_UNIT * np.quantile(known, 0.75) if len(known) else 1
+            sizes[leaf] = np.maximum(sizes[leaf], least)
+        return np.where(region.is_integer, 1, np.where(is_open, sizes, region.widths(points)))
+
+    def _sizes(self, points: np.ndarray) -> np.ndarray:
+        """Of the constraints: how much they change near these points."""
+        slopes = np.median([abs(self.functions.matrix(x)) @ self.units for x in points], axis=0)
+        return np.where(slopes > 0, slopes * ROW_SHARE, 1)[self.functions.q :]
 
     def _implied_equalities(self) -> np.ndarray:
         """Such as the last of the balances of a closed network. They would stop SLSQP."""
@@ -144,7 +170,7 @@ class ConstrainedSolver(LocalSolver):
         if not len(found.x):
             raise not_finite(functions.as_returned(starts.x[0])[1])
         # An objective's gradient may be zero at the start, so its size is its change around there.
-        changes = [functions.values(x)[: functions.q] - found.losses[0] for x in self.near]
+        changes = np.diff([functions.values(x)[: functions.q] for x in self.near], axis=0)
         sizes = np.median(np.nan_to_num(np.abs(changes), posinf=0), axis=0)
         scales.losses = scales.first_losses = np.where(sizes > 0, sizes, 1)
         scales.constraints = self.sizes
@@ -154,8 +180,15 @@ class ConstrainedSolver(LocalSolver):
         )
 
     def before_round(self, archive: Archive, number: int) -> None:
-        if number < 2 and archive.is_feasible:
-            self._measure(archive.points.x)
+        is_stuck = number > 0 and self.evidence(archive) is not None
+        if is_stuck and self.backend is backends.ipopt and len(self.units) <= SLSQP_AT_MOST:
+            # Its secants see a kink, which exact second derivatives do not.
+            self.backend, self.outcomes = backends.slsqp, []
+            self.description += ", then SLSQP steps"
+        if len(archive) > 1 and archive.is_feasible:
+            points = archive.spread(NEAR).x
+            self.units = self._units(np.vstack([points, self.context.region.inits]))
+            self.sizes = self._sizes(np.vstack([points, self.near[:1]]))
 
     def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
         found, last = [take(subproblems.parent, slice(0))], None
@@ -192,8 +225,7 @@ class ConstrainedSolver(LocalSolver):
             if self.has_room:
                 found, self.margins = inside, margins
         self.outcomes.append(is_sound)
-        if is_sound:
-            self.solved.add(found.x.tobytes())
+        self.solved.add(found.x.tobytes())
         return found
 
     def _attempt(self, lane: Subproblems, steps: int, margins: np.ndarray) -> tuple[Points, bool]:
@@ -204,7 +236,7 @@ class ConstrainedSolver(LocalSolver):
         if lane.is_chebyshev and lane.parent.multipliers.any() and not lane.is_fresh:
             factor = (lane.parent.normal * lane.scale).sum()
             multipliers = np.append(shares(normal), lane.parent.multipliers * self.sizes / factor)
-        else:
+        if lane.is_fresh or not (lane.is_chebyshev and lane.parent.is_met.all()):
             steps *= FROM_AFAR
         solved = self._solved(problem, y, multipliers, steps)
         is_sound = solved.has_converged and problem.merit(solved.y) < np.inf

@@ -22,11 +22,11 @@ WORK_PER_ROW = 500
 HESSIAN_ENTRIES = 300_000
 
 
-def make_sparse(functions: Functions, x: np.ndarray, work: float) -> None:
-    """Gives `functions` what can be had of a sparse Jacobian and Hessian. `x` is any point."""
+def make_sparse(functions: Functions, work: float) -> None:
+    """Gives `functions` what can be had of a sparse Jacobian and Hessian."""
     if work > WORK_PER_ROW * (functions.size + functions.count) or not functions.is_reversible:
         return
-    q, n = functions.q, functions.size
+    q, n, x = functions.q, functions.size, functions.example
     # It raises all kinds of errors for operations that it does not know, and JAX does for those
     # without a second derivative. It also warns of dense patterns, which are no fault here.
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):

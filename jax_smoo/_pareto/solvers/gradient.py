@@ -7,6 +7,7 @@ import numpy as np
 
 from jax_smoo._base.trees import concatenate, take
 from jax_smoo._base.types import PyTree
+from jax_smoo._pareto import spreading
 from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.solvers import stationarity
 from jax_smoo._pareto.solvers.descent import NEARLY_FEASIBLE, LaneInput, StepRule
@@ -92,6 +93,8 @@ class GradientSolver(LocalSolver):
     rule: StepRule
     # Added to each weight of a smooth maximum, as the normal that is expected may be far off.
     extra_weight = 0.0
+    # Whether it cannot follow a valley with a sharp floor, so that its ends prove nothing there.
+    stalls_at_kinks = False
 
     def __init__(self, stage: Stage, context: Context, previous: LocalSolver | None) -> None:
         super().__init__(stage, context, previous)
@@ -213,17 +216,21 @@ class GradientSolver(LocalSolver):
 
     def evidence(self, archive: Archive) -> Evidence | None:
         region, scales, q = self.context.region, self.context.scales, len(self.is_flat)
-        points = archive.spread(stationarity.POINTS + q)
-        points = take(points, slice(-stationarity.POINTS, None))
+        # The ends come first, each of which is to be stationary for its own objective alone.
+        normalised = archive.normalised
+        inner = np.argsort(normalised[:, 0])[
+            np.linspace(0, len(archive), stationarity.POINTS + 2)[1:-1].astype(int)
+        ]
+        points = take(archive.points, np.append(spreading.ends(normalised), inner))
+        counts = np.vstack([np.eye(q), np.ones((len(inner), q))]) > 0
 
         def evaluate(x: np.ndarray, weights: np.ndarray | None) -> LaneOutput:
             return self._evaluate(x, points.carried, weights, is_rough=True)
 
         varies = np.ptp(archive.points.losses, axis=0) > 0
         for k in np.flatnonzero(self.is_flat & (varies | self.is_flat.all())):
-            some = archive.spread(stationarity.POINTS).x
-            alone = np.eye(q + len(scales.constraints))[np.full(len(some), k)]
-            if not evaluate(some, alone).first_gradient.any():
+            alone = np.eye(q + len(scales.constraints))[np.full(len(counts), k)]
+            if not evaluate(points.x, alone).first_gradient.any():
                 return Evidence(Stall.FLAT, k)
         if region.is_integer.any() or self.rule.is_noisy:
             return None
@@ -233,14 +240,22 @@ class GradientSolver(LocalSolver):
         if self.curvature is None:
             units = np.tile(region.widths(points.x), (len(points.x), 1))
         else:
-            units = self.curvature.step_scale(shares(points.normal * span) / span, region)
+            units = self.curvature.step_scale(shares(counts * points.normal * span) / span, region)
         sizes = np.concatenate([span, scales.constraints])
-        gap = stationarity.gap(evaluate, points.x, units, sizes, self.penalties.is_equality, region)
+        promised, gaps = stationarity.gaps(
+            evaluate, points.x, counts, units, sizes, self.penalties.is_equality, region
+        )
         import os
 
         if os.environ.get("GAP"):
-            print("gap", gap, "feasible", share)
-        return Evidence(Stall.NOT_STATIONARY, gap) if gap > stationarity.LARGEST_GAP else None
+            print("gap", gaps.round(4), promised.round(4), "feasible", share)
+        if (gap := np.median(gaps[q:])) > stationarity.LARGEST_GAP:
+            return Evidence(Stall.NOT_STATIONARY, gap)
+        if gaps[:q].max() > stationarity.LARGEST_AT_AN_END:
+            return Evidence(Stall.SHORT_END, gaps[:q].argmax())
+        if self.stalls_at_kinks and promised[:q].max() > stationarity.LARGEST_AT_AN_END:
+            return Evidence(Stall.KINK, promised[:q].argmax())
+        return None
 
     def before_round(self, archive: Archive, number: int) -> None:
         if self.rule.needs_curvature and (self.curvature is None or number in REMEASURED_AT):

@@ -16,6 +16,25 @@ from jax_smoo._pareto.subproblems import Subproblems
 from jax_smoo._problem.checked import CheckedProblem
 
 
+class Stall(enum.Enum):
+    """Why a front that no longer changes is not to be trusted."""
+
+    FLAT = enum.auto()
+    INFEASIBLE_LANES = enum.auto()
+    NOT_STATIONARY = enum.auto()
+    SHORT_END = enum.auto()
+    KINK = enum.auto()
+    SOLVES_FAIL = enum.auto()
+
+
+class Evidence(NamedTuple):
+    """What speaks against a front."""
+
+    stall: Stall
+    # The number of the objective at fault; the share of lanes that failed; or the gap that is left.
+    amount: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Stage:
     """Rounds with one local solver on one set of rows."""
@@ -37,8 +56,9 @@ class Stage:
     exploring: float = 0.0
     # Whether its values are those of a sample of the rows.
     is_sampled: bool = False
-    # Whether it is left out if the stage before it settled.
+    # Whether it is left out if the stage before it settled, and whether unless that met a kink.
     is_fallback: bool = False
+    is_for_kinks: bool = False
     # Whether optimising its machine code would take longer than all of its steps.
     compiles_quickly: bool = False
     # Whether its lanes are solved one after the other and to the end, so that none comes free.
@@ -58,23 +78,6 @@ class Context:
     resources: Resources
     # Is told each share of a round that has been done.
     report: Callable[[float], object] = lambda _: None
-
-
-class Stall(enum.Enum):
-    """Why a front that no longer changes is not to be trusted."""
-
-    FLAT = enum.auto()
-    INFEASIBLE_LANES = enum.auto()
-    NOT_STATIONARY = enum.auto()
-    SOLVES_FAIL = enum.auto()
-
-
-class Evidence(NamedTuple):
-    """What speaks against a front."""
-
-    stall: Stall
-    # The number of the flat objective; the share of lanes that failed; or the gap that is left.
-    amount: float
 
 
 class LocalSolver:

@@ -289,4 +289,4 @@ class BFGS(GradientSolver):
 class LBFGS(BFGS):
     """For more parameters than a matrix can be kept for."""
 
-    inverse = _LimitedMemory()
+    inverse, stalls_at_kinks = _LimitedMemory(), True

@@ -7,7 +7,7 @@ So the measure is how far the Lagrangian really falls along it, as a share of th
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from jax_smoo._pareto.solvers.rounds import LaneOutput
 Evaluate: TypeAlias = Callable[[np.ndarray, np.ndarray | None], LaneOutput]
 # So many points are tested, and a front has stalled if the median one can gain more than this.
 POINTS, LARGEST_GAP = 5, 2e-3
+# Less volume lies at an end, so that is left short only if its objective can gain this much.
+LARGEST_AT_AN_END = 0.01
 # The steps along the residual, by the gain that they promise.
 PROMISES = np.geomspace(LARGEST_GAP / 2, 0.5, 6)
 # A range counts as at least this share of the objective's first size, as it may be all rounding.
@@ -30,28 +32,40 @@ AT_A_BOUND = 1e-4
 MOST_ENTRIES = 10**6
 
 
-def gap(
+class Gaps(NamedTuple):
+    """For each point: what its residual promises for a step of one unit, and what a step gave."""
+
+    promised: np.ndarray
+    gained: np.ndarray
+
+
+def gaps(
     evaluate: Evaluate,
     x: np.ndarray,
+    counts: np.ndarray,
     units: np.ndarray,
     sizes: np.ndarray,
     is_equality: np.ndarray,
     region: Region,
-) -> float:
-    """`units` scale each point's parameters, and `sizes` the objectives and the constraints."""
+) -> Gaps:
+    """`counts` marks for each point the objectives that it is to be stationary for.
+
+    `units` scale each point's parameters, and `sizes` the objectives and the constraints.
+    """
     (count, n), q = x.shape, len(sizes) - len(is_equality)
     if len(is_equality) * n > MOST_ENTRIES:
-        return 0.0
+        return Gaps(*np.zeros((2, count)))
     at = evaluate(x.repeat(len(sizes), axis=0), np.tile(np.diag(1 / sizes), (count, 1)))
     values = _scaled(at, sizes)[:: len(sizes)]
     units = np.where(np.minimum(x - region.low, region.high - x) > AT_A_BOUND * units, units, 0)
     jacobians = at.first_gradient.reshape(count, -1, n) * units[:, None]
     jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
     multipliers = np.array(
-        [_multipliers(*point, q, is_equality) for point in zip(jacobians, values, strict=True)]
+        [_multipliers(*point, is_equality) for point in zip(jacobians, values, counts, strict=True)]
     )
     residuals = np.einsum("pk,pkn->pn", multipliers, jacobians)
-    steps = np.nan_to_num(units * residuals / (residuals**2).sum(axis=1, keepdims=True))
+    promised = (residuals**2).sum(axis=1)
+    steps = np.nan_to_num(units * residuals / promised[:, None])
     trials = region.clip(x[:, None] - PROMISES[:, None] * steps[:, None])
     there = _scaled(evaluate(trials.reshape(-1, n), None), sizes).reshape(count, len(PROMISES), -1)
     changes = there - values[:, None]
@@ -59,8 +73,8 @@ def gap(
     excess = np.where(is_equality, np.abs(there[..., q:]), there[..., q:])
     is_allowed = (excess <= np.where(multipliers[:, None, q:] != 0, DRIFT, 0)).all(axis=2)
     # A step that only moves along a concave front lowers the Lagrangian too.
-    is_allowed &= (changes[..., :q] < gains[..., None]).all(axis=2)
-    return float(np.median(np.where(is_allowed, gains, 0).max(axis=1, initial=0)))
+    is_allowed &= ((changes[..., :q] < gains[..., None]) | ~counts[:, None]).all(axis=2)
+    return Gaps(promised, np.where(is_allowed, gains, 0).max(axis=1, initial=0))
 
 
 def _scaled(output: LaneOutput, sizes: np.ndarray) -> np.ndarray:
@@ -68,14 +82,14 @@ def _scaled(output: LaneOutput, sizes: np.ndarray) -> np.ndarray:
 
 
 def _multipliers(
-    jacobian: np.ndarray, values: np.ndarray, q: int, is_equality: np.ndarray
+    jacobian: np.ndarray, values: np.ndarray, counts: np.ndarray, is_equality: np.ndarray
 ) -> np.ndarray:
     """The objectives' sum to 1, and an inequality's costs as much as it has room."""
     from scipy.optimize import nnls
 
     # An equality's multiplier is the difference of two that are not negative.
-    signs = np.eye(len(values))
-    signs = np.hstack([signs, -signs[:, q:][:, is_equality]])
+    q, each = len(counts), np.eye(len(values))
+    signs = np.hstack([each[:, :q][:, counts], each[:, q:], -each[:, q:][:, is_equality]])
     room = np.concatenate([np.zeros(q), np.where(is_equality, 0, np.maximum(-values[q:], 0))])
     system = np.vstack([jacobian.T, np.nan_to_num(room), np.arange(len(values)) < q]) @ signs
     try:
