@@ -17,6 +17,9 @@ from jax_smoo._problem.layout import Carried
 WORST_TRADE = 1e-3
 # Being worse by this share of an objective's typical size never counts; it may be rounding.
 NEGLIGIBLE = 1e-5
+# A point far from the front has rounding errors of up to this share of the sizes at the start. If
+# one of those made it the best in an objective, it would stay for good and distort the ranges.
+FAR_ROUNDING = 1e-6
 # While nothing is feasible, this many of the least infeasible points stand in for the front.
 STAND_INS = 8
 # The rounding error of a loss, in units of its last digit.
@@ -78,7 +81,10 @@ class Archive:
         kept = kept[moocore.is_nondominated(losses[kept])]
         rounding = ROUNDING_ULPS * np.finfo(points.x.dtype).eps * np.abs(losses[kept]).min(axis=0)
         extent = np.ptp(losses[kept], axis=0)
-        negligible = np.maximum(NEGLIGIBLE * np.minimum(first, extent), rounding)
+        far_rounding = np.minimum(FAR_ROUNDING * first, WORST_TRADE * extent)
+        negligible = np.max(
+            [NEGLIGIBLE * np.minimum(first, extent), rounding, far_rounding], axis=0
+        )
         kept = kept[_is_properly_efficient(losses[kept], negligible, first)]
         if (np.ptp(losses[kept], axis=0) <= rounding).all():
             # One point that falls from a bad start must not seem to rest, measured by that start.

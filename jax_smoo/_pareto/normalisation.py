@@ -52,9 +52,13 @@ class Normalisation:
 
 @functools.cache
 def _rays(count: int, objectives: int) -> np.ndarray:
-    """The inverses of unit directions into the positive orthant, an objective to a row."""
-    rays = np.abs(np.random.default_rng(0).normal(size=(objectives, count)))
-    return (np.linalg.norm(rays, axis=0) / rays).astype(np.float32)
+    """The inverses of rays that end on the far faces of a unit cube, an objective to a row.
+
+    They pass through uniform points of it. With many objectives, uniform directions would leave
+    nearly all of the volume to a few rays.
+    """
+    rays = 1 - np.random.default_rng(0).random((objectives, count))
+    return (rays.max(axis=0) / rays).astype(np.float32)
 
 
 def volumes_along_rays(normalised: np.ndarray, count: int) -> np.ndarray:

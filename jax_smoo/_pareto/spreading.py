@@ -1,5 +1,7 @@
 """Choosing well-spread points of a front, given as normalised losses."""
 
+import math
+
 import bisect
 import heapq
 
@@ -12,6 +14,9 @@ from jax_smoo._pareto.normalisation import distances, volumes_along_rays
 AREA_SHARE, VOLUME_SHARE = 0.15, 0.6
 # Along so many rays the hypervolume is estimated.
 RAYS = 2048
+# With more objectives than these, no number of points covers a front evenly. So more of them go by
+# hypervolume, which then takes more rays.
+FEW_OBJECTIVES = 6
 # Halvings in the search for the stride, which then resolves a curve of 100,000 points.
 BISECTIONS = 18
 # Breaks ties, and keeps sums of nothing from being divided by.
@@ -62,8 +67,9 @@ def spread(normalised: np.ndarray, count: int) -> np.ndarray:
     elif normalised.shape[1] == 2:
         chosen = _along_curve(normalised, count)
     else:
+        share = min(1, VOLUME_SHARE * max(1, normalised.shape[1] / FEW_OBJECTIVES))
         chosen = list(dict.fromkeys(ends(normalised).tolist()))
-        chosen = _by_volume(normalised, chosen, round(VOLUME_SHARE * count))
+        chosen = _by_volume(normalised, chosen, round(share * count))
     holes = distances(normalised[chosen], normalised).min(axis=0)
     while len(chosen) < count and holes.max() > 0:
         chosen.append(int(holes.argmax()))
@@ -94,7 +100,9 @@ def _along_curve(normalised: np.ndarray, count: int) -> list[int]:
 
 def _by_volume(normalised: np.ndarray, chosen: list[int], count: int) -> list[int]:
     """Lazy greedy hypervolume subset selection: a gain can only fall, so few are redone."""
-    volumes = volumes_along_rays(normalised, RAYS)
+    volumes = volumes_along_rays(
+        normalised, RAYS * math.ceil(normalised.shape[1] / FEW_OBJECTIVES) ** 2
+    )
     covered = volumes[chosen].max(axis=0, initial=0)
     queue = [(-np.inf, point) for point in range(len(normalised)) if point not in chosen]
     while len(chosen) < count and queue:

@@ -27,6 +27,11 @@ FIRST_FRESH = 0.7
 # beyond a point, and the others into holes.
 LANES_PER_END, LANES_PER_EXTENSION = 6, 3
 
+# Of the lanes that go to the rim, one in so many seeks a corner. It lets its one objective rise to
+# BEYOND_THE_NADIR, in ranges of the front, and the others let theirs rise to RIM_LEVEL.
+LANES_PER_CORNER, BEYOND_THE_NADIR, RIM_LEVEL = 4, 2, (0.6, 0.9)
+# A smooth maximum must be sharp, as for this distance, to bring objectives to their very least.
+RIM_DISTANCE = 0.05
 # Holes in a surface are the largest of so many candidates for each lane, which lie this share of
 # the way to a neighbour. Their sizes are blurred, so that one that cannot be filled is let go.
 CANDIDATES_PER_LANE, CANDIDATE_SHARE, CANDIDATE_BLUR = 4, (0.2, 0.6), (0.3, 1)
@@ -100,13 +105,16 @@ class Decomposition:
 
     def later_round(self, count: int, exploring: float) -> Subproblems:
         """`exploring` is the share of restarts."""
-        restarts = round(exploring * count)
-        ends = max(self.archive.normalised.shape[1], (count - restarts) // LANES_PER_END)
-        extensions = (count - restarts - ends) // LANES_PER_EXTENSION
+        restarts, q = round(exploring * count), self.archive.normalised.shape[1]
+        ends = max(q, (count - restarts) // LANES_PER_END)
+        # With more objectives, ever more of a front is its rim.
+        rim = (count - restarts - ends) * max(q - 2, 0) // (q + 2)
+        extensions = (count - restarts - ends - rim) // LANES_PER_EXTENSION
         return concatenate(
             self._weighted_sums(self._end_weights(ends)),
-            self.holes(count - restarts - ends - extensions),
+            self.holes(count - restarts - ends - rim - extensions),
             self._extensions(extensions),
+            self._rim(rim),
             self._restarts(restarts),
         )
 
@@ -136,6 +144,25 @@ class Decomposition:
         share = np.minimum(self.rng.uniform(-1, 1, count), 0)
         return self._between(first, self._neighbours(first), share)
 
+    def _rim(self, count: int) -> Subproblems:
+        """Each gives up a few objectives, to make all the others least.
+
+        Giving up one leads to a corner of the front, and two to an edge. A lane starts from the
+        point that has already given up most of them.
+        """
+        archive, rng, q = self.archive, self.rng, self.archive.normalised.shape[1]
+        given_up = log_uniform(rng, 2, max(2, q / 2), (count, 1)).astype(int)
+        given_up[: count // LANES_PER_CORNER] = 1
+        is_free = rng.random((count, q)).argsort(axis=1) < given_up
+        levels = np.where(is_free[:, None], archive.normalised[None], np.inf).min(axis=2)
+        first = levels.argmax(axis=1)
+        allowed = np.where(given_up > 1, rng.uniform(*RIM_LEVEL, (count, 1)), BEYOND_THE_NADIR)
+        return self._between(first, self._neighbours(first), np.zeros(count))._replace(
+            reference=archive.normalisation.ideal + is_free * allowed * archive.normalisation.span,
+            weights=np.full((count, q), 1 / q),
+            distance=np.full(count, RIM_DISTANCE),
+        )
+
     def _restarts(self, count: int) -> Subproblems:
         """They find the other pieces of a front, and the better of several valleys."""
         rng, x, widths = self.rng, self.archive.points.x, self.region.widths(self.archive.points.x)
@@ -163,11 +190,6 @@ class Decomposition:
         weights = log_uniform(self.rng, LEAST_WEIGHT, 1, (count, q))
         weights[: max(q, count // 2)] = LEAST_WEIGHT
         weights[np.arange(count), np.arange(count) % q] = 1
-        import os
-
-        if q > 2 and os.environ.get("CORNER"):
-            is_corner = (np.arange(count) >= q) & (self.rng.random(count) < 0.5)
-            weights[is_corner] = np.where(weights[is_corner] == 1, LEAST_WEIGHT, 1)
         return weights
 
     def _afresh(self, subproblems: Subproblems, is_fresh: np.ndarray) -> Subproblems:

@@ -20,7 +20,7 @@ Evaluate: TypeAlias = Callable[[np.ndarray, np.ndarray | None], LaneOutput]
 POINTS, LARGEST_GAP = 5, 2e-3
 # Less volume lies at an end, so that is left short only if its objective can gain this much.
 LARGEST_AT_AN_END = 0.01
-# The steps along the residual, by the gain that they promise.
+# The steps along the residual, by the gain that they promise. None is longer than one unit.
 PROMISES = np.geomspace(LARGEST_GAP / 2, 0.5, 6)
 # A range counts as at least this share of the objective's first size, as it may be all rounding.
 LEAST_SPAN = 1e-6
@@ -72,6 +72,7 @@ def gaps(
     gains = np.minimum(-np.einsum("pk,ptk->pt", multipliers, changes), PROMISES)
     excess = np.where(is_equality, np.abs(there[..., q:]), there[..., q:])
     is_allowed = (excess <= np.where(multipliers[:, None, q:] != 0, DRIFT, 0)).all(axis=2)
+    is_allowed &= PROMISES <= np.sqrt(promised)[:, None]
     # A step that only moves along a concave front lowers the Lagrangian too.
     is_allowed &= ((changes[..., :q] < gains[..., None]) | ~counts[:, None]).all(axis=2)
     return Gaps(promised, np.where(is_allowed, gains, 0).max(axis=1, initial=0))
