@@ -293,7 +293,7 @@ def battery() -> Large:
 
 @among(HELD_OUT)
 def heating() -> Large:
-    """A radiating plate of 20 by 20 cells, each with a heater: its error in kelvin against watts."""
+    """A radiating plate of 20 by 20 heated cells: its error in kelvin against the watts."""
     wanted = 400 + 150 * (np.hypot(*np.mgrid[-9:11, -9:11]) < 6)
 
     def formula(xp: ModuleType, x: Array) -> Outcome:

@@ -1,4 +1,4 @@
-"""Reference fronts of the large designs: by CasADi with IPOPT, by HiGHS, or by trying all points."""
+"""Reference fronts of the large designs: by CasADi with IPOPT, by HiGHS, or by enumeration."""
 
 import itertools
 

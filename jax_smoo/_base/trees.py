@@ -60,7 +60,7 @@ def wave(like: Array) -> jax.Array:
     return jnp.sin(jnp.arange(1, like.size + 1, dtype=np.float32)).reshape(like.shape)
 
 
-def take(lanes: Tree, which: Array | slice) -> Tree:
+def take(lanes: Tree, which: Array | slice | int) -> Tree:
     """Some of the entries along the leading axis of every leaf."""
     return jax.tree.map(lambda x: x[which], lanes)
 

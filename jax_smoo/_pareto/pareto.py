@@ -146,9 +146,9 @@ def _check_whole_numbers(problem: CheckedProblem, projection: Projection | None)
         is_variable = np.isfinite(sides).any() and i not in problem.model.carried
         if is_variable and jnp.issubdtype(leaf.dtype, jnp.integer):
             checks.warn(
-                f"init{keystr(path)} has bounds, but its dtype is {leaf.dtype}, so pareto leaves it "
-                f"at its start. To search it, write that as a float, as in 30.0 for 30, or mark it "
-                f"in integer=. If it is a constant, give it None as its bounds."
+                f"init{keystr(path)} has bounds, but its dtype is {leaf.dtype}, so pareto leaves "
+                f"it at its start. To search it, write that as a float, as in 30.0 for 30, or mark "
+                f"it in integer=. If it is a constant, give it None as its bounds."
             )
 
 
@@ -203,7 +203,7 @@ def _front_of(problem: Problem, search: Search, ending: Ending) -> Front:
         scale=archive.normalisation.span,
         converged=converged,
         violation=points.violations.max(axis=1, initial=0),
-        feasible=points.is_met.all(axis=1),
+        feasible=np.array(archive.is_feasible),
         _constraints=() if checked.constraints is None else checked.constraints.names,
         _note=f"pareto took {taken}, and {ending.value} after {search.rounds_done} rounds.",
         _has_weights=True,

@@ -10,9 +10,8 @@ import math
 import numpy as np
 
 from jax_smoo._compiling.cost import Cost, total
-from jax_smoo._pareto.constrained.solver import ConstrainedSolver
 from jax_smoo._pareto.solvers.adam import Adam, NoisyAdam
-from jax_smoo._pareto.solvers.interface import Context, Stage
+from jax_smoo._pareto.solvers.interface import Context, LocalSolver, Stage
 from jax_smoo._pareto.solvers.quasi_newton import BFGS, LBFGS, PAIRS
 from jax_smoo._problem.batches import subsample
 from jax_smoo._problem.checked import CheckedProblem
@@ -127,6 +126,14 @@ def _own_steps(problem: CheckedProblem, context: Context, planner: "_Planner") -
     return [planner.noisy_adam(problem, 1.0)]
 
 
+def _constrained_solver(
+    stage: Stage, context: Context, previous: LocalSolver | None
+) -> LocalSolver:
+    from jax_smoo._pareto.constrained.solver import ConstrainedSolver  # SciPy is slow to import.
+
+    return ConstrainedSolver(stage, context, previous)
+
+
 def _least_steps(problem: CheckedProblem) -> int:
     return LEAST_STEPS if problem.constraints is None else LEAST_CONSTRAINED_STEPS
 
@@ -193,7 +200,7 @@ class _Planner:
     def constrained(self, problem: CheckedProblem) -> Stage:
         steps, (least, most) = math.ceil(self.effort * SOLVER_ITERATIONS), SOLVER_ROUNDS
         return Stage(
-            problem, ConstrainedSolver, "a solver for constraints", problem.cost().work,
+            problem, _constrained_solver, "a solver for constraints", problem.cost().work,
             SOLVES_PER_OBJECTIVE * problem.objectives.count, steps, steps,
             least, max(least, self._scaled(most)), is_serial=True,
         )  # fmt: skip

@@ -50,7 +50,8 @@ class Search:
                 continue
             total = stage.most_rounds + math.ceil(2 * self.points / stage.lanes)
             with progress_bar(progress, total, "pareto") as report:
-                context = dataclasses.replace(self.context, report=report)
+                start = self.archive.spread(1) if self.archive else take(self.starts, slice(1))
+                context = dataclasses.replace(self.context, start=start, report=report)
                 try:
                     solver = stage.solver(
                         stage, context, self.solvers[-1] if self.solvers else None
@@ -89,6 +90,8 @@ class Search:
                 # Serial solves begin with the ends alone, which tell the objectives' ranges.
                 count = self.settling.objectives if stage.is_serial else stage.lanes
                 subproblems = decomposition.first_round(count, stage.exploring > 0)
+            elif stage.is_serial and not decomposition.archive.is_feasible:
+                subproblems = decomposition.restarts(self.settling.objectives)
             else:
                 subproblems = decomposition.later_round(stage.lanes, stage.exploring)
             archive = self._add(stage, solver.solve(subproblems, stage.steps), self.capacity)

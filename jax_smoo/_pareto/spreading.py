@@ -1,9 +1,8 @@
 """Choosing well-spread points of a front, given as normalised losses."""
 
-import math
-
 import bisect
 import heapq
+import math
 
 import numpy as np
 

@@ -107,15 +107,15 @@ class Decomposition:
         """`exploring` is the share of restarts."""
         restarts, q = round(exploring * count), self.archive.normalised.shape[1]
         ends = max(q, (count - restarts) // LANES_PER_END)
-        # With more objectives, ever more of a front is its rim.
-        rim = (count - restarts - ends) * max(q - 2, 0) // (q + 2)
+        # With more objectives, ever more of a front is its rim. Lanes that are dear go to holes.
+        rim = (count - restarts - ends) * max(q - 2, 0) // (q + 2) if restarts else 0
         extensions = (count - restarts - ends - rim) // LANES_PER_EXTENSION
         return concatenate(
             self._weighted_sums(self._end_weights(ends)),
             self.holes(count - restarts - ends - rim - extensions),
             self._extensions(extensions),
             self._rim(rim),
-            self._restarts(restarts),
+            self.restarts(restarts),
         )
 
     def holes(self, count: int) -> Subproblems:
@@ -163,7 +163,7 @@ class Decomposition:
             distance=np.full(count, RIM_DISTANCE),
         )
 
-    def _restarts(self, count: int) -> Subproblems:
+    def restarts(self, count: int) -> Subproblems:
         """They find the other pieces of a front, and the better of several valleys."""
         rng, x, widths = self.rng, self.archive.points.x, self.region.widths(self.archive.points.x)
         first, second = rng.integers(len(x), size=(2, count))

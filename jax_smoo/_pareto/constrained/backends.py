@@ -1,8 +1,8 @@
 """The calls to SLSQP (Kraft, 1988), IPOPT (Wächter and Biegler, 2006) and HiGHS."""
 
-import os
 import warnings
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from scipy import optimize, sparse
@@ -13,6 +13,13 @@ from jax_smoo._pareto.constrained.scalarised import Scalarised, Solved
 TOLERANCE = 1e-5
 # HiGHS ends its branch and bound at this gap, in the same units, or after so many nodes.
 GAP, NODES = 2e-4, 200
+# The least curvature that SLSQP starts with, times the number of variables.
+FLATTEST = 0.1
+# A warm start's barrier parameter, over the one at which IPOPT ends.
+WARM_BARRIER = 10
+# The evaluations in a search for the least infeasible point.
+NEAREST_EVALUATIONS = 50
+Backend: TypeAlias = Callable[[Scalarised, np.ndarray, np.ndarray | None, int], Solved]
 IPOPT_OPTIONS = {
     "print_level": 0,
     "sb": "yes",
@@ -36,7 +43,6 @@ IPOPT_WARM_START = {
     "warm_start_slack_bound_frac": 1e-6,
     "warm_start_mult_bound_push": 1e-8,
 }
-STATS = []
 
 
 def slsqp(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, steps: int) -> Solved:
@@ -65,7 +71,6 @@ def slsqp(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, st
         jac=lambda u: problem.gradient(y + basis @ u) @ basis, constraints=constraints,
         options={"maxiter": steps, "ftol": TOLERANCE},
     )  # fmt: skip
-    STATS.append((found.nit, found.status))
     # SciPy tells the multipliers from version 1.16 on.
     if "multipliers" not in found:
         return Solved(y + basis @ found.x, found.success)
@@ -95,7 +100,7 @@ def _preconditioner(
     normals = problem.matrix(y).toarray()[low == high][:, is_free]
     across, along = np.hsplit(np.linalg.qr(normals.T, "complete")[0], [len(normals)])
     curvatures, axes = np.linalg.eigh(along.T @ hessian @ along)
-    curvatures = np.maximum(np.abs(curvatures), float(os.environ.get("F", 0.1)) / len(y))
+    curvatures = np.maximum(np.abs(curvatures), FLATTEST / len(y))
     return np.eye(len(y))[:, is_free] @ np.hstack([across, along @ axes / np.sqrt(curvatures)])
 
 
@@ -119,7 +124,7 @@ def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, st
         options |= {"hessian_approximation": "limited-memory", "limited_memory_max_history": 20}
     residual = np.zeros(len(y))
     if multipliers is not None:
-        options |= IPOPT_WARM_START | {"mu_init": float(os.environ.get("MU", 10)) * gap}
+        options |= IPOPT_WARM_START | {"mu_init": WARM_BARRIER * gap}
         residual = problem.gradient(y) + multipliers @ problem.matrix(y)
     multipliers = np.zeros(len(problem.sizes)) if multipliers is None else multipliers.copy()
     programme = ipyopt.Problem(
@@ -132,14 +137,13 @@ def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, st
         y.copy(), mult_g=multipliers,
         mult_x_L=np.maximum(residual, 0), mult_x_U=np.maximum(-residual, 0),
     )  # fmt: skip
-    STATS.append((programme.stats["n_iter"], status))
     # Solved, solved to the acceptable level, or at steps too short to matter.
     return Solved(y, status in (0, 1, 3), multipliers)
 
 
 def highs(
     problem: Scalarised, tangents: Sequence[np.ndarray], is_integer: np.ndarray, bounds: np.ndarray
-) -> tuple[Solved, float] | None:
+) -> tuple[np.ndarray, float] | None:
     """The solution and its cost where the rows are their tangents at these points; or None.
 
     Those at several points approximate a convex inequality from outside. An equality has only its
@@ -160,7 +164,8 @@ def highs(
         ]
     matrices, lows, highs = zip(*parts, strict=True)
     with warnings.catch_warnings():
-        # SciPy passes the options that it does not know on to HiGHS, and says so.
+        # SciPy passes the options that it does not know on to HiGHS, and says so. After a
+        # presolve, HiGHS can print to the terminal.
         warnings.filterwarnings("ignore", "Unrecognized options")
         found = optimize.milp(
             np.arange(len(y) + 1) == len(y),
@@ -171,8 +176,33 @@ def highs(
                 "mip_rel_gap": 0,
                 "mip_abs_gap": GAP,
                 "node_limit": NODES,
-                "presolve": bool(os.environ.get("PRE")),
+                "presolve": False,
             },
         )
-    STATS.append((found.get("mip_node_count"), found.status))
-    return None if found.x is None else (Solved(found.x[:-1], found.success), found.fun)
+    return None if found.x is None else (found.x[:-1], found.fun)
+
+
+def least_infeasible(problem: Scalarised, y: np.ndarray) -> np.ndarray:
+    """By least squares on what the constraints lack, within the bounds."""
+    q, is_free = problem.functions.q, np.append(np.less(*problem.bounds[:, :-1]), False)
+
+    def point(free: np.ndarray) -> np.ndarray:
+        whole = y.copy()
+        whole[is_free] = free
+        return whole
+
+    def lacking(free: np.ndarray) -> np.ndarray:
+        rows = problem.rows(point(free))
+        return (rows - np.clip(rows, *problem.row_bounds))[q:]
+
+    def jacobian(free: np.ndarray) -> sparse.csr_array:
+        return problem.matrix(point(free)).tocsr()[q:][:, is_free] * (lacking(free) != 0)[:, None]
+
+    try:
+        found = optimize.least_squares(
+            lacking, y[is_free], jacobian, problem.bounds[:, is_free], max_nfev=NEAREST_EVALUATIONS
+        )
+    except ValueError:
+        # The constraints are not finite there.
+        return y
+    return point(found.x)

@@ -26,6 +26,10 @@ from jax_smoo._problem.objectives import Sample
 
 # In double precision the values must be those in the problem's own dtype, within this share.
 AGREEMENT = 0.01
+# The derivatives of a linear problem differ by less than this share.
+LINEAR = 1e-4
+# The most entries of a dense Jacobian that is computed to find that out.
+MOST_ENTRIES = 2 * 10**7
 
 
 class Given(NamedTuple):
@@ -110,7 +114,7 @@ class Functions:
                 if not programs:
                     program = compiled(function, on_cpu(tuple(ONE_CORE_OPTIONS.items())))
                     programs.append(program.program(self.given, *fixed, *arrays))
-                return np.asarray(programs[0]([*leaves, *arrays]), float)
+                return np.asarray(programs[0](leaves + arrays), float)
 
         return lambda *arrays: call(*(np.asarray(array, float).tobytes() for array in arrays))
 
@@ -125,6 +129,16 @@ class Functions:
         """The Jacobian, with zeros for what is not finite."""
         entries = np.nan_to_num(self.jacobian(x), posinf=0, neginf=0)
         return sparse.csr_array((entries, tuple(self.pattern)), (self.count, self.size))
+
+    def is_linear_at(self, points: np.ndarray) -> bool:
+        if self.size * self.count > MOST_ENTRIES:
+            return False
+        # Three values tell most problems apart, with no derivative to compile.
+        a, middle, b = map(self.values, (points[0], (points[0] + points[-1]) / 2, points[-1]))
+        if not (np.abs(a + b - 2 * middle) <= LINEAR * (np.abs(a) + np.abs(b))).all():
+            return False
+        first = self.jacobian(points[0])
+        return all(np.allclose(self.jacobian(x), first, LINEAR, 0) for x in points[1:])
 
     def as_returned(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In the problem's own dtypes: the point, its values, and its parameters' tolerances."""

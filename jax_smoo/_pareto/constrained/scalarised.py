@@ -16,6 +16,8 @@ from jax_smoo._pareto.constrained.functions import Functions
 
 # Stands for an infinite derivative, as that of a square root on its bound.
 STEEPEST = 1e8
+# How far a row may be off: well within the tolerance of a front, and above rounding.
+FEASIBLE_DOUBLE, FEASIBLE_SINGLE = 1e-7, 1e-5
 
 
 class Solved(NamedTuple):
@@ -75,8 +77,7 @@ class Scalarised:
 
     @property
     def feasible(self) -> float:
-        """How far a row may be off."""
-        return 1e-7 if self.functions.is_double else 1e-6
+        return FEASIBLE_DOUBLE if self.functions.is_double else FEASIBLE_SINGLE
 
     @functools.cached_property
     def pattern(self) -> np.ndarray:

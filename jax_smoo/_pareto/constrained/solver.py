@@ -1,24 +1,24 @@
 """The local solver that gives each subproblem in turn to a solver for constraints.
 
-A linear problem goes to HiGHS, a small one to SLSQP, and a large one to IPOPT. With whole numbers,
-a nonlinear one takes turns between HiGHS and one of the others: the outer approximation of Duran
-and Grossmann (1986).
+A linear problem goes to HiGHS, a small one to SLSQP, and a large one to IPOPT.
 """
 
-import dataclasses
+import functools
 import importlib.util
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 import numpy.typing as npt
-from scipy import linalg, sparse
+from scipy import linalg
 
-from jax_smoo._base.trees import concatenate, on_host, take
+from jax_smoo._base.trees import concatenate, take
 from jax_smoo._pareto.archive import Archive, Points
-from jax_smoo._pareto.constrained import backends
+from jax_smoo._pareto.constrained import backends, units
+from jax_smoo._pareto.constrained.backends import Backend
 from jax_smoo._pareto.constrained.functions import Functions
 from jax_smoo._pareto.constrained.scalarised import Scalarised, Solved
+from jax_smoo._pareto.constrained.whole_numbers import outer_approximation
 from jax_smoo._pareto.solvers.interface import (
     Context,
     Evidence,
@@ -37,23 +37,20 @@ from jax_smoo._problem.weights import shares
 SLSQP_PREFERRED, SLSQP_AT_MOST = 30, 500
 # The most work for a dense Hessian, which then serves as its preconditioner.
 HESSIAN_WORK = 1e8
-# The most entries of a dense Jacobian that is computed to find out if the problem is linear.
-MOST_ENTRIES = 2 * 10**7
-# The functions are measured at so many points near the start.
-NEAR = 5
-# Those of a linear problem are off their tangent by less than this share of their change.
-LINEAR = 1e-4
-# A variable without bounds has a unit of at least this share of the others in its array.
-LEAST_UNIT = 0.1
-ROW_SHARE = 0.1
+# The functions are measured at so many points, near the start or on the front.
+SAMPLES = 5
 # A solve from afar gets so many times the iterations.
 FROM_AFAR = 5
-# An equality is implied by others if it has less than this share of its length beside them.
-IMPLIED = 1e-9
-# Inequalities are tightened by so many times their rounding error, and this share of their tolerance.
+# An equality is implied by others if it has less than so many rounding errors beside them.
+IMPLIED = 100
+# Inequalities are tightened by so many times their rounding error, plus this share of their
+# tolerance.
 ROUNDINGS, LEAST_MARGIN = 2, 0.02
-# The turns of an outer approximation, and how far its tangents are trusted, in units.
-TURNS, TRUSTED = 6, 10
+# A variable below this share of its unit is zero. One that an equality holds at zero has no size,
+# and so no tolerance for the solver's rounding.
+AS_ZERO = 1e-10
+# A linear programme without a minimum is cut off at so many units, where that is plain to see.
+CUT_OFF = 1e12
 # The solver has stalled if more than this share of its solves fail.
 MANY_FAIL = 0.5
 
@@ -61,51 +58,33 @@ MANY_FAIL = 0.5
 class ConstrainedSolver(LocalSolver):
     def __init__(self, stage: Stage, context: Context, previous: LocalSolver | None) -> None:
         super().__init__(stage, context, previous)
-        problem, region = stage.problem, context.region
-        self.layout, self.is_equality = Layout.of(problem), problem.is_equality
-        self.carried = self.layout.carried(on_host(problem.start(context.key, 0)))
-        start = region.clip(region.inits[0].astype(float))
-        self.functions = Functions(problem, self.carried, region.near(context.rng, NEAR, start))
-        self.is_linear = self._is_linear(region.near(context.rng, NEAR, start))
-        self.backend = None if self.is_linear else self._backend()
-        # A start of zeros tells no scale, but the way from there to the constraints does.
-        guess = self._towards_constraints(start)
-        self.units = self._units(np.stack([start, guess]))
-        self.near = region.near(context.rng, NEAR, guess, self.units)
-        if self.is_linear and not self._is_linear(np.vstack([start, self.near])):
-            self.is_linear, self.backend = False, self._backend()
-        self.sizes = self._sizes(self.near)
-        self.is_implied = self._implied_equalities()
+        assert context.start is not None
+        region, rng, x = context.region, context.rng, context.start.x[0].astype(float)
+        self.is_equality, self.lengths = stage.problem.is_equality, Layout.of(stage.problem).lengths
+        self.carried, x = take(context.start.carried, 0), region.clip(x)
+        near = region.near(rng, SAMPLES, x, self._units(x))
+        self.functions = functions = Functions(stage.problem, self.carried, near)
+        # None stands for HiGHS alone.
+        self.description = "linear programmes by HiGHS"
+        self.backend = None if functions.is_linear_at(near) else self._backend()
+        guess = region.clip(units.towards_constraints(functions, x, self._units(x)))
+        self.units = self._units(x, guess)
+        self.near = region.near(rng, SAMPLES, guess, self.units)
+        self.sizes = units.of_constraints(functions, self.near, self.units)
         # By how much each inequality is tightened, so that it holds in the problem's own dtype.
         self.margins = np.zeros(len(self.is_equality))
         self.has_room = not (self.is_equality.any() or region.is_integer.any())
-        self.outcomes: list[bool] = []
-        # The points that it has solved for, which need no polishing.
-        self.solved: set[bytes] = set()
+        # Whether each solve converged, and the points that they gave, which need no polishing.
+        self.outcomes, self.solved = list[bool](), set[bytes]()
 
-    def _is_linear(self, points: np.ndarray) -> bool:
-        functions, (first, *others) = self.functions, points
-        if functions.size * functions.count > MOST_ENTRIES:
-            return False
-        # Three points tell most problems apart, with no derivative to compile.
-        here, there = functions.values(first), functions.values(others[-1])
-        middle = functions.values((first + others[-1]) / 2)
-        if not (np.abs(here + there - 2 * middle) <= LINEAR * (abs(here) + abs(there))).all():
-            return False
-        entries = functions.jacobian(first)
-        if not all(np.allclose(functions.jacobian(x), entries, LINEAR, 0) for x in others):
-            return False
-        self.description = "linear programmes by HiGHS"
-        return True
-
-    def _backend(self) -> Callable[..., Solved]:
+    def _backend(self) -> Backend:
         size = self.functions.size
         has_extra = all(map(importlib.util.find_spec, ("ipyopt", "asdex")))
         if size > SLSQP_AT_MOST and not has_extra:
             raise ImportError(
-                f"a problem with {size:,} variables and {len(self.is_equality):,} constraints needs "
-                f"IPOPT: pip install 'jax-smoo[sparse]'. Without it, pareto has a solver for "
-                f"constraints only up to {SLSQP_AT_MOST} variables."
+                f"a problem with {size:,} variables and {len(self.is_equality):,} constraints "
+                f"needs IPOPT: pip install 'jax-smoo[sparse]'. Without it, pareto has a solver for "
+                f"nonlinear constrained problems only up to {SLSQP_AT_MOST} variables."
             )
         is_sparse = has_extra and size > SLSQP_PREFERRED
         if is_sparse:
@@ -121,52 +100,27 @@ class ConstrainedSolver(LocalSolver):
             self.description += " with whole numbers by HiGHS"
         return backends.ipopt if is_sparse else backends.slsqp
 
-    def _towards_constraints(self, x: np.ndarray) -> np.ndarray:
-        """A Gauss-Newton step on those that fail."""
-        region, q, units = self.context.region, self.functions.q, self._units(x[None])
-        values = np.nan_to_num(self.functions.values(x)[q:], posinf=0, neginf=0)
-        rows = np.flatnonzero(self.is_equality | (values > 0))
-        matrix = self.functions.matrix(x)[q + rows] * units[None]
-        sizes = abs(matrix).sum(axis=1)
-        sizes = np.where(sizes > 0, sizes, np.inf)
-        step = (
-            sparse.linalg.lsqr(matrix / sizes[:, None], values[rows] / sizes, iter_lim=200)[0]
-            if len(rows)
-            else 0
-        )
-        return region.clip(x - units * step)
+    def _units(self, *points: np.ndarray) -> np.ndarray:
+        region = self.context.region
+        return units.of_variables(np.vstack([region.inits, *points]), region, self.lengths)
 
-    def _units(self, points: np.ndarray) -> np.ndarray:
-        """Of the variables: the widths between their bounds, or else their sizes at these points."""
-        region, sizes = self.context.region, np.abs(points).max(axis=0).astype(float)
-        is_open = ~region.is_bounded
-        for leaf in np.split(np.arange(len(sizes)), np.cumsum(self.layout.lengths)[:-1]):
-            known = sizes[leaf][is_open[leaf] & (sizes[leaf] > 0)]
-            least = LEAST_UNIT * np.quantile(known, 0.75) if len(known) else 1
-            sizes[leaf] = np.maximum(sizes[leaf], least)
-        return np.where(region.is_integer, 1, np.where(is_open, sizes, region.widths(points)))
-
-    def _sizes(self, points: np.ndarray) -> np.ndarray:
-        """Of the constraints: how much they change near these points."""
-        slopes = np.median([abs(self.functions.matrix(x)) @ self.units for x in points], axis=0)
-        return np.where(slopes > 0, slopes * ROW_SHARE, 1)[self.functions.q :]
-
-    def _implied_equalities(self) -> np.ndarray:
-        """Such as the last of the balances of a closed network. They would stop SLSQP."""
+    @functools.cached_property
+    def _is_implied(self) -> np.ndarray:
+        """Equalities such as the last balance of a closed network, which would stop SLSQP."""
         region, rows = self.context.region, np.flatnonzero(self.is_equality)
         is_implied = np.zeros(len(self.is_equality), bool)
-        if len(rows) and not self.is_linear and len(self.units) <= SLSQP_AT_MOST:
-            matrix = self.functions.matrix(self.near[0]).toarray()[self.functions.q + rows]
+        if len(rows) and len(self.units) <= SLSQP_AT_MOST:
+            matrix = self.functions.matrix(self.near[-1]).toarray()[self.functions.q + rows]
             matrix *= self.units * (region.low < region.high) / self.sizes[rows, None]
             triangle, order = linalg.qr(matrix.T, mode="r", pivoting=True)
             lengths = np.abs(triangle.diagonal())
-            limit = IMPLIED if self.functions.is_double else IMPLIED ** (2 / 3)
-            is_implied[rows[order[(lengths > limit * lengths[0]).sum() :]]] = True
+            rounding = np.finfo(float if self.functions.is_double else np.float32).eps
+            is_implied[rows[order[(lengths > IMPLIED * rounding * lengths[0]).sum() :]]] = True
         return is_implied
 
     def evaluate_starts(self, starts: Points) -> Points:
         functions, scales, region = self.functions, self.context.scales, self.context.region
-        found = self._points([region.clip(x) for x in starts.x], starts.normal, starts.multipliers)
+        found = self._points(list(region.clip(starts.x)), starts.normal, starts.multipliers)
         if not len(found.x):
             raise not_finite(functions.as_returned(starts.x[0])[1])
         # An objective's gradient may be zero at the start, so its size is its change around there.
@@ -186,9 +140,11 @@ class ConstrainedSolver(LocalSolver):
             self.backend, self.outcomes = backends.slsqp, []
             self.description += ", then SLSQP steps"
         if len(archive) > 1 and archive.is_feasible:
-            points = archive.spread(NEAR).x
-            self.units = self._units(np.vstack([points, self.context.region.inits]))
-            self.sizes = self._sizes(np.vstack([points, self.near[:1]]))
+            points = archive.spread(SAMPLES).x
+            self.units = self._units(points)
+            self.sizes = units.of_constraints(
+                self.functions, np.vstack([points, self.near[:1]]), self.units
+            )
 
     def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
         found, last = [take(subproblems.parent, slice(0))], None
@@ -208,88 +164,75 @@ class ConstrainedSolver(LocalSolver):
         return Evidence(Stall.SOLVES_FAIL, float(failed)) if failed > MANY_FAIL else None
 
     def _solve_lane(self, lane: Subproblems, steps: int) -> Points:
-        """Rounding to the problem's dtype may break an inequality, which is then tightened."""
-        found, is_sound = self._attempt(lane, steps, self.margins)
-        if self.has_room and is_sound and found.violations.any():
-            x, own, tolerances = self.functions.as_returned(found.x[0])
-            errors = np.abs(own - self.functions.values(x))
-            margins = ROUNDINGS * errors + LEAST_MARGIN * (
-                abs(self.functions.matrix(x)) @ tolerances
+        found, has_converged = self._attempt(lane, steps, self.margins)
+        if self.has_room and has_converged and found.violations.any():
+            found = self._moved_inside(
+                lane._replace(x=found.x[0], parent=take(found, 0)), steps, found
             )
-            margins = np.maximum(
-                self.margins, margins[self.functions.q :] + ROUNDINGS * found.violations[0]
-            )
-            inside, self.has_room = self._attempt(
-                lane._replace(x=x, parent=take(found, 0)), steps, margins
-            )
-            if self.has_room:
-                found, self.margins = inside, margins
-        self.outcomes.append(is_sound)
+        self.outcomes.append(has_converged)
         self.solved.add(found.x.tobytes())
         return found
 
+    def _moved_inside(self, lane: Subproblems, steps: int, outside: Points) -> Points:
+        """Rounding to the problem's dtype broke an inequality. They are tightened from now on."""
+        functions = self.functions
+        x, own, tolerances = functions.as_returned(lane.x)
+        errors = np.abs(own - functions.values(x))[functions.q :] + outside.violations[0]
+        least = LEAST_MARGIN * (abs(functions.matrix(x)) @ tolerances)[functions.q :]
+        margins = np.maximum(self.margins, ROUNDINGS * errors + least)
+        inside, self.has_room = self._attempt(lane, steps, margins)
+        self.margins = margins * self.has_room
+        return inside if self.has_room else outside
+
     def _attempt(self, lane: Subproblems, steps: int, margins: np.ndarray) -> tuple[Points, bool]:
         """The point that it ends at, if that is finite, and whether it converged there."""
-        problem, q = self._scalarised(lane, margins), self.functions.q
-        y, multipliers = problem.start(lane.x), None
-        normal = np.maximum(lane.weights, LEAST_WEIGHT)
-        if lane.is_chebyshev and lane.parent.multipliers.any() and not lane.is_fresh:
-            factor = (lane.parent.normal * lane.scale).sum()
-            multipliers = np.append(shares(normal), lane.parent.multipliers * self.sizes / factor)
-        if lane.is_fresh or not (lane.is_chebyshev and lane.parent.is_met.all()):
-            steps *= FROM_AFAR
-        solved = self._solved(problem, y, multipliers, steps)
-        is_sound = solved.has_converged and problem.merit(solved.y) < np.inf
-        y = solved.y if is_sound or problem.best is None else problem.best[1]
-        multipliers = np.zeros(len(problem.sizes))
-        if is_sound and solved.multipliers is not None:
-            multipliers = solved.multipliers
+        problem, q, parent = self._scalarised(lane, margins), self.functions.q, lane.parent
+        start, normal = problem.start(lane.x), np.maximum(lane.weights, LEAST_WEIGHT)
+        is_near = lane.is_chebyshev and parent.is_met.all() and not lane.is_fresh
+        warm_start = None
+        if is_near and parent.multipliers.any():
+            scaled = parent.multipliers * self.sizes / (parent.normal @ lane.scale)
+            warm_start = np.append(shares(normal), scaled)
+        y, has_converged, multipliers = self._solved(
+            problem, start, warm_start, steps * (1 if is_near else FROM_AFAR)
+        )
+        if not (has_converged := has_converged and problem.merit(y) < np.inf):
+            if problem.best is None and not parent.is_met.all():
+                y = backends.least_infeasible(problem, start)
+            y, multipliers = y if problem.best is None else problem.best[1], None
+        if multipliers is None:
+            multipliers = np.zeros(len(problem.sizes))
+        else:
             normal = np.maximum(multipliers[:q], 0) + np.maximum(problem.weights, LEAST_WEIGHT)
-        x = self.context.region.rounded(problem.x(y))
+        x = self.context.region.rounded(problem.x(np.where(np.abs(y) < AS_ZERO, 0, y)))
         found = self._points([x], [normal / lane.scale], [multipliers[q:] / self.sizes])
-        return found, is_sound and bool(len(found.x))
+        return found, has_converged and bool(found.is_met.all() and len(found.x))
 
     def _solved(
-        self, problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, steps: int
+        self, problem: Scalarised, y: np.ndarray, warm_start: np.ndarray | None, steps: int
     ) -> Solved:
         is_integer = self.context.region.is_integer
-        if self.backend is None:
-            if (found := backends.highs(problem, [y], is_integer, problem.bounds)) is None:
-                return Solved(y, False)
-            if np.allclose(problem.jacobian(found[0].y), problem.jacobian(y), LINEAR, 0):
-                return found[0]._replace(has_converged=True)
-            # It was linear only as far as it had been tried.
-            self.backend = self._backend()
-            return Solved(y, False)
-        solved = self.backend(problem, y, multipliers, steps)
-        if not is_integer.any():
+        if self.backend is not None:
+            solved = self.backend(problem, y, warm_start, steps)
+            if is_integer.any():
+                solved = outer_approximation(problem, solved.y, is_integer, self.backend, steps)
             return solved
-        tangents, best, is_whole = [solved.y], Solved(solved.y, False), np.append(is_integer, False)
-        reach = TRUSTED * np.array([[-1], [1]]) * np.append(np.ones(len(is_integer)), np.inf)
-        bounds, least = np.clip(solved.y + reach, *problem.bounds), np.inf
-        for _ in range(TURNS):
-            found = backends.highs(problem, tangents, is_integer, bounds)
-            if found is None or found[1] > least - backends.GAP:
+        for bounds in (problem.bounds, problem.bounds.clip(-CUT_OFF, CUT_OFF)):
+            if (found := backends.highs(problem, [y], is_integer, bounds)) is not None:
+                if self.functions.is_linear_at(np.stack([problem.x(y), problem.x(found[0])])):
+                    return Solved(found[0], True)
+                # It was linear only as far as it had been tried.
+                self.backend = self._backend()
                 break
-            y = np.where(is_whole, np.round(found[0].y), found[0].y)
-            fixed = dataclasses.replace(
-                problem, bounds=np.where(is_whole, y, problem.bounds), best=None
-            )
-            y = fixed.start(fixed.x(y))
-            if not is_integer.all():
-                y = self.backend(fixed, y, None, steps).y
-            if fixed.best is not None and fixed.best[0] < least:
-                least, best = fixed.best[0], Solved(fixed.best[1], True)
-            tangents.append(y)
-        problem.best = None
-        return best
+        return Solved(y, False)
 
     def _scalarised(self, lane: Subproblems, margins: np.ndarray) -> Scalarised:
         region, q = self.context.region, self.functions.q
+        is_implied = self._is_implied & (self.backend is not None)
         # How far t and the objectives' rows may go.
         reach = np.inf if lane.is_chebyshev else 0.0
-        low = np.where(self.is_equality & ~self.is_implied, 0, -np.inf)
-        high = np.where(self.is_implied, np.inf, -margins / self.sizes)
+        low = np.where(self.is_equality & ~is_implied, 0, -np.inf)
+        high = np.where(is_implied, np.inf, -margins / self.sizes)
         bounds = np.stack([region.low, region.high]) / self.units
         return Scalarised(
             self.functions,

@@ -196,7 +196,7 @@ class Descent:
             jnp.where(is_restoring, 0, weights) / merit.scale,
             jnp.where(is_restoring, residuals, estimate) / merit.constraint_scale,
         )
-        gradient = now.step_scale * pull_back(jnp.concatenate(cotangents))[0]
+        gradient = pull_back(jnp.concatenate(cotangents))[0] * now.step_scale
         if now.is_fixed is not None:
             gradient = jnp.where(now.is_fixed, 0, gradient)
         rounding = 2 * jnp.finfo(x.dtype).eps * (jnp.abs(losses) * weights / merit.scale).sum()

@@ -7,7 +7,6 @@ import numpy as np
 
 from jax_smoo._base.trees import concatenate, take
 from jax_smoo._base.types import PyTree
-from jax_smoo._pareto import spreading
 from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.solvers import stationarity
 from jax_smoo._pareto.solvers.descent import NEARLY_FEASIBLE, LaneInput, StepRule
@@ -126,7 +125,7 @@ class GradientSolver(LocalSolver):
     def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
         region, rng, is_fixed = self.context.region, self.context.rng, None
         if region.is_integer.any():
-            # Relax and round: some whole numbers move freely, and then all stay while the rest adapt.
+            # Relax and round: some whole numbers move freely, then all stay while the rest adapt.
             x, lanes = subproblems.x, (len(subproblems.x), 1)
             is_fixed = region.is_integer & (rng.random(x.shape) < rng.uniform(*FIXED_SHARE, lanes))
             x = self._descend(self._rounded(subproblems, x, is_fixed), steps, is_final, is_fixed).x
@@ -216,46 +215,36 @@ class GradientSolver(LocalSolver):
 
     def evidence(self, archive: Archive) -> Evidence | None:
         region, scales, q = self.context.region, self.context.scales, len(self.is_flat)
-        # The ends come first, each of which is to be stationary for its own objective alone.
-        normalised = archive.normalised
-        inner = np.argsort(normalised[:, 0])[
-            np.linspace(0, len(archive), stationarity.POINTS + 2)[1:-1].astype(int)
-        ]
-        points = take(archive.points, np.append(spreading.ends(normalised), inner))
-        counts = np.vstack([np.eye(q), np.ones((len(inner), q))]) > 0
+        points = stationarity.tested(archive)
 
         def evaluate(x: np.ndarray, weights: np.ndarray | None) -> LaneOutput:
             return self._evaluate(x, points.carried, weights, is_rough=True)
 
+        def units(weights: np.ndarray) -> np.ndarray:
+            if self.curvature is None:
+                return np.tile(region.widths(points.x), (len(weights), 1))
+            return self.curvature.step_scale(weights, region)
+
         varies = np.ptp(archive.points.losses, axis=0) > 0
-        for k in np.flatnonzero(self.is_flat & (varies | self.is_flat.all())):
-            alone = np.eye(q + len(scales.constraints))[np.full(len(counts), k)]
+        for k in np.flatnonzero(self.is_flat & (varies | self.is_flat.all())).tolist():
+            alone = np.eye(1, q + len(scales.constraints), k).repeat(len(points.x), axis=0)
             if not evaluate(points.x, alone).first_gradient.any():
                 return Evidence(Stall.FLAT, k)
-        if region.is_integer.any() or self.rule.is_noisy:
+        if region.is_integer.any() or self.rule.is_noisy or self.stage.is_sampled:
             return None
         if (share := max(self.feasible_shares[len(self.feasible_shares) // 2 :])) < FEW_FEASIBLE:
             return Evidence(Stall.INFEASIBLE_LANES, 1 - share)
-        span = np.maximum(archive.normalisation.span, stationarity.LEAST_SPAN * scales.first_losses)
-        if self.curvature is None:
-            units = np.tile(region.widths(points.x), (len(points.x), 1))
-        else:
-            units = self.curvature.step_scale(shares(counts * points.normal * span) / span, region)
-        sizes = np.concatenate([span, scales.constraints])
-        promised, gaps = stationarity.gaps(
-            evaluate, points.x, counts, units, sizes, self.penalties.is_equality, region
+        found = stationarity.evidence(
+            evaluate,
+            units,
+            points,
+            archive.normalisation.span,
+            self.penalties.is_equality,
+            self.context,
         )
-        import os
-
-        if os.environ.get("GAP"):
-            print("gap", gaps.round(4), promised.round(4), "feasible", share)
-        if (gap := np.median(gaps[q:])) > stationarity.LARGEST_GAP:
-            return Evidence(Stall.NOT_STATIONARY, gap)
-        if gaps[:q].max() > stationarity.LARGEST_AT_AN_END:
-            return Evidence(Stall.SHORT_END, gaps[:q].argmax())
-        if self.stalls_at_kinks and promised[:q].max() > stationarity.LARGEST_AT_AN_END:
-            return Evidence(Stall.KINK, promised[:q].argmax())
-        return None
+        # A projection leaves a residual too, which is no kink.
+        minds_kinks = self.stalls_at_kinks and self.context.projection is None
+        return found if minds_kinks or not (found and found.stall is Stall.KINK) else None
 
     def before_round(self, archive: Archive, number: int) -> None:
         if self.rule.needs_curvature and (self.curvature is None or number in REMEASURED_AT):

@@ -41,7 +41,7 @@ class Stage:
 
     # With the rows that a step sees.
     problem: CheckedProblem
-    solver: "type[LocalSolver]"
+    solver: "Callable[[Stage, Context, LocalSolver | None], LocalSolver]"
     # For the front's summary.
     description: str
     # Of one step of one lane; see `Cost.work`.
@@ -76,6 +76,8 @@ class Context:
     key: jax.Array
     rng: np.random.Generator
     resources: Resources
+    # One point: the first start, or the middle of the front as a stage finds it.
+    start: Points | None = None
     # Is told each share of a round that has been done.
     report: Callable[[float], object] = lambda _: None
 

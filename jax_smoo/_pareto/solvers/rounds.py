@@ -89,8 +89,8 @@ def _advance(
     seed, steps = seed_of(key_for(shared.key, shared.number)), jnp.asarray(shared.steps)
 
     def step(number: jax.Array, carry: PyTree) -> PyTree:
-        source, lanes = carry
-        sample, noise, cursors = shared.problem.draw(seed, *source, for_lanes=stepping > 1)
+        (noise, cursors), lanes = carry
+        sample, noise, cursors = shared.problem.draw(seed, noise, cursors, for_lanes=stepping > 1)
         lanes = over_lanes(functools.partial(descent.step, sample, number, steps), lanes, stepping)
         return (noise, cursors), lanes
 
@@ -180,7 +180,8 @@ class RoundRunner:
 
     def _run_chunk(self, shared: _Round, share: float, pieces: list[LaneInput]) -> list[LaneOutput]:
         stage, call, steps = self.stage, self.placement.call, int(shared.steps)
-        if stage.work * stage.lanes * stage.steps < LONG_ROUND:
+        usual = stage.steps if stage.most_rounds else stage.last_steps
+        if stage.work * stage.lanes * usual < LONG_ROUND:
             outputs = call(_run_round, shared, pieces)[1]
             self.report(share)
             return outputs

@@ -1,18 +1,23 @@
 """Whether points meet the KKT conditions, and how much is left to gain where they do not.
 
-The multipliers are fitted by non-negative least squares (Nocedal and Wright, *Numerical
+The multipliers are fitted by least squares (Nocedal and Wright, *Numerical
 Optimization*, 2006, chapters 12 and 18). What remains of the Lagrangian's gradient is the
 residual. Its length alone proves nothing, as it stays large at a kink, and is in arbitrary units.
 So the measure is how far the Lagrangian really falls along it, as a share of the front's range.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from jax_smoo._base.trees import take
+from jax_smoo._pareto import spreading
+from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.region import Region
+from jax_smoo._pareto.solvers.interface import Context, Evidence, Stall
 from jax_smoo._pareto.solvers.rounds import LaneOutput
+from jax_smoo._problem.weights import shares
 
 # (points, weights of the objectives and constraints at each) -> their values and that gradient
 Evaluate: TypeAlias = Callable[[np.ndarray, np.ndarray | None], LaneOutput]
@@ -28,33 +33,50 @@ LEAST_SPAN = 1e-6
 DRIFT = 1e-2
 # A parameter this many of its units from a bound is held by it.
 AT_A_BOUND = 1e-4
-# With more entries in the Jacobian of all constraints, the test is left out.
+# With more entries in that system of least squares, the test is left out.
 MOST_ENTRIES = 10**6
 
 
-class Gaps(NamedTuple):
-    """For each point: what its residual promises for a step of one unit, and what a step gave."""
+def tested(archive: Archive) -> Points:
+    """The end of each objective, and then points from all over the front."""
+    places = np.linspace(0, len(archive), POINTS + 2)[1:-1].astype(int)
+    inner = archive.normalised[:, 0].argsort()[places]
+    return take(archive.points, np.append(spreading.ends(archive.normalised), inner))
 
-    promised: np.ndarray
-    gained: np.ndarray
 
-
-def gaps(
+def evidence(
     evaluate: Evaluate,
-    x: np.ndarray,
-    counts: np.ndarray,
-    units: np.ndarray,
-    sizes: np.ndarray,
+    units_for: Callable[[np.ndarray], np.ndarray],
+    points: Points,
+    span: np.ndarray,
     is_equality: np.ndarray,
-    region: Region,
-) -> Gaps:
-    """`counts` marks for each point the objectives that it is to be stationary for.
+    context: Context,
+) -> Evidence | None:
+    """Of the `tested` points. An end is to be stationary for its own objective alone.
 
-    `units` scale each point's parameters, and `sizes` the objectives and the constraints.
+    `units_for` gives the scale of each parameter under rows of weights.
     """
-    (count, n), q = x.shape, len(sizes) - len(is_equality)
-    if len(is_equality) * n > MOST_ENTRIES:
-        return Gaps(*np.zeros((2, count)))
+    q, span = len(span), np.maximum(span, LEAST_SPAN * context.scales.first_losses)
+    if len(is_equality) * (len(is_equality) + points.x.shape[1]) > MOST_ENTRIES:
+        return None
+    counts = np.vstack([np.eye(q), np.ones((POINTS, q))]) > 0
+    units = units_for(shares(counts * points.normal * span) / span)
+    sizes = np.concatenate([span, context.scales.constraints])
+    promised, gained = _gaps(evaluate, points.x, counts, units, sizes, is_equality, context.region)
+    if (gap := np.median(gained[q:])) > LARGEST_GAP:
+        return Evidence(Stall.NOT_STATIONARY, gap)
+    for stall, at_ends in ((Stall.SHORT_END, gained[:q]), (Stall.KINK, promised[:q])):
+        if at_ends.max() > LARGEST_AT_AN_END:
+            return Evidence(stall, int(at_ends.argmax()))
+    return None
+
+
+def _gaps(
+    evaluate: Evaluate, x: np.ndarray, counts: np.ndarray, units: np.ndarray, sizes: np.ndarray,
+    is_equality: np.ndarray, region: Region,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """For each point: what its residual promises for a step of one unit, and what a step gains."""
+    (count, n), q = x.shape, counts.shape[1]
     at = evaluate(x.repeat(len(sizes), axis=0), np.tile(np.diag(1 / sizes), (count, 1)))
     values = _scaled(at, sizes)[:: len(sizes)]
     units = np.where(np.minimum(x - region.low, region.high - x) > AT_A_BOUND * units, units, 0)
@@ -69,13 +91,15 @@ def gaps(
     trials = region.clip(x[:, None] - PROMISES[:, None] * steps[:, None])
     there = _scaled(evaluate(trials.reshape(-1, n), None), sizes).reshape(count, len(PROMISES), -1)
     changes = there - values[:, None]
-    gains = np.minimum(-np.einsum("pk,ptk->pt", multipliers, changes), PROMISES)
+    # Every objective must fall, or the step only moves along the front.
+    rises = np.where(counts[:, None], changes[..., :q], -np.inf).max(axis=2)
+    gains = np.minimum(
+        -rises - np.einsum("pk,ptk->pt", multipliers[:, q:], changes[..., q:]), PROMISES
+    )
     excess = np.where(is_equality, np.abs(there[..., q:]), there[..., q:])
     is_allowed = (excess <= np.where(multipliers[:, None, q:] != 0, DRIFT, 0)).all(axis=2)
-    is_allowed &= PROMISES <= np.sqrt(promised)[:, None]
-    # A step that only moves along a concave front lowers the Lagrangian too.
-    is_allowed &= ((changes[..., :q] < gains[..., None]) | ~counts[:, None]).all(axis=2)
-    return Gaps(promised, np.where(is_allowed, gains, 0).max(axis=1, initial=0))
+    is_allowed &= (np.sqrt(promised)[:, None] >= PROMISES) & np.isfinite(gains)
+    return promised, np.where(is_allowed, gains, 0).max(axis=1, initial=0)
 
 
 def _scaled(output: LaneOutput, sizes: np.ndarray) -> np.ndarray:
@@ -85,17 +109,21 @@ def _scaled(output: LaneOutput, sizes: np.ndarray) -> np.ndarray:
 def _multipliers(
     jacobian: np.ndarray, values: np.ndarray, counts: np.ndarray, is_equality: np.ndarray
 ) -> np.ndarray:
-    """The objectives' sum to 1, and an inequality's costs as much as it has room."""
-    from scipy.optimize import nnls
+    """The objectives' sum to 1, and an inequality's costs as much as it has room.
 
-    # An equality's multiplier is the difference of two that are not negative.
-    q, each = len(counts), np.eye(len(values))
-    signs = np.hstack([each[:, :q][:, counts], each[:, q:], -each[:, q:][:, is_equality]])
-    room = np.concatenate([np.zeros(q), np.where(is_equality, 0, np.maximum(-values[q:], 0))])
-    system = np.vstack([jacobian.T, np.nan_to_num(room), np.arange(len(values)) < q]) @ signs
-    try:
-        found = signs @ nnls(system, np.arange(len(system)) == len(system) - 1)[0]
-    except RuntimeError:
-        # It did not end, and multipliers of zero make no claim.
-        return 0 * values
+    Those that come out with the wrong sign are dropped. That is not always the best fit, but gains
+    are tried out in any case, and importing SciPy's would add a third to a small first call.
+    """
+    q, found = len(counts), np.zeros(len(values))
+    room = np.append(np.zeros(q), np.where(is_equality, 0, np.nan_to_num(-values[q:]).clip(0)))
+    system = np.vstack([jacobian.T, np.diag(room), np.arange(len(values)) < q])
+    is_used, is_signed = np.append(counts, room[q:] < 1), np.append(np.ones(q, bool), ~is_equality)
+    while is_used.any():
+        found = np.zeros(len(values))
+        found[is_used] = np.linalg.lstsq(
+            system[:, is_used], np.arange(len(system)) == len(system) - 1
+        )[0]
+        if not (is_wrong := is_signed & (found < 0)).any():
+            break
+        is_used &= ~is_wrong
     return found / found[:q].sum()

@@ -1,0 +1,43 @@
+"""Typical sizes of the variables and the constraints, which the solvers need to be near 1."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from jax_smoo._pareto.constrained.functions import Functions
+from jax_smoo._pareto.region import Region
+
+# A variable's size is at least this share of that of the larger ones in its array, as it may be
+# zero by chance. Its unit is at most so many times its size, however wide its bounds.
+LEAST_SHARE, LARGEST_UNIT = 0.1, 100
+# A constraint's size is its change when all variables move by this share of their units.
+MOVE = 0.1
+# The most iterations for a Gauss-Newton step, of which only the size matters.
+ITERATIONS = 200
+
+
+def of_variables(points: np.ndarray, region: Region, lengths: Sequence[int]) -> np.ndarray:
+    """The widths between the bounds, or their sizes at the points. `lengths` are the arrays'."""
+    sizes = np.abs(points).max(axis=0).astype(float)
+    for leaf in np.split(np.arange(len(sizes)), np.cumsum(lengths)[:-1]):
+        known = sizes[leaf][sizes[leaf] > 0]
+        sizes[leaf] = np.maximum(
+            sizes[leaf], LEAST_SHARE * np.quantile(known, 0.75) if len(known) else 1
+        )
+    bounded = np.minimum(region.widths(points), LARGEST_UNIT * sizes)
+    return np.where(region.is_integer, 1, np.where(region.is_bounded, bounded, sizes))
+
+
+def of_constraints(functions: Functions, points: np.ndarray, units: np.ndarray) -> np.ndarray:
+    changes = np.median([abs(functions.matrix(x)) @ units for x in points], axis=0)[functions.q :]
+    return np.where(changes > 0, MOVE * changes, 1)
+
+
+def towards_constraints(functions: Functions, x: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """A Gauss-Newton step on those that fail. A start of zeros tells no scale, but this does."""
+    values = np.nan_to_num(functions.values(x)[functions.q :], posinf=0, neginf=0)
+    is_due = functions.own.problem.is_equality | (values > 0)
+    factors = is_due / of_constraints(functions, x[None], units)
+    matrix = functions.matrix(x)[functions.q :] * units[None] * factors[:, None]
+    return x - units * sparse.linalg.lsqr(matrix, factors * values, iter_lim=ITERATIONS)[0]
