@@ -33,7 +33,7 @@ def feasible_values(design: Large, points: np.ndarray) -> np.ndarray:
     x, (_, below, at) = symbolic(design)
     jacobian = casadi.Function("J", [x], [casadi.jacobian(casadi.vertcat(below, at), x)])
     sizes, found = np.abs(points).max(axis=0), []
-    sizes += 0.01 * np.median(sizes[sizes > 0])
+    sizes += 0.01 * sizes.mean()
     for point in points:
         values, g, h = design.parts(np, point)
         is_met = np.append(g, np.abs(h)) <= TOLERANCE * (abs(jacobian(point).sparse()) @ sizes)

@@ -79,12 +79,10 @@ class Archive:
             normalisation = Normalisation(losses[kept[0]], spans, np.ones(len(spans)))
             return cls(take(points, kept), normalisation)
         kept = kept[moocore.is_nondominated(losses[kept])]
+        kept = kept[_without_outliers(losses[kept], FAR_ROUNDING * first)]
         rounding = ROUNDING_ULPS * np.finfo(points.x.dtype).eps * np.abs(losses[kept]).min(axis=0)
         extent = np.ptp(losses[kept], axis=0)
-        far_rounding = np.minimum(FAR_ROUNDING * first, WORST_TRADE * extent)
-        negligible = np.max(
-            [NEGLIGIBLE * np.minimum(first, extent), rounding, far_rounding], axis=0
-        )
+        negligible = np.maximum(NEGLIGIBLE * np.minimum(first, extent), rounding)
         kept = kept[_is_properly_efficient(losses[kept], negligible, first)]
         if (np.ptp(losses[kept], axis=0) <= rounding).all():
             # One point that falls from a bad start must not seem to rest, measured by that start.
@@ -96,6 +94,20 @@ class Archive:
 
     def spread(self, count: int) -> Points:
         return take(self.points, spreading.spread(self.normalised, count))
+
+
+def _without_outliers(losses: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """The numbers of the points, less those that double a range and gain only rounding for it."""
+    kept = np.arange(len(losses))
+    while True:
+        rest, extent = losses[kept], np.ptp(losses[kept], axis=0)
+        worst = rest.argmax(axis=0)
+        behind = rest[None] - rest[worst, None]
+        is_as_good = (behind <= np.minimum(rounding, WORST_TRADE * extent)).all(axis=2)
+        is_outlier = (is_as_good & (rest - rest[worst].diagonal() < -extent / 2).T).any(axis=1)
+        if not is_outlier.any():
+            return kept
+        kept = np.delete(kept, worst[is_outlier])
 
 
 def _is_properly_efficient(

@@ -64,9 +64,9 @@ EXPLORING_ROUNDS, DESCENDING_ROUNDS = 10, 4
 # A penalty cannot meet MANY_EQUALITIES, so those go straight to a solver for constraints. It is
 # unreliable with SEVERAL_EQUALITIES, where that solver follows whatever the evidence.
 MANY_EQUALITIES, SEVERAL_EQUALITIES = 20, 3
-# Such a solver gets so many subproblems in a round for each objective, so many iterations for
-# each, and this range of rounds.
-SOLVES_PER_OBJECTIVE, SOLVER_ITERATIONS, SOLVER_ROUNDS = 4, 100, (3, 10)
+# Such a solver gets so many subproblems in a round for each ordered pair of objectives, so many
+# iterations for each, and this range of rounds.
+SOLVES_PER_PAIR, SOLVER_ITERATIONS, SOLVER_ROUNDS = 2, 100, (3, 10)
 # A pass in forward mode is worth this share of a gradient, and each parameter takes one.
 FORWARD_PASS = 0.5
 
@@ -201,7 +201,7 @@ class _Planner:
         steps, (least, most) = math.ceil(self.effort * SOLVER_ITERATIONS), SOLVER_ROUNDS
         return Stage(
             problem, _constrained_solver, "a solver for constraints", problem.cost().work,
-            SOLVES_PER_OBJECTIVE * problem.objectives.count, steps, steps,
+            SOLVES_PER_PAIR * problem.objectives.count**2, steps, steps,
             least, max(least, self._scaled(most)), is_serial=True,
         )  # fmt: skip
 

@@ -12,7 +12,7 @@ from jax_smoo._pareto import spreading
 from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.settling import Settling
 from jax_smoo._pareto.solvers.interface import Context, Evidence, LocalSolver, Stage, Stall
-from jax_smoo._pareto.subproblems import Decomposition
+from jax_smoo._pareto.subproblems import Decomposition, Subproblems
 
 # The archive holds so many points between rounds, as the host's work grows with their square. For
 # a large model it holds only NUMBERS_KEPT numbers, but at least LEAST_CAPACITY points.
@@ -21,6 +21,8 @@ CAPACITY, NUMBERS_KEPT, LEAST_CAPACITY = 400, 2**26, 16
 CHOICES_PER_POINT, FILLING_LANES_PER_POINT = 2, 3
 # Serial solves give up on a curve's holes once fewer than this share of them adds a point.
 FEW_ADDED = 0.2
+# The share of them that start elsewhere while the front is a single point.
+STUCK_RESTARTS = 0.5
 
 
 class Search:
@@ -82,18 +84,11 @@ class Search:
         yield
 
     def _search(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
-        self.settling = Settling(self.settling.objectives)
+        self.settling = Settling(self.settling.objectives, stage.is_serial)
         for done in range(stage.most_rounds):
             decomposition = self._decomposition()
             solver.before_round(decomposition.archive, done)
-            if done == 0:
-                # Serial solves begin with the ends alone, which tell the objectives' ranges.
-                count = self.settling.objectives if stage.is_serial else stage.lanes
-                subproblems = decomposition.first_round(count, stage.exploring > 0)
-            elif stage.is_serial and not decomposition.archive.is_feasible:
-                subproblems = decomposition.restarts(self.settling.objectives)
-            else:
-                subproblems = decomposition.later_round(stage.lanes, stage.exploring)
+            subproblems = _subproblems(decomposition, stage, done)
             archive = self._add(stage, solver.solve(subproblems, stage.steps), self.capacity)
             self.settling.record(archive)
             self.rounds_done += 1
@@ -159,3 +154,17 @@ class Search:
         archive = Archive.of(found, capacity, self.context.scales)
         self.archive, self.is_sampled = archive, stage.is_sampled
         return archive
+
+
+def _subproblems(decomposition: Decomposition, stage: Stage, number: int) -> Subproblems:
+    archive, q = decomposition.archive, decomposition.archive.normalised.shape[1]
+    if number == 0:
+        # Serial solves begin with the ends alone, which tell the objectives' ranges.
+        return decomposition.first_round(q if stage.is_serial else stage.lanes, stage.exploring > 0)
+    if stage.is_serial and not archive.is_feasible:
+        return decomposition.restarts(q)
+    # A lone point may be a local minimum of every objective.
+    is_stuck = stage.is_serial and len(archive) == 1
+    exploring = STUCK_RESTARTS if is_stuck else stage.exploring
+    # Lanes that take a few dear steps do more good in the holes than on the rim.
+    return decomposition.later_round(stage.lanes, exploring, stage.is_serial or exploring > 0)

@@ -28,6 +28,8 @@ POINTS_PER_OVERTAKEN = 10
 @dataclasses.dataclass
 class Settling:
     objectives: int
+    # Whether each point is solved to the end, so that a round may add many and improve none.
+    is_exact: bool = False
     # The losses of the feasible front after each round.
     fronts: list[np.ndarray] = dataclasses.field(default_factory=list)
     # The share of the hypervolume that the last rounds added.
@@ -47,7 +49,10 @@ class Settling:
 
     def measure(self, archive: Archive, scales: Scales) -> None:
         if len(self.fronts) > 1 and len(self._earlier):
-            self.gain = _gain(archive.normalisation(self._earlier), archive.normalised)
+            old, new = archive.normalisation(self._earlier), archive.normalised
+            self.gain = _gain(old, new)
+            if self.is_exact:
+                self.gain = min(self.gain, max(_overtaken(old, new), old.min(axis=0).max()))
             spans = np.ptp(np.vstack([self._earlier, archive.points.losses]), axis=0)
             self.is_one_point = bool((spans < ONE_POINT * scales.first_losses).all())
 
@@ -83,7 +88,11 @@ def _gain(old: np.ndarray, new: np.ndarray) -> float:
     if len(new) <= len(old) or objectives == 1:
         return gain
     denser = len(old) ** (1 / (1 - objectives)) - len(new) ** (1 / (1 - objectives))
-    # Points that were overtaken show a front that moves, however many have been added to it.
+    return min(gain, max(gain - denser, _overtaken(old, new)))
+
+
+def _overtaken(old: np.ndarray, new: np.ndarray) -> float:
+    """By how much. That shows a front that moves, however many points have been added to it."""
     leads = np.minimum.reduce([np.subtract.outer(a, b) for a, b in zip(old.T, new.T, strict=True)])
-    overtaken = np.sort(np.maximum(leads.max(axis=1), 0))[-1 - len(old) // POINTS_PER_OVERTAKEN :]
-    return min(gain, max(gain - denser, float(overtaken.mean())))
+    most = np.sort(np.maximum(leads.max(axis=1), 0))[-1 - len(old) // POINTS_PER_OVERTAKEN :]
+    return float(most.mean())

@@ -103,12 +103,12 @@ class Decomposition:
         is_fresh = (np.arange(count) >= q) & (self.rng.random(count) < FIRST_FRESH)
         return self._afresh(sums, is_fresh)._replace(distance=np.ones(count))
 
-    def later_round(self, count: int, exploring: float) -> Subproblems:
+    def later_round(self, count: int, exploring: float, seeks_rim: bool) -> Subproblems:
         """`exploring` is the share of restarts."""
         restarts, q = round(exploring * count), self.archive.normalised.shape[1]
         ends = max(q, (count - restarts) // LANES_PER_END)
-        # With more objectives, ever more of a front is its rim. Lanes that are dear go to holes.
-        rim = (count - restarts - ends) * max(q - 2, 0) // (q + 2) if restarts else 0
+        # With more objectives, ever more of a front is its rim.
+        rim = (count - restarts - ends) * max(q - 2, 0) // (q + 2) if seeks_rim else 0
         extensions = (count - restarts - ends - rim) // LANES_PER_EXTENSION
         return concatenate(
             self._weighted_sums(self._end_weights(ends)),

@@ -1,5 +1,6 @@
 """`pareto` with default arguments, against fronts known in closed form."""
 
+import contextlib
 import functools
 
 import jax
@@ -10,7 +11,7 @@ import optax
 import pytest
 
 import jax_smoo as smoo
-from jax_smoo._pareto import plan
+from jax_smoo._pareto import plan, search
 from jax_smoo._pareto.solvers import rounds
 
 pytestmark = pytest.mark.filterwarnings("error::jax_smoo.ConvergenceWarning")
@@ -143,7 +144,8 @@ def test_progress_is_shown_when_asked_for(capsys):
         ({"key": 0}, TypeError, "key must be"),
         ({"projection": "simplex"}, TypeError, "projection must be a function"),
         ({"projection": lambda x: x[:1]}, ValueError, "projection must return"),
-        ({"start": np.zeros(2)}, ValueError, "start.*axis"),
+        ({"start": np.zeros(3)}, ValueError, "start.*axis"),
+        ({"callback": "stop"}, TypeError, "callback must be a function"),
         ({"start": np.full((1, 2), np.nan), "effort": 1e-4}, ValueError, "not finite at any start"),
         ({"chunk_size": 0}, ValueError, "chunk_size"),
     ],
@@ -414,3 +416,94 @@ def test_steps_on_minibatches_evaluate_means_batch_by_batch():
     assert seen == {8}
     exact = [wells(x[None] + centres, None) for x in front.params]
     np.testing.assert_allclose(front.values, np.array(exact), rtol=1e-4)
+
+
+def test_a_callback_sees_each_round_and_changes_nothing():
+    seen = []
+    front = smoo.pareto(WELLS, key=KEY, points=20, callback=seen.append)
+    np.testing.assert_array_equal(front.params, front_of_wells().params)
+    np.testing.assert_array_equal(seen[-1].params, front.params)
+    assert "still searching after 1 rounds" in repr(seen[0])
+    np.testing.assert_allclose(seen[0].values, seen[0].evaluate(WELLS).values, atol=1e-6)
+
+
+def test_a_callback_ends_the_search_without_a_warning():
+    seen = []
+    front = smoo.pareto(
+        WELLS, key=KEY, callback=lambda so_far: seen.append(so_far) or len(seen) > 1
+    )
+    assert "stopped by its callback after 2 rounds" in repr(front)
+    assert front.converged is None
+    np.testing.assert_array_equal(front.params, seen[1].params)
+
+
+@pytest.mark.slow
+def test_a_long_round_shows_its_progress_and_ends_as_a_short_one(monkeypatch):
+    told, first = [], smoo.pareto(WELLS, key=KEY, callback=lambda _: True)
+    monkeypatch.setattr(rounds, "LONG_ROUND", 0)
+    monkeypatch.setattr(rounds, "STRETCH", 1)
+    monkeypatch.setattr(search, "progress_bar", lambda *_: contextlib.nullcontext(told.append))
+    stretched = smoo.pareto(WELLS, key=KEY, callback=lambda _: True)
+    assert np.count_nonzero(told) == plan.QUASI_NEWTON_STEPS
+    assert sum(told) == pytest.approx(1)
+    assert smoo.metrics.igd(stretched, first) < 0.01
+
+
+@pytest.mark.parametrize("form", ["solution", "parameters"])
+def test_one_point_serves_as_the_start(form):
+    start = front_of_wells()[3] if form == "solution" else np.full(2, 0.5)
+    front = smoo.pareto(WELLS, key=KEY, start=start)
+    assert score(front.values, PARABOLA) > 0.995
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("far", [1e8, 1e12, 1e30])
+def test_bounds_that_stand_for_none_set_neither_a_scale_nor_a_tolerance(far):
+    front = smoo.pareto(smoo.Problem(wells, jnp.zeros(2), bounds=(-far, far)), key=KEY)
+    assert score(front.values, PARABOLA) > 0.995
+    pinned = smoo.Problem(wells, jnp.zeros(2), bounds=(-far, far), equalities=lambda x, _: x - 2)
+    assert not front.evaluate(pinned).feasible.any()
+
+
+@pytest.mark.slow
+def test_an_entry_behind_stop_gradient_keeps_its_value():
+    def objectives(x, _):
+        return wells(x[0], None) + (jax.lax.stop_gradient(x[1]) - 3) ** 2
+
+    front = smoo.pareto(smoo.Problem(objectives, jnp.array([0.0, 1.0])), key=KEY)
+    assert (front.params[:, 1] == 1).all()
+    assert score(front.values, PARABOLA + 4) > 0.995
+
+
+@pytest.mark.slow
+def test_a_while_loop_is_differentiated_in_forward_mode():
+    def root(a):
+        return jax.lax.while_loop(lambda y: jnp.abs(y * y - a) > 1e-5, lambda y: (y + a / y) / 2, a)
+
+    problem = smoo.Problem(
+        lambda x, _: jnp.stack([x[0], 1 / root(x[0])]), jnp.full(2, 2.0), bounds=(1, 9),
+        equalities=lambda x, _: root(x[0]) - x[1],
+    )  # fmt: skip
+    front = smoo.pareto(problem, key=KEY)
+    assert score(front.values, np.stack([1 + 8 * WAY, (1 + 8 * WAY) ** -0.5], axis=1)) > 0.995
+    assert front.evaluate(problem).feasible.all()
+
+
+@pytest.mark.slow
+def test_an_end_beyond_many_kinks_is_reached():
+    """The signal with the least variation is a constant, and the nearest such one is the mean."""
+    signal = np.float32(np.arange(200) // 25 % 2 * 100 + np.random.default_rng(0).normal(0, 9, 200))
+
+    def objectives(x, _):
+        return jnp.stack([((x - signal) ** 2).mean(), jnp.abs(jnp.diff(x)).mean()])
+
+    front = smoo.pareto(smoo.Problem(objectives, signal), key=KEY, points=10, effort=0.25)
+    assert front.values[-1, 1] < 0.02 * front.values[0, 1]
+    assert front.values[-1, 0] == pytest.approx(signal.var(), rel=0.25)
+
+
+@pytest.mark.slow
+def test_every_corner_of_ten_objectives_is_found():
+    front = smoo.pareto(smoo.problems.dtlz2(19, 10), key=KEY)
+    assert (front.values.max(axis=0) > 0.99).all()
+    assert np.linalg.norm(front.values, axis=1).max() < 1.1

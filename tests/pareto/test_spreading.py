@@ -7,12 +7,12 @@ from jax_smoo._pareto import spreading
 from jax_smoo._pareto.archive import Archive, Points, Scales
 
 
-def archive_of(losses, capacity=None):
+def archive_of(losses, capacity=None, first=1):
     losses = np.asarray(losses, float)
     none, ones = np.zeros((len(losses), 0)), np.ones(losses.shape[1])
     x = np.zeros((len(losses), 1), np.float32)
     points = Points(x, [], losses, none, none > 0, 0 * losses + 1, none)
-    return Archive.of(points, capacity, Scales(ones, ones, np.ones(0)))
+    return Archive.of(points, capacity, Scales(ones, first * ones, np.ones(0)))
 
 
 def line(*pieces):
@@ -49,3 +49,9 @@ def test_of_two_close_points_the_one_behind_is_thinned_out():
     front = line((0, 1))[::50]
     behind = front[1:-1] + np.array([-0.001, 0.01])
     np.testing.assert_array_equal(archive_of([*front, *behind], len(front)).points.losses, front)
+
+
+def test_a_far_point_is_not_kept_for_its_rounding_error():
+    """In single precision, 2000 * cos(pi / 2) is below zero."""
+    far = [np.float32(2000) * np.cos(np.float32(np.pi / 2)), 2000]
+    assert len(archive_of([*line((0, 1)), far], first=1000).points.losses) == 500

@@ -164,8 +164,7 @@ def highs(
         ]
     matrices, lows, highs = zip(*parts, strict=True)
     with warnings.catch_warnings():
-        # SciPy passes the options that it does not know on to HiGHS, and says so. After a
-        # presolve, HiGHS can print to the terminal.
+        # SciPy passes the options that it does not know on to HiGHS, and says so.
         warnings.filterwarnings("ignore", "Unrecognized options")
         found = optimize.milp(
             np.arange(len(y) + 1) == len(y),
@@ -200,7 +199,12 @@ def least_infeasible(problem: Scalarised, y: np.ndarray) -> np.ndarray:
 
     try:
         found = optimize.least_squares(
-            lacking, y[is_free], jacobian, problem.bounds[:, is_free], max_nfev=NEAREST_EVALUATIONS
+            lacking,
+            np.clip(y, *problem.bounds)[is_free],
+            jacobian,
+            problem.bounds[:, is_free],
+            gtol=problem.feasible**2,
+            max_nfev=NEAREST_EVALUATIONS,
         )
     except ValueError:
         # The constraints are not finite there.

@@ -137,6 +137,9 @@ class Functions:
         a, middle, b = map(self.values, (points[0], (points[0] + points[-1]) / 2, points[-1]))
         if not (np.abs(a + b - 2 * middle) <= LINEAR * (np.abs(a) + np.abs(b))).all():
             return False
+        return self.has_one_jacobian(points)
+
+    def has_one_jacobian(self, points: np.ndarray) -> bool:
         first = self.jacobian(points[0])
         return all(np.allclose(self.jacobian(x), first, LINEAR, 0) for x in points[1:])
 

@@ -74,6 +74,7 @@ class ConstrainedSolver(LocalSolver):
         # By how much each inequality is tightened, so that it holds in the problem's own dtype.
         self.margins = np.zeros(len(self.is_equality))
         self.has_room = not (self.is_equality.any() or region.is_integer.any())
+        self.least_scale = np.zeros(functions.q)
         # Whether each solve converged, and the points that they gave, which need no polishing.
         self.outcomes, self.solved = list[bool](), set[bytes]()
 
@@ -139,6 +140,8 @@ class ConstrainedSolver(LocalSolver):
             # Its secants see a kink, which exact second derivatives do not.
             self.backend, self.outcomes = backends.slsqp, []
             self.description += ", then SLSQP steps"
+        # A lone point tells no range, and its own values may be zero.
+        self.least_scale = self.context.scales.first_losses * (len(archive) == 1)
         if len(archive) > 1 and archive.is_feasible:
             points = archive.spread(SAMPLES).x
             self.units = self._units(points)
@@ -147,15 +150,12 @@ class ConstrainedSolver(LocalSolver):
             )
 
     def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
-        found, last = [take(subproblems.parent, slice(0))], None
+        found = [take(subproblems.parent, slice(0))]
+        subproblems = subproblems._replace(scale=np.maximum(subproblems.scale, self.least_scale))
         for i in range(len(subproblems.x)):
             lane = take(subproblems, i)
-            if not (lane.is_anchored and lane.parent.x.tobytes() in self.solved):
-                if last is not None and not lane.parent.is_met.all():
-                    # The way to the constraints need be found only once.
-                    lane = lane._replace(x=last.x[0], parent=take(last, 0))
+            if not (lane.is_anchored and is_final and lane.parent.x.tobytes() in self.solved):
                 found.append(self._solve_lane(lane, steps))
-                last = found[-1] if len(found[-1].x) and found[-1].is_met.all() else last
             self.context.report(1 / self.stage.lanes)
         return concatenate(*found)
 
@@ -164,7 +164,9 @@ class ConstrainedSolver(LocalSolver):
         return Evidence(Stall.SOLVES_FAIL, float(failed)) if failed > MANY_FAIL else None
 
     def _solve_lane(self, lane: Subproblems, steps: int) -> Points:
-        found, has_converged = self._attempt(lane, steps, self.margins)
+        backend, (found, has_converged) = self.backend, self._attempt(lane, steps, self.margins)
+        if self.backend is not backend:
+            found, has_converged = self._attempt(lane, steps, self.margins)
         if self.has_room and has_converged and found.violations.any():
             found = self._moved_inside(
                 lane._replace(x=found.x[0], parent=take(found, 0)), steps, found
@@ -196,11 +198,16 @@ class ConstrainedSolver(LocalSolver):
         y, has_converged, multipliers = self._solved(
             problem, start, warm_start, steps * (1 if is_near else FROM_AFAR)
         )
-        if not (has_converged := has_converged and problem.merit(y) < np.inf):
-            if problem.best is None and not parent.is_met.all():
-                y = backends.least_infeasible(problem, start)
-            y, multipliers = y if problem.best is None else problem.best[1], None
-        if multipliers is None:
+        if problem.merit(y) == np.inf:
+            # A solver that gives up may be a hair outside the constraints, or far from them.
+            y, has_converged = (
+                backends.least_infeasible(problem, y if np.isfinite(y).all() else start),
+                False,
+            )
+        if not has_converged and problem.best is not None:
+            is_elsewhere = problem.merit(y) > problem.best[0] + backends.TOLERANCE
+            y, multipliers = problem.best[1], None if is_elsewhere else multipliers
+        if multipliers is None or problem.best is None:
             multipliers = np.zeros(len(problem.sizes))
         else:
             normal = np.maximum(multipliers[:q], 0) + np.maximum(problem.weights, LEAST_WEIGHT)
@@ -219,7 +226,7 @@ class ConstrainedSolver(LocalSolver):
             return solved
         for bounds in (problem.bounds, problem.bounds.clip(-CUT_OFF, CUT_OFF)):
             if (found := backends.highs(problem, [y], is_integer, bounds)) is not None:
-                if self.functions.is_linear_at(np.stack([problem.x(y), problem.x(found[0])])):
+                if self.functions.has_one_jacobian(np.stack([problem.x(y), problem.x(found[0])])):
                     return Solved(found[0], True)
                 # It was linear only as far as it had been tried.
                 self.backend = self._backend()
