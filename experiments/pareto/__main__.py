@@ -1,4 +1,4 @@
-"""`smoo.pareto` with default arguments. The parts `designs` and `timing` need pymoo."""
+"""`smoo.pareto` with default arguments. Most parts need the extra `benchmark`."""
 
 import dataclasses
 import os
@@ -12,7 +12,7 @@ import numpy as np
 
 import jax_smoo as smoo
 from experiments import common
-from experiments.pareto import classics, engineering, learning, rivals  # noqa: F401
+from experiments.pareto import classics, engineering, large_runs, learning, rivals  # noqa: F401
 from experiments.pareto.designs import DESIGNS, Array, Design, Outcome
 
 SEEDS, RIVALS = 5, 2
@@ -159,4 +159,6 @@ def learning_problems(run: common.Run) -> None:
 
 if __name__ == "__main__":
     parts = {"designs": designs, "timing": timing, "units": units, "thousand": thousand}
-    common.main(__doc__, parts | {"learning": learning_problems})
+    large = {"large": large_runs.developed, "held-out": large_runs.held_out}
+    large["casadi"] = large_runs.beside_casadi
+    common.main(__doc__, parts | large | {"learning": learning_problems})

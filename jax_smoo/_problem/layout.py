@@ -77,10 +77,12 @@ class Layout:
             leaves.append(flat.reshape(vector.shape[:-1] + like.shape).astype(like.dtype))
         return jax.tree.unflatten(self.structure, leaves)
 
-    def widened(self, dtype: type[np.floating] = np.float32) -> "Layout":
-        """The same, for parameters that have at least this precision."""
+    def widened(self) -> "Layout":
+        """The same, for parameters that have at least single precision."""
         leaves = (
-            x if is_carried else jax.ShapeDtypeStruct(x.shape, np.promote_types(x.dtype, dtype))
+            jax.ShapeDtypeStruct(x.shape, np.float32)
+            if x.dtype.itemsize < 4 and not is_carried
+            else x
             for x, is_carried in zip(self.leaves, self.is_carried, strict=True)
         )
         return dataclasses.replace(self, leaves=tuple(leaves))

@@ -86,13 +86,23 @@ def test_a_concave_front_and_a_redundant_equality(installed):
     assert score(front.values, ARC) > 0.995
 
 
-def test_a_function_that_refuses_double_precision_runs_in_single():
+def test_a_loop_with_a_state_in_single_precision():
     zero = jnp.zeros(2, np.float32)
 
     def summed(x, _):
         return jax.lax.scan(lambda total, row: (total + row, None), zero, x / RADII)[0] / 20
 
     assert score(-smoo.pareto(spheres(2, summed), key=KEY).values, -ARC) > 0.995
+
+
+def test_a_function_that_calls_numpy_runs_in_its_own_precision():
+    @jax.custom_jvp
+    def halved(x):
+        return jax.pure_callback(lambda x: x / 2, x, x, vmap_method="expand_dims")
+
+    halved.defjvp(lambda primals, tangents: (halved(*primals), tangents[0] / 2))
+    front = smoo.pareto(spheres(2, lambda x, _: 2 * halved(reach(x, None))), key=KEY, points=30)
+    assert score(-front.values, -ARC) > 0.98
 
 
 def test_noise_from_a_fixed_key_is_not_drawn_anew_in_double_precision():

@@ -1,12 +1,12 @@
 """The objectives and constraints as the host's functions of one vector, with their derivatives.
 
 They run in double precision, whatever the parameters' dtype, as the solvers' tests for convergence
-assume it. A function that refuses float64, or that computes something else in it, runs as it is.
+assume it. Only a function that calls code outside JAX runs as it is.
 """
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,15 +17,15 @@ from scipy import sparse
 
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.types import PyTree
-from jax_smoo._compiling.cache import Program, compiled, on_cpu
+from jax_smoo._compiling.cache import compiled, executable, on_cpu, traced
 from jax_smoo._compiling.placement import ONE_CORE_OPTIONS
+from jax_smoo._compiling.retracing import Trace, snapshot
+from jax_smoo._compiling.widening import can_be_widened, in_double
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Carried, Layout
 from jax_smoo._problem.models.model import with_leaves
 from jax_smoo._problem.objectives import Sample
 
-# In double precision the values must be those in the problem's own dtype, within this share.
-AGREEMENT = 0.01
 # The derivatives of a linear problem differ by less than this share.
 LINEAR = 1e-4
 # The most entries of a dense Jacobian that is computed to find that out.
@@ -40,11 +40,8 @@ class Given(NamedTuple):
 
 def outputs(given: Given, x: jax.Array) -> jax.Array:
     """The losses and then the constraint values, on all rows."""
-    problem, data = given.problem, given.problem.data
-    if x.dtype == np.float64:
-        data = jax.tree.map(lambda a: a.astype(float) if a.dtype == np.float32 else a, data)
     params = given.layout.value.params(x, given.carried)
-    parts = problem.losses_and_constraints(params, Sample(data, None))
+    parts = given.problem.losses_and_constraints(params, Sample(given.problem.data, None))
     return jnp.concatenate([part.astype(x.dtype) for part in parts])
 
 
@@ -69,21 +66,15 @@ def _as_returned(given: Given, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.
 class Functions:
     """A Jacobian is its entries at `pattern`, of which the objectives' come first and are dense."""
 
-    def __init__(self, problem: CheckedProblem, carried: Carried, points: np.ndarray) -> None:
-        """`points` are some at which to compare the two precisions."""
+    def __init__(self, problem: CheckedProblem, carried: Carried, example: np.ndarray) -> None:
+        """`example` is a point at which to try derivatives out."""
         layout, self.is_reversible = Layout.of(problem), problem.is_reversible()
-        self.own = Given(problem, Static(layout), jax.device_put(carried))
-        self.q, self.size, self._own_dtype = problem.objectives.count, layout.size, layout.dtype
-        self.example = points[-1]
-        self.count = self.q + len(problem.is_equality)
-        self.is_double, self.given = (
-            True,
-            self.own._replace(layout=Static(layout.widened(np.float64))),
-        )
+        self.given = Given(problem, Static(layout), jax.device_put(carried))
+        self.q, self.size, self.dtype = problem.objectives.count, layout.size, layout.dtype
+        self.count, self.example = self.q + len(problem.is_equality), example
+        trace = traced(outputs, self.given, example.astype(self.dtype))
+        self.is_double = self.dtype == np.float64 or can_be_widened(trace.jaxpr.jaxpr)
         self.values = self.on_host(outputs)
-        if not self._agrees_at(points):
-            self.is_double, self.given = layout.dtype == np.float64, self.own
-            self.values = self.on_host(outputs)
         self.jacobian = self.on_host(_dense_jacobian, Static(self.is_reversible))
         # The second derivatives of a weighted sum of all values, at `hessian_pattern`, if known.
         self.hessian: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
@@ -94,29 +85,48 @@ class Functions:
         """Rows and columns."""
         return np.indices((self.count, self.size)).reshape(2, -1)
 
-    @contextlib.contextmanager
-    def precision(self) -> Iterator[np.dtype]:
-        is_wide = self.is_double or jax.config.values["jax_enable_x64"]
-        with jax.enable_x64(is_wide), jax.numpy_dtype_promotion("standard"):
-            yield self.given.layout.value.dtype
-
     def on_host(
         self, function: Callable[..., jax.Array], *fixed: PyTree
     ) -> Callable[..., np.ndarray]:
         """`function(given, *fixed, *arrays)`. The solvers often ask twice for the same point."""
-        programs: list[Program] = []
-        leaves = jax.tree.leaves((self.given, fixed))
+        programs: list[Callable[..., np.ndarray]] = []
 
         @functools.lru_cache(maxsize=1)
         def call(*arguments: bytes) -> np.ndarray:
-            with self.precision() as dtype:
-                arrays = [np.frombuffer(argument).astype(dtype) for argument in arguments]
-                if not programs:
-                    program = compiled(function, on_cpu(tuple(ONE_CORE_OPTIONS.items())))
-                    programs.append(program.program(self.given, *fixed, *arrays))
-                return np.asarray(programs[0](leaves + arrays), float)
+            arrays = [np.frombuffer(argument) for argument in arguments]
+            if not programs:
+                programs.append(self._program(function, (self.given, *fixed), arrays))
+            return programs[0](*arrays)
 
         return lambda *arrays: call(*(np.asarray(array, float).tobytes() for array in arrays))
+
+    def _program(
+        self, function: Callable[..., jax.Array], fixed: PyTree, arrays: list[np.ndarray]
+    ) -> Callable[..., np.ndarray]:
+        jaxpr = traced(function, *fixed, *(x.astype(self.dtype) for x in arrays)).jaxpr
+        leaves = [*map(snapshot, jaxpr.consts), *jax.tree.leaves(fixed)]
+        is_wide = self.is_double or jax.config.values["jax_enable_x64"]
+        dtype = np.dtype(float) if self.is_double else self.dtype
+
+        def run(*operands: jax.Array) -> list[jax.Array]:
+            if self.is_double:
+                return in_double(jaxpr.jaxpr, *operands)
+            return jax.core.eval_jaxpr(
+                jaxpr.jaxpr, operands[: len(jaxpr.consts)], *operands[len(jaxpr.consts) :]
+            )
+
+        with jax.enable_x64(is_wide):
+            examples = [x.astype(dtype) for x in arrays]
+            trace = Trace.of(run, *leaves, *examples)
+            leaves = [*trace.jaxpr.consts, *leaves]
+            options = on_cpu(tuple(ONE_CORE_OPTIONS.items()))
+            code = executable(trace, [*leaves, *examples], options).result()
+
+        def call(*arrays: np.ndarray) -> np.ndarray:
+            with jax.enable_x64(is_wide):
+                return np.asarray(code(*leaves, *(x.astype(dtype) for x in arrays))[0], float)
+
+        return call
 
     def add_dense_hessian(self) -> None:
         # JAX raises all kinds of errors for operations without a second derivative.
@@ -145,17 +155,5 @@ class Functions:
 
     def as_returned(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In the problem's own dtypes: the point, its values, and its parameters' tolerances."""
-        point, values, tolerances = _as_returned(self.own, x.astype(self._own_dtype))
+        point, values, tolerances = _as_returned(self.given, x.astype(self.dtype))
         return np.asarray(point), np.asarray(values, float), np.asarray(tolerances, float)
-
-    def _agrees_at(self, points: np.ndarray) -> bool:
-        """A loop may refuse a float64 state, and random numbers are others in float64."""
-        own = np.array([self.as_returned(x)[1] for x in points])
-        try:
-            wide = np.array([self.values(x) for x in points])
-        except (TypeError, ValueError, jax.errors.JaxRuntimeError):
-            return False
-        is_finite = np.isfinite(own)
-        errors = np.where(is_finite, np.abs(wide - own), 0)
-        sizes = np.where(is_finite, np.abs(own), 0).max(axis=0)
-        return bool((np.median(errors, axis=0) <= AGREEMENT * sizes + 1e-6).all())

@@ -63,7 +63,7 @@ class ConstrainedSolver(LocalSolver):
         self.is_equality, self.lengths = stage.problem.is_equality, Layout.of(stage.problem).lengths
         self.carried, x = take(context.start.carried, 0), region.clip(x)
         near = region.near(rng, SAMPLES, x, self._units(x))
-        self.functions = functions = Functions(stage.problem, self.carried, near)
+        self.functions = functions = Functions(stage.problem, self.carried, near[-1])
         # None stands for HiGHS alone.
         self.description = "linear programmes by HiGHS"
         self.backend = None if functions.is_linear_at(near) else self._backend()
@@ -198,15 +198,15 @@ class ConstrainedSolver(LocalSolver):
         y, has_converged, multipliers = self._solved(
             problem, start, warm_start, steps * (1 if is_near else FROM_AFAR)
         )
+        if self.context.region.is_integer.any():
+            # The points on the way were not whole.
+            problem.best = None
         if problem.merit(y) == np.inf:
             # A solver that gives up may be a hair outside the constraints, or far from them.
-            y, has_converged = (
-                backends.least_infeasible(problem, y if np.isfinite(y).all() else start),
-                False,
-            )
-        if not has_converged and problem.best is not None:
+            y = backends.least_infeasible(problem, y if np.isfinite(y).all() else start)
+        if problem.best is not None:
             is_elsewhere = problem.merit(y) > problem.best[0] + backends.TOLERANCE
-            y, multipliers = problem.best[1], None if is_elsewhere else multipliers
+            y, multipliers = (problem.best[1], None) if is_elsewhere else (y, multipliers)
         if multipliers is None or problem.best is None:
             multipliers = np.zeros(len(problem.sizes))
         else:

@@ -30,10 +30,8 @@ def make_sparse(functions: Functions, work: float) -> None:
     # It raises all kinds of errors for operations that it does not know, and JAX does for those
     # without a second derivative. It also warns of dense patterns, which are no fault here.
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        with functions.precision() as dtype:
-            colouring = asdex.jacobian_coloring(
-                lambda x: outputs(functions.given, x)[q:], x.astype(dtype)
-            )
+        own, weights = x.astype(functions.dtype), np.ones(functions.count, functions.dtype)
+        colouring = asdex.jacobian_coloring(lambda x: outputs(functions.given, x)[q:], own)
         jacobian = functions.on_host(_jacobian, Static(colouring))
         jacobian(x)
         found = [colouring.sparsity.rows + q, colouring.sparsity.cols]
@@ -42,11 +40,9 @@ def make_sparse(functions: Functions, work: float) -> None:
 
         if n * _entries_in_a_column(functions, x) > HESSIAN_ENTRIES:
             return
-        with functions.precision() as dtype:
-            weights = np.ones(functions.count, dtype)
-            colouring = asdex.hessian_coloring(
-                lambda x, weights: outputs(functions.given, x) @ weights, x.astype(dtype), weights
-            )
+        colouring = asdex.hessian_coloring(
+            lambda x, weights: outputs(functions.given, x) @ weights, own, weights
+        )
         rows, columns = colouring.sparsity.rows, colouring.sparsity.cols
         hessian = functions.on_host(_hessian, Static(colouring))
         hessian(x, weights)

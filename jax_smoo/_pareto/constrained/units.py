@@ -37,7 +37,7 @@ def of_constraints(functions: Functions, points: np.ndarray, units: np.ndarray) 
 def towards_constraints(functions: Functions, x: np.ndarray, units: np.ndarray) -> np.ndarray:
     """A Gauss-Newton step on those that fail. A start of zeros tells no scale, but this does."""
     values = np.nan_to_num(functions.values(x)[functions.q :], posinf=0, neginf=0)
-    is_due = functions.own.problem.is_equality | (values > 0)
+    is_due = functions.given.problem.is_equality | (values > 0)
     factors = is_due / of_constraints(functions, x[None], units)
     matrix = functions.matrix(x)[functions.q :] * units[None] * factors[:, None]
     return x - units * sparse.linalg.lsqr(matrix, factors * values, iter_lim=ITERATIONS)[0]
