@@ -64,6 +64,9 @@ EXPLORING_ROUNDS, DESCENDING_ROUNDS = 10, 4
 # A penalty cannot meet MANY_EQUALITIES, so those go straight to a solver for constraints. It is
 # unreliable with SEVERAL_EQUALITIES, where that solver follows whatever the evidence.
 MANY_EQUALITIES, SEVERAL_EQUALITIES = 20, 3
+# It also follows with MANY_CONSTRAINTS, where a penalty ends a little behind, if the budget holds
+# so many of its iterations on dense matrices.
+MANY_CONSTRAINTS, USUAL_ITERATIONS = 20, 500
 # Such a solver gets so many subproblems in a round for each ordered pair of objectives, so many
 # iterations for each, and this range of rounds.
 SOLVES_PER_PAIR, SOLVER_ITERATIONS, SOLVER_ROUNDS = 2, 100, (3, 10)
@@ -83,8 +86,12 @@ def stages(problem: CheckedProblem, context: Context, points: int, effort: float
     own = _own_steps(problem, context, planner)
     if own[0].solver is NoisyAdam:
         return own
+    constraints = len(problem.is_equality)
+    iteration = solver.work * min(size, constraints) + size**2 * (size + constraints) / 4
+    is_cheap = USUAL_ITERATIONS * iteration < effort * BUDGET
+    has_many = equalities >= SEVERAL_EQUALITIES or (constraints >= MANY_CONSTRAINTS and is_cheap)
     # Rounding knows nothing of constraints, so whole numbers always get the solver too.
-    if equalities >= SEVERAL_EQUALITIES or problem.integer is not None:
+    if has_many or problem.integer is not None:
         return [*(stage for stage in own if not stage.is_fallback), solver]
     return [*own, dataclasses.replace(solver, is_fallback=True)]
 

@@ -77,7 +77,12 @@ class Search:
         if self.archive is None:
             self._add(stage, solver.evaluate_starts(self.starts))
         if stage.most_rounds:
+            earlier = self.settling if self.is_settled else None
             yield from self._search(stage, solver)
+            if earlier and stage.is_serial and solver.evidence(self._decomposition().archive):
+                # A second opinion that fails, as it does at kinks, says nothing against the first.
+                self.settling = earlier
+                return
             yield from self._fill(stage, solver)
         archive = self._polish(stage, solver)
         self.evidence = solver.evidence(archive) if archive.is_feasible else None

@@ -27,9 +27,9 @@ FIRST_FRESH = 0.7
 # beyond a point, and the others into holes.
 LANES_PER_END, LANES_PER_EXTENSION = 6, 3
 
-# Of the lanes that go to the rim, one in so many seeks a corner. It lets its one objective rise to
-# BEYOND_THE_NADIR, in ranges of the front, and the others let theirs rise to RIM_LEVEL.
-LANES_PER_CORNER, BEYOND_THE_NADIR, RIM_LEVEL = 4, 2, (0.6, 0.9)
+# A lane on the rim lets the objectives that it gives up rise to RIM_LEVEL of their ranges. One in
+# so many seeks a corner, where that range may be BEYOND_THE_NADIR times as large as is known.
+LANES_PER_CORNER, BEYOND_THE_NADIR, RIM_LEVEL = 4, 1e4, (0.6, 0.9)
 # A smooth maximum must be sharp, as for this distance, to bring objectives to their very least.
 RIM_DISTANCE = 0.05
 # Holes in a surface are the largest of so many candidates for each lane, which lie this share of
@@ -156,12 +156,17 @@ class Decomposition:
         is_free = rng.random((count, q)).argsort(axis=1) < given_up
         levels = np.where(is_free[:, None], archive.normalised[None], np.inf).min(axis=2)
         first = levels.argmax(axis=1)
-        allowed = np.where(given_up > 1, rng.uniform(*RIM_LEVEL, (count, 1)), BEYOND_THE_NADIR)
-        return self._between(first, self._neighbours(first), np.zeros(count))._replace(
-            reference=archive.normalisation.ideal + is_free * allowed * archive.normalisation.span,
+        rim = self._between(first, self._neighbours(first), np.zeros(count))
+        stretch = np.where(is_free & (given_up == 1), BEYOND_THE_NADIR, 1)
+        allowed = is_free * stretch * rng.uniform(*RIM_LEVEL, (count, 1))
+        rim = rim._replace(
+            reference=archive.normalisation.ideal + allowed * archive.normalisation.span,
+            scale=rim.scale * stretch,
             weights=np.full((count, q), 1 / q),
             distance=np.full(count, RIM_DISTANCE),
         )
+        # No way may lead from the known points to a corner, so half of those lanes start anywhere.
+        return self._afresh(rim, (given_up[:, 0] == 1) & (rng.random(count) < 0.5))
 
     def restarts(self, count: int) -> Subproblems:
         """They find the other pieces of a front, and the better of several valleys."""

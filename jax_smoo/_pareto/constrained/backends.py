@@ -13,9 +13,6 @@ from jax_smoo._pareto.constrained.scalarised import Scalarised, Solved
 TOLERANCE = 1e-5
 # HiGHS ends its branch and bound at this gap, in the same units, or after so many nodes.
 GAP, NODES = 2e-4, 200
-# At a kink SLSQP closes in on the minimum, but never passes its own test. It counts as done if its
-# last LEVEL_STEPS lowered the least cost by less than LEVEL.
-LEVEL_STEPS, LEVEL = 50, 1e-3
 # The least curvature that SLSQP starts with, times the number of variables.
 FLATTEST = 0.1
 # A warm start's barrier parameter, over the one at which IPOPT ends.
@@ -51,37 +48,36 @@ IPOPT_WARM_START = {
 def slsqp(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, steps: int) -> Solved:
     (low, high), basis = problem.row_bounds, _preconditioner(problem, y, multipliers)
     is_equality, is_inequality = low == high, (low < high) & np.isfinite(high)
+    # It has one tolerance for the cost and for the rows.
+    stretch = TOLERANCE / problem.feasible
     # In its variables u the point is y + basis @ u, so the bounds become rows.
     is_bound = np.isfinite(problem.bounds) & basis.any(axis=1)
     room = ((y - problem.bounds) * [[1], [-1]])[is_bound]
     walls = np.stack([basis, -basis])[is_bound]
 
     def rows(u: np.ndarray, which: np.ndarray) -> np.ndarray:
-        return (high - problem.rows(y + basis @ u))[which]
+        return stretch * (high - problem.rows(y + basis @ u))[which]
 
     def jacobian(u: np.ndarray, which: np.ndarray) -> np.ndarray:
-        return -(problem.matrix(y + basis @ u) @ basis)[which]
+        return -stretch * (problem.matrix(y + basis @ u) @ basis)[which]
 
     constraints = [
         {"type": "eq", "fun": rows, "jac": jacobian, "args": [is_equality]},
         {"type": "ineq", "fun": rows, "jac": jacobian, "args": [is_inequality]},
         {"type": "ineq", "fun": lambda u: room + walls @ u, "jac": lambda _: walls},
     ]
-    costs: list[float] = []
     found = optimize.minimize(
         lambda u: problem.cost(y + basis @ u), np.zeros(basis.shape[1]), method="SLSQP",
         jac=lambda u: problem.gradient(y + basis @ u) @ basis, constraints=constraints,
-        callback=lambda u: costs.append(problem.least_cost(y + basis @ u)),
         options={"maxiter": steps, "ftol": TOLERANCE},
     )  # fmt: skip
-    has_levelled = len(costs) > LEVEL_STEPS and min(costs[:-LEVEL_STEPS]) - min(costs) < LEVEL
-    y, has_converged = y + basis @ found.x, bool(found.success or has_levelled)
+    y, has_converged = y + basis @ found.x, bool(found.success)
     # SciPy tells the multipliers from version 1.16 on.
     if "multipliers" not in found:
         return Solved(y, has_converged)
     order = np.append(np.flatnonzero(is_equality), np.flatnonzero(is_inequality))
     multipliers = np.zeros(len(low))
-    multipliers[order] = found.multipliers[: len(order)]
+    multipliers[order] = stretch * found.multipliers[: len(order)]
     return Solved(y, has_converged, multipliers)
 
 

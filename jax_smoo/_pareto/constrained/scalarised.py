@@ -64,16 +64,13 @@ class Scalarised:
         rows[: self.functions.q] -= y[-1]
         return rows
 
-    def least_cost(self, y: np.ndarray) -> float:
-        """With the least t that will do."""
-        z = self._scaled(y)[: self.functions.q]
-        return float(np.clip(z.max(), *self.bounds[:, -1]) + self.weights @ z)
-
     def merit(self, y: np.ndarray) -> float:
-        """The same, but infinite unless the constraints are met."""
-        rows = self._scaled(y)
-        is_met = np.abs(np.clip(rows, *self.row_bounds) - rows)[self.functions.q :] <= self.feasible
-        return self.least_cost(y) if is_met.all() and np.isfinite(rows).all() else np.inf
+        """The cost with the least t that will do; infinite unless the constraints are met."""
+        q, rows = self.functions.q, self._scaled(y)
+        is_met = np.abs(np.clip(rows, *self.row_bounds) - rows)[q:] <= self.feasible
+        if not (is_met.all() and np.isfinite(rows).all()):
+            return np.inf
+        return float(np.clip(rows[:q].max(), *self.bounds[:, -1]) + self.weights @ rows[:q])
 
     @property
     def feasible(self) -> float:
