@@ -30,6 +30,8 @@ def warning(problem: Problem, search: Search, ending: Ending) -> str | None:
     archive, region, scales = search.archive, search.context.region, search.context.scales
     assert archive is not None
     extra = "" if search.missing is None else f" A stronger solver was due, but {search.missing}"
+    if search.context.projection is not None and checked_of(problem).constraints is not None:
+        extra = " State the projection as constraints too, so that a solver for those takes over."
     if not archive.is_feasible:
         return _nothing_feasible(problem, archive, scales, ending) + extra
     if ending is Ending.INTERRUPTED:
@@ -47,7 +49,7 @@ def warning(problem: Problem, search: Search, ending: Ending) -> str | None:
         return None
     evidence = search.evidence
     if evidence and (ending is Ending.STALLED or evidence.stall not in UNFINISHED):
-        return _stalled(problem, search, evidence) + extra
+        return _stalled(problem, search, evidence, extra)
     return (
         f"pareto had not settled when its budget ended: its last rounds still added "
         f"{min(search.settling.gain, 1):.1%} to the hypervolume. Pass "
@@ -69,7 +71,7 @@ def _nothing_feasible(problem: Problem, archive: Archive, scales: Scales, ending
     )
 
 
-def _stalled(problem: Problem, search: Search, evidence: Evidence) -> str:
+def _stalled(problem: Problem, search: Search, evidence: Evidence, way_out: str) -> str:
     if evidence.stall is Stall.FLAT:
         return (
             f"pareto had only random moves to go by, as the gradient of "
@@ -85,7 +87,7 @@ def _stalled(problem: Problem, search: Search, evidence: Evidence) -> str:
             f"terms. If they are smooth, pass effort={4 * search.effort:g}."
         )
     if evidence.stall is Stall.INFEASIBLE_LANES:
-        cause = f"{evidence.amount:.0%} of its lanes or more did not reach the constraints"
+        cause = f"{evidence.amount:.0%} of its lanes did not reach the constraints"
     elif evidence.stall is Stall.SHORT_END:
         cause = f"{problem.names[int(evidence.amount)]} can still be improved beyond its end"
     else:
@@ -93,10 +95,5 @@ def _stalled(problem: Problem, search: Search, evidence: Evidence) -> str:
             f"its points are not stationary, and one more step would improve them by "
             f"{evidence.amount:.1%} of the front's range or more"
         )
-    if search.missing is not None:
-        way_out = ""
-    elif search.context.projection is not None and checked_of(problem).constraints is not None:
-        way_out = " State the projection as constraints too, so that a solver for those takes over."
-    else:
-        way_out = f" Pass this front as start=, with effort={4 * search.effort:g}."
+    way_out = way_out or f" Pass this front as start=, with effort={4 * search.effort:g}."
     return f"pareto stalled, so the front is incomplete or behind the true one: {cause}.{way_out}"

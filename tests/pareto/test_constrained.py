@@ -240,6 +240,16 @@ def test_a_stall_without_a_solver_to_hand_over_to_says_what_is_missing(monkeypat
         smoo.pareto(problem, key=KEY)
 
 
+@pytest.mark.parametrize(
+    ("direction", "cause"),
+    [([0.6, 0.8], "did not reach the constraints"), ([0.2, 0.2], "no feasible point")],
+)
+def test_a_projection_keeps_the_solver_from_many_equalities(direction, cause):
+    problem = smoo.Problem(reach, RADII * direction, maximize=True, equalities=on_spheres)
+    with pytest.warns(smoo.ConvergenceWarning, match=f"{cause}.*State the projection as"):
+        smoo.pareto(problem, key=KEY, projection=lambda x: jnp.clip(x, -2 * RADII, 2 * RADII))
+
+
 def test_a_second_key_compiles_nothing(installed, compilations):
     problem, other = spheres(2), jax.random.key(1)
     smoo.pareto(problem, key=KEY, points=5)
