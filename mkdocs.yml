@@ -26,6 +26,7 @@ nav:
   - Finding a front:
       - pareto.md
       - problems.md
+      - designs.md
       - guide.md
       - fronts.md
       - convergence.md
