@@ -21,6 +21,8 @@ CAPACITY, NUMBERS_KEPT, LEAST_CAPACITY = 400, 2**26, 16
 CHOICES_PER_POINT, FILLING_LANES_PER_POINT = 2, 3
 # Serial solves give up on a curve's holes once fewer than this share of them adds a point.
 FEW_ADDED = 0.2
+# On a surface, so many of them for each point go to its edges, where much of the hypervolume lies.
+EDGE_SHARE = 0.5
 # The share of them that start elsewhere while the front is a single point.
 STUCK_RESTARTS = 0.5
 
@@ -113,6 +115,14 @@ class Search:
         # An earlier stage's points may all lie in one part of the front, so they do not count.
         solved = stage.lanes * len(self.settling.fronts)
         last = solved + FILLING_LANES_PER_POINT * self.points
+        if (
+            stage.is_serial
+            and self.settling.objectives > 2
+            and self._decomposition().archive.is_feasible
+        ):
+            edges = self._decomposition().edges(math.ceil(EDGE_SHARE * self.points))
+            self._add(stage, solver.solve(edges, stage.last_steps, is_final=True))
+            yield
         while solved < last:
             before = archive = (decomposition := self._decomposition()).archive
             missing = wanted - min(len(archive), solved)

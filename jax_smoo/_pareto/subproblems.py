@@ -132,6 +132,13 @@ class Decomposition:
         largest = np.argsort(-sizes)[:count]
         return self._between(first[largest], second[largest], share[largest])
 
+    def edges(self, count: int) -> Subproblems:
+        """Weighted sums that each leave one objective out. No hole leads to the edges."""
+        q = self.archive.normalised.shape[1]
+        weights = self.rng.dirichlet(np.ones(q), count)
+        weights[np.arange(count), np.arange(count) % q] = 0
+        return self._weighted_sums(np.maximum(shares(weights), LEAST_WEIGHT))
+
     def polishing(self, chosen: np.ndarray) -> Subproblems:
         """Each of these points as its own reference point, to improve all of its losses."""
         neighbours = self._neighbours(chosen, NEAR_NEIGHBOURS)

@@ -73,6 +73,8 @@ def test_three_objectives(installed):
     octant /= np.linalg.norm(octant, axis=1, keepdims=True)
     np.testing.assert_allclose(np.linalg.norm(front.values, axis=1), 1, atol=1e-3)
     assert smoo.metrics.igd(front, octant) < 0.12
+    is_on_an_edge = (front.values < 0.01) & (front.values.max(axis=1, keepdims=True) < 0.98)
+    assert is_on_an_edge.sum(axis=0).min() >= 2
 
 
 def test_a_concave_front_and_a_redundant_equality(installed):

@@ -61,6 +61,23 @@ def test_whole_numbers_beside_real_ones(is_constrained):
 
 
 @pytest.mark.slow
+def test_choices_that_one_subproblem_cannot_settle_are_settled_by_the_next():
+    """Machines share a load. Those that run take parts of it in proportion to their sizes."""
+    fixed, sizes = np.random.default_rng(3).uniform(1, 3, (2, 8))
+
+    def costs(p, _):
+        return jnp.stack([fixed @ p["on"], (p["load"] ** 2 / sizes).sum()])
+
+    problem = smoo.Problem(
+        costs, {"on": jnp.zeros(8), "load": jnp.zeros(8)}, bounds=(0, 1), integer={"on": True},
+        constraints=lambda p, _: p["load"] - p["on"], equalities=lambda p, _: p["load"].sum() - 1,
+    )  # fmt: skip
+    choices = np.array(list(itertools.product([0, 1], repeat=8)))[1:]
+    exact = moocore.filter_dominated(np.stack([choices @ fixed, 1 / (choices @ sizes)], axis=1))
+    assert score(smoo.pareto(problem, key=KEY, points=20, effort=0.1).values, exact) > 0.995
+
+
+@pytest.mark.slow
 def test_whole_numbers_without_bounds():
     def objectives(x, _):
         return wells(x / 3, None)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import optimize, sparse
@@ -144,27 +144,37 @@ def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, st
     return Solved(y, status in (0, 1, 3), multipliers)
 
 
+class Tangent(NamedTuple):
+    """`low <= matrix @ [*y, s] <= high`: the rows at `y`, and last the cost, which s is above."""
+
+    y: np.ndarray
+    matrix: sparse.csr_array
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def at(cls, problem: Scalarised, y: np.ndarray) -> "Tangent":
+        rows = problem.matrix(y).tocsr()
+        rows.eliminate_zeros()
+        gradient, (low, high) = problem.gradient(y), problem.row_bounds + rows @ y - problem.rows(y)
+        matrix = sparse.block_array([[rows, None], [gradient[None], [[-1]]]], format="csr")
+        return cls(
+            y, matrix, np.append(low, -np.inf), np.append(high, gradient @ y - problem.cost(y))
+        )
+
+
 def highs(
-    problem: Scalarised, tangents: Sequence[np.ndarray], is_integer: np.ndarray, bounds: np.ndarray
+    tangents: Sequence[Tangent], is_integer: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, float] | None:
-    """The solution and its cost where the rows are their tangents at these points; or None.
+    """The solution and its cost where the functions are their tangents; or None.
 
     Those at several points approximate a convex inequality from outside. An equality has only its
     last tangent, as any two would contradict each other.
     """
     parts = []
-    for y in tangents:
-        matrix = problem.matrix(y).tocsr()
-        matrix.eliminate_zeros()
-        low, high = problem.row_bounds + matrix @ y - problem.rows(y)
-        rows = np.isfinite(high) & ((low < high) | (y is tangents[-1]))
-        # One more variable stands above the tangents of the cost.
-        gradient = problem.gradient(y)
-        cost = sparse.csr_array([[*gradient, -1]])
-        parts += [
-            (sparse.hstack([matrix[rows], np.zeros((rows.sum(), 1))]), low[rows], high[rows]),
-            (cost, [-np.inf], [gradient @ y - problem.cost(y)]),
-        ]
+    for y, matrix, low, high in tangents:
+        rows = np.isfinite(high) & ((low < high) | (y is tangents[-1].y))
+        parts.append((matrix[rows], low[rows], high[rows]))
     matrices, lows, highs = zip(*parts, strict=True)
     with warnings.catch_warnings():
         # SciPy passes the options that it does not know on to HiGHS, and says so.

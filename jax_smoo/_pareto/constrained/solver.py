@@ -18,7 +18,7 @@ from jax_smoo._pareto.constrained import backends, units
 from jax_smoo._pareto.constrained.backends import Backend
 from jax_smoo._pareto.constrained.functions import Functions
 from jax_smoo._pareto.constrained.scalarised import Scalarised, Solved
-from jax_smoo._pareto.constrained.whole_numbers import outer_approximation
+from jax_smoo._pareto.constrained.whole_numbers import OuterApproximation
 from jax_smoo._pareto.solvers.interface import (
     Context,
     Evidence,
@@ -75,6 +75,7 @@ class ConstrainedSolver(LocalSolver):
         self.margins = np.zeros(len(self.is_equality))
         self.has_room = not (self.is_equality.any() or region.is_integer.any())
         self.least_scale = np.zeros(functions.q)
+        self.whole_numbers = OuterApproximation(region.is_integer)
         # Whether each solve converged, and the points that they gave, which need no polishing.
         self.outcomes, self.solved = list[bool](), set[bytes]()
 
@@ -222,10 +223,11 @@ class ConstrainedSolver(LocalSolver):
         if self.backend is not None:
             solved = self.backend(problem, y, warm_start, steps)
             if is_integer.any():
-                solved = outer_approximation(problem, solved.y, is_integer, self.backend, steps)
+                solved = self.whole_numbers.solve(problem, solved.y, self.backend, steps)
             return solved
+        tangents = [backends.Tangent.at(problem, y)]
         for bounds in (problem.bounds, problem.bounds.clip(-CUT_OFF, CUT_OFF)):
-            if (found := backends.highs(problem, [y], is_integer, bounds)) is not None:
+            if (found := backends.highs(tangents, is_integer, bounds)) is not None:
                 if self.functions.has_one_jacobian(np.stack([problem.x(y), problem.x(found[0])])):
                     return Solved(found[0], True)
                 # It was linear only as far as it had been tried.
