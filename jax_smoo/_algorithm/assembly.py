@@ -59,6 +59,9 @@ def check_solver(solver: object) -> Solver:
 def check_fit(problem: CheckedProblem, solver: Solver, frequencies: Array) -> None:
     """Refuses frequencies that the solver cannot follow, and warns if its optimiser will not."""
     solver.method.direction.check_frequencies(frequencies)
+    if problem.model.adapters:
+        trained = Setup.of(problem, solver, problem.shapes()).partition.trainable
+        problem.model.warn_of_adapters(len(trained.leaves))
     if warning := optimizer_warning(solver, problem, frequencies):
         checks.warn(warning)
 

@@ -15,8 +15,8 @@ from jax_smoo._base.types import Array, Count, Params
 from jax_smoo._optax.behaviour import behaviour_of
 from jax_smoo._optax.optimizer import STEP_SIZE, Optimizer, with_hyperparameters
 from jax_smoo._problem.blocks import Block, Group, Partition
+from jax_smoo._problem.calls import Changes
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.models.calls import Changes
 from jax_smoo._problem.models.model import with_leaves
 from jax_smoo._problem.objectives import Sample
 

@@ -14,6 +14,7 @@ from jax_smoo._base.trees import cast_like
 from jax_smoo._base.types import Count, OptState, Params, PyTree
 from jax_smoo._problem.batches import Cursor
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.models.base import Base
 from jax_smoo._problem.models.model import Model
 
 
@@ -93,16 +94,17 @@ class State:
     _shared: Shared
     _has_weights: bool = static_field(False)
     _model: Model = static_field(Model())
+    _base: Base | None = None
 
     @property
     def params(self) -> Params:
         """The current iterate."""
-        return self._model.whole(self._lane.params)
+        return self._model.whole(self._lane.params, base=self._base)
 
     @property
     def output(self) -> Params:
         """What the solver's `output` rule gives if the run stops here."""
-        return self._model.whole(self._lane.output())
+        return self._model.whole(self._lane.output(), base=self._base)
 
     @property
     def iteration(self) -> jax.Array:

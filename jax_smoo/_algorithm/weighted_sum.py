@@ -37,7 +37,8 @@ def weighted_sum(
 ) -> Solver:
     """Stochastic gradient descent on F_m: an outer iteration is one step on all parameters.
 
-    `frozen` is a tree, prefix or function as for `blocks`, with True on leaves that stay still.
+    `frozen` is a tree, prefix or function as for `blocks`, with True on leaves that stay still, or
+    an NNX filter. Each lane has a copy of those; `Problem(train=)` holds them once.
     The other arguments are those of `block_smoo`.
     """
     labels = Labels.of(frozen, is_mask=True)

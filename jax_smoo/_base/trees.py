@@ -1,5 +1,6 @@
 """What `optax.tree` lacks: arithmetic that keeps dtypes, random keys, and lanes on the host."""
 
+import hashlib
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax.experimental import multihost_utils
-from jax.sharding import NamedSharding
+from jax.sharding import AxisType, NamedSharding
 from jax.typing import ArrayLike, DTypeLike
 
 from jax_smoo._base.types import Array, PyTree, Tree
@@ -112,16 +113,33 @@ def needs_its_mesh(leaf: jax.Array) -> bool:
     return bool(mesh.explicit_axes) and mesh != jax.sharding.get_abstract_mesh()
 
 
-def unsharded(tree: Tree) -> Tree:
-    """With each array that lies on a mesh as a plain one, on the default device."""
+class KeepsItsPlace:
+    """A pytree that is too large to gather, and stays sharded as the user has sharded it."""
 
-    def plain(leaf: Array) -> Array:
+
+def keeps_its_place(node: object) -> bool:
+    return isinstance(node, KeepsItsPlace)
+
+
+def unsharded(tree: Tree) -> Tree:
+    """With each array that lies on a mesh as a plain one, on the default device.
+
+    What keeps its place only has its axes made automatic, so that it mixes with such arrays.
+    """
+
+    def plain(leaf: Array, stays: bool = False) -> Array:
+        if keeps_its_place(leaf):
+            return jax.tree.map(lambda x: plain(x, True), leaf)
         if not (isinstance(leaf, jax.Array) and isinstance(leaf.sharding, NamedSharding)):
             return leaf
         with jax.set_mesh(None):
-            return with_keys(jax.device_put(whole_on_host(raw(leaf))), leaf)
+            if not stays:
+                return with_keys(jax.device_put(whole_on_host(raw(leaf))), leaf)
+            mesh = leaf.sharding.mesh
+            automatic = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+            return jax.device_put(leaf, leaf.sharding.update(mesh=automatic))
 
-    return jax.tree.map(plain, tree)
+    return jax.tree.map(plain, tree, is_leaf=keeps_its_place)
 
 
 def where_lanes(is_chosen: Array, these: Tree, others: Tree) -> Tree:
@@ -145,3 +163,21 @@ def norm(tree: PyTree, dtype: DTypeLike) -> jax.Array:
     top = jnp.stack([x.max() for x in sizes]).max()
     squares = jnp.stack([((x / jnp.where(top > 0, top, 1)) ** 2).sum() for x in sizes]).sum()
     return top * jnp.sqrt(jnp.maximum(squares, 1))
+
+
+def digest(tree: PyTree) -> str:
+    """Stored files and checkpoints depend on it."""
+    found = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        array = np.asarray(raw(leaf), order="C")
+        found.update(f"{array.dtype}{array.shape}".encode())
+        found.update(array.reshape(-1).view(np.uint8).data)
+    return found.hexdigest()
+
+
+def on_device(leaf: Array) -> Array:
+    """A float64 array stays in NumPy where JAX would round it to float32."""
+    if isinstance(leaf, jax.Array):
+        return leaf
+    leaf = np.asarray(leaf)
+    return jax.device_put(leaf) if jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype else leaf

@@ -22,6 +22,9 @@ PRODUCT_SPEED, CONVOLUTION_SPEED = 8, 2
 SHARED_BY = 8
 # A product of shared data with fewer columns than this is slow unless lanes lie side by side.
 NARROW = 8
+# A shared matrix with so many entries, and so many terms in each sum, is fetched from memory for
+# each product, as a pretrained layer is. That is slow for a lane with fewer rows than FEW_ROWS.
+LARGE_MATRIX, LONG_SUM, FEW_ROWS = 2**19, 256, 256
 # With so many operations of its own, a lane keeps a CPU's core busy, and alone it stays in the
 # cache. Mapped over lanes, a convolution becomes a grouped one, which is so many times slower.
 BUSY_CORE, GROUPING = 100_000, 10
@@ -35,6 +38,8 @@ class Cost(NamedTuple):
     multiplications: float = 0
     # Those of them in narrow products with the data, which many lanes turn into one wide product.
     pooled: float = 0
+    # Those in products with a large shared matrix, which are pooled if a lane has few rows.
+    large: float = 0
     # The multiplications in convolutions.
     convolved: float = 0
     # The `work` that does not depend on the parameters.
@@ -56,6 +61,10 @@ class Cost(NamedTuple):
         """Whether lanes are quicker one after the other than side by side."""
         own = (self.flops - 2 * self.pooled) * (GROUPING if self.convolved else 1)
         return platform == "cpu" and own >= max(BUSY_CORE, 2 * self.pooled)
+
+    def has_large_arrays(self, platform: str) -> bool:
+        """Whether a single lane is worth a core, and XLA's library for large products."""
+        return self.runs_alone(platform) or (platform == "cpu" and self.large > 0)
 
 
 def total(costs: Iterable[Cost], times: int = 1) -> Cost:
@@ -82,9 +91,10 @@ def cost_of_equation(equation: JaxprEqn, varies: Sequence[bool]) -> Cost:
         return Cost(operations=1)
     terms, factors = terms_of(equation), list(itertools.compress(equation.invars, varies))
     if name == "dot_general":
-        is_pooled = len(factors) == 1 and size_of(factors) < NARROW * terms
-        products = entries * terms * max(1, len(factors))
-        cost = Cost(1, entries, multiplications=products, pooled=products * is_pooled)
+        own, products = size_of(factors), entries * terms * max(1, len(factors))
+        is_large = terms >= LONG_SUM and size_of(equation.invars) - own >= LARGE_MATRIX
+        is_pooled = len(factors) == 1 and own < (FEW_ROWS if is_large else NARROW) * terms
+        cost = Cost(1, entries, products, pooled=products * is_pooled, large=products * is_large)
     else:
         cost = Cost(1, entries, convolved=entries * terms)
     return cost if factors else Cost(operations=1, shared=cost.work)

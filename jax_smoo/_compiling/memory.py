@@ -3,10 +3,13 @@
 import dataclasses
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import jax
 from jax import lax
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import Static
@@ -18,6 +21,8 @@ from jax_smoo._compiling.retracing import Trace, remembered
 HOST_BUDGET = 2**30
 # A prime that no model has as a dimension, so the arrays that grow with the lanes stand out.
 MANY_LANES = 7919
+# XLA runs operations in an order of its own, in which they may hold so many times as much.
+REORDERING = 2
 
 
 def lanes_within(
@@ -30,7 +35,6 @@ def lanes_within(
 
 
 def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lanes: PyTree) -> float:
-    """As if nothing were fused or freed, so an overestimate."""
 
     def mapped(common: PyTree, lanes: PyTree) -> PyTree:
         return jax.vmap(functools.partial(function.value, *common))(lanes)
@@ -40,16 +44,37 @@ def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lane
     except NotImplementedError:
         # What JAX raises for an operation that cannot be mapped.
         return math.inf
+
+    def of_lanes(aval: object) -> int:
+        return bytes_of(aval) * (bytes_of(aval) % MANY_LANES == 0)
+
     # The loop holds what it returns twice: before a step and after.
+    return 2 * sum(map(of_lanes, jaxpr.out_avals)) + peak_bytes(jaxpr.jaxpr, of_lanes)
+
+
+def bytes_of(aval: object) -> int:
+    return aval.size * aval.dtype.itemsize if isinstance(aval, jax.core.ShapedArray) else 0
+
+
+def peak_bytes(jaxpr: Jaxpr, size: Callable[[object], int] = bytes_of) -> int:
+    """The most that its results hold at once. Nothing counts as fused, so it is an overestimate."""
     results = (var.aval for equation in equations_in(jaxpr.eqns) for var in equation.outvars)
-    return 2 * sum(map(_bytes, jaxpr.out_avals)) + sum(map(_bytes, results))
+    return min(sum(map(size, results)), REORDERING * _peak_in_order(jaxpr, size))
 
 
-def _bytes(aval: object) -> int:
-    if not isinstance(aval, jax.core.ShapedArray):
-        return 0
-    size = math.prod(aval.shape)
-    return size * aval.dtype.itemsize if size % MANY_LANES == 0 else 0
+def _peak_in_order(jaxpr: Jaxpr, size: Callable[[object], int]) -> int:
+    """Going backwards, a value is alive from its last use to where it is made."""
+    given = set(map(id, (*jaxpr.invars, *jaxpr.constvars)))
+    alive = {id(var): size(var.aval) for var in jaxpr.outvars if id(var) not in given}
+    peak = held = sum(alive.values())
+    for equation in reversed(jaxpr.eqns):
+        for var in equation.invars:
+            if isinstance(var, Var) and id(var) not in given and id(var) not in alive:
+                held += alive.setdefault(id(var), size(var.aval))
+        inner = (_peak_in_order(body, size) for body in jaxprs_in_params(equation.params))
+        peak = max(peak, held + max(inner, default=0))
+        held -= sum(alive.pop(id(var), 0) for var in equation.outvars)
+    return peak
 
 
 def over_lanes(function: Callable[[PyTree], PyTree], lanes: PyTree, at_once: int) -> PyTree:
@@ -88,6 +113,25 @@ class Resources:
         local = [d for d in self.devices or () if d.process_index == jax.process_index()]
         stats = (local or jax.local_devices())[0].memory_stats() or {}
         return self.memory_budget or stats.get("bytes_limit", 2 * HOST_BUDGET) // 2
+
+    @property
+    def limit(self) -> float:
+        """What must not be exceeded: the user's budget, or else all of a device's memory."""
+        if self.memory_budget or self.budget != HOST_BUDGET:
+            return self.memory_budget or 2 * self.budget
+        try:
+            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        except (AttributeError, ValueError):
+            return math.inf
+
+    def beside(self, base: set[jax.Device]) -> Self:
+        """If a base lies on several devices, every lane runs on all of those."""
+        if base and self.devices is not None and set(self.devices) != base:
+            raise ValueError(
+                f"devices is {self.devices}, but the model's base lies on {sorted(base, key=str)}, "
+                f"and the lanes run where it is; leave devices out."
+            )
+        return dataclasses.replace(self, devices=None) if base else self
 
     def chunk(self, lanes: int, fitting: int) -> int:
         """The size of equal chunks, which need the least padding, if so many fit on a device."""

@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jax_smoo._base.trees import (
     concatenate,
+    keeps_its_place,
     on_host,
     raw,
     take,
@@ -69,6 +70,13 @@ class Placement:
         is_small = flops * self.width < SMALL_STEP
         on_cores = self.platform == "cpu" and chunk > 1 and (is_small or 2 * self.pieces > cores)
         self.options: Options = (*ONE_CORE_OPTIONS.items(), NO_LIBRARY_FUSION) if on_cores else ()
+
+    @classmethod
+    def in_one_piece(cls, chunk: int) -> "Placement":
+        """For a program that spans devices. Two of those at once could wait for each other."""
+        placement = cls(chunk, chunk)
+        placement.options = ()
+        return placement
 
     def for_large_arrays(self) -> "Placement":
         return self.without(NO_LIBRARY_FUSION)
@@ -161,6 +169,7 @@ class Sharded(Placement):
         self.chunk, self.pieces, self.width = chunk, 1, -(-chunk // len(devices))
         self.platform, self.options = devices[0].platform, ()
         self.is_distributed = len({device.process_index for device in devices}) > 1
+        self._placed: dict[tuple[int, ...], tuple[PyTree, PyTree]] = {}
 
     def _put(self, tree: PyTree, *axes: str) -> PyTree:
         sharding = NamedSharding(self.mesh, PartitionSpec(*axes))
@@ -173,7 +182,15 @@ class Sharded(Placement):
             return with_keys(jax.tree.map(put, tree), tree)
 
     def share(self, tree: PyTree) -> PyTree:
-        return self._put(tree)
+        def put(part: PyTree) -> PyTree:
+            if not keeps_its_place(part):
+                return self._put(part)
+            # The problems on training and validation data have one base.
+            if (key := tuple(map(id, jax.tree.leaves(part)))) not in self._placed:
+                self._placed[key] = part, self._put(part)
+            return self._placed[key][1]
+
+        return jax.tree.map(put, tree, is_leaf=keeps_its_place)
 
     def scatter(self, lanes: PyTree) -> list[PyTree]:
         return [self._put(padded(on_host(lanes), self.mesh.size * self.width), "lanes")]

@@ -7,6 +7,7 @@ from jax_smoo._algorithm.assembly import optimizer_warning
 from jax_smoo._base.types import Data
 from jax_smoo._diagnostics.convergence import Check, Findings, FinishedSweep
 from jax_smoo._front.front import Front
+from jax_smoo._problem.layout import Layout
 from jax_smoo._problem.names import signs_of
 
 # Ratios from which the objectives' ranges, or the curvatures along the variables, are to blame.
@@ -17,7 +18,10 @@ RAW = 20
 PILOT_LIMIT = 0.1
 # Lanes have collapsed if they lie within this share of the range that could be reached.
 COLLAPSED = 0.1
-OR_PARETO = "smoo.pareto(problem, key=key) chooses all this by itself."
+# A model may overfit if it has more parameters than this, and fewer rows for each than this.
+FEW_PARAMETERS, ROWS_PER_PARAMETER = 100, 10
+# Beyond so many parameters, the search of `pareto` is slower than a longer sweep.
+MANY_PARAMETERS = 100_000
 
 
 def converged_lanes(sweep: FinishedSweep) -> tuple[np.ndarray | None, str | None]:
@@ -29,12 +33,25 @@ def converged_lanes(sweep: FinishedSweep) -> tuple[np.ndarray | None, str | None
     if not converged.any():
         return converged, None
     with np.errstate(all="ignore"):
-        findings = Check(sweep).findings()
+        findings = (check := Check(sweep)).findings()
+    if not (check.descents.budget.is_affordable or findings.is_off.any()):
+        return None, None
     converged[sweep.front.ok] = ~findings.is_off
-    return converged, _warning(findings, sweep)
+    return converged, _warning(findings, sweep, _or_pareto(check))
 
 
-def _warning(found: Findings, sweep: FinishedSweep) -> str | None:
+def _or_pareto(check: Check) -> str:
+    """Only where it helps: it trains all parameters, and to the very minimum on the given rows."""
+    problem, layout = check.sweep.problem, check.descents.layout
+    size, rows = Layout.of(problem).size, max(problem.rows)
+    may_overfit = rows and size > max(FEW_PARAMETERS, rows / ROWS_PER_PARAMETER)
+    is_large = size > MANY_PARAMETERS or not check.descents.budget.is_affordable
+    if may_overfit or is_large or layout.size < size or problem.base is not None:
+        return ""
+    return " smoo.pareto(problem, key=key) chooses all this by itself."
+
+
+def _warning(found: Findings, sweep: FinishedSweep, or_pareto: str) -> str | None:
     front, pilots = sweep.front, ""
     if found.pilots_gap > PILOT_LIMIT:
         pilots = (
@@ -43,7 +60,7 @@ def _warning(found: Findings, sweep: FinishedSweep) -> str | None:
         )
     if found.is_off.any():
         cause = _cause(found, sweep)
-        return f"{_how_far(found, front)} Likeliest cause: {cause}{pilots} {OR_PARETO}"
+        return f"{_how_far(found, front)} Likeliest cause: {cause}{pilots}{or_pareto}"
     if found.hole is not None:
         cause = _scales(found.hole.imbalance, front) or (
             "the front is concave or straight, and weighted sums reach only its ends. Use "
@@ -52,7 +69,7 @@ def _warning(found: Findings, sweep: FinishedSweep) -> str | None:
         return (
             f"the lanes have collapsed to the ends of the front: each suits its own weights, but "
             f"none comes near the balanced point ({_point(found.hole.middle, front)}). Likeliest "
-            f"cause: {cause}{pilots} {OR_PARETO}"
+            f"cause: {cause}{pilots}{or_pareto}"
         )
     if pilots and (ratio := found.imbalance.max() / found.imbalance.min()) > FAR_APART:
         return (

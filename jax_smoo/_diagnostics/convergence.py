@@ -15,6 +15,7 @@ from jax_smoo._algorithm.pilots import Pilots
 from jax_smoo._algorithm.state import Shared
 from jax_smoo._base.trees import lane_shapes, on_host, raw, take, with_keys
 from jax_smoo._base.types import Params
+from jax_smoo._compiling.memory import Resources
 from jax_smoo._diagnostics.descents import Descents, Scalarisation
 from jax_smoo._diagnostics.gaps import LaneValues
 from jax_smoo._diagnostics.lbfgs import Trajectory
@@ -67,6 +68,7 @@ class FinishedSweep(NamedTuple):
     began_at_init: bool
     front: Front
     record: RunRecord
+    resources: Resources
 
 
 class Hole(NamedTuple):
@@ -88,12 +90,12 @@ class Findings(NamedTuple):
     imbalance: np.ndarray
     gaps_to_start: np.ndarray
     # Whether the better points are other lanes, and none lie downhill.
-    is_local: bool
+    is_local: bool = False
     # None if the run kept no snapshots to tell by.
-    is_descending: bool | None
-    condition_number: float
-    pilots_gap: float
-    hole: Hole | None
+    is_descending: bool | None = None
+    condition_number: float = 1.0
+    pilots_gap: float = 0.0
+    hole: Hole | None = None
 
 
 def watched(frequencies: np.ndarray) -> np.ndarray:
@@ -122,13 +124,15 @@ class Check:
         width = len(watched(self.weights)) + 1
         steps = sweep.iterations * int(draws_per_iteration(problem, solver, sweep.total))
         like = self._params_of(np.zeros(width, int))
-        self.descents = Descents(problem, solver, like, len(front) * steps)
+        self.descents = Descents(problem, solver, like, len(front) * steps, sweep.resources)
         self.start = self._losses_at_init(width)
 
     def findings(self) -> Findings:
         lanes, start = self.lanes, self.start
         # First the lanes alone give a rough extent, and each lane the best of its rivals.
         rough = lanes.extent(lanes.losses, start, np.zeros(len(start)))
+        if not self.descents.budget.is_affordable:
+            return self._without_descents(start if lanes.have_vanished(start) else rough)
         rivalled = lanes.best_of(lanes.rivals, rough) if self.are_rivals else lanes.losses
         chosen, others = watched(self.weights), lanes.gaps(rivalled, rough)
         others[chosen] = -1
@@ -151,7 +155,11 @@ class Check:
 
         # What the descents still gained at their end could be all that sets their results apart.
         unsure = 2 * np.where(few.weights > 0, _last_third(passed), 0).max(axis=0)
-        span = lanes.extent(best(rough), start, unsure)
+        # Descents that come to rest apart show a conflict, however small the losses are.
+        are_apart = (unsure < END_FOUND * np.ptp(passed[-1], axis=0)).all()
+        is_conflict = are_apart and self.descents.show_each_step
+        is_point = lanes.have_vanished(start) and not is_conflict
+        span = lanes.extent(best(rough), start, unsure + (np.inf if is_point else 0))
         targets = best(span)
         gaps = lanes.gaps(targets, span)
         # A lane that another lane beats takes nothing from the front.
@@ -167,6 +175,16 @@ class Check:
             pilots_gap=self._pilots_gap(known, span),
             hole=None if is_off.any() else self._hole(chosen, rough),
         )  # fmt: skip
+
+    def _without_descents(self, span: np.ndarray) -> Findings:
+        """Only the start and the other lanes can show that a lane is off."""
+        lanes, start = self.lanes, np.nan_to_num(self.start, nan=np.inf)
+        known = np.vstack([start, *(lanes.rivals if self.are_rivals else ())])
+        targets = lanes.best_of(known, span)
+        gaps, to_start = (
+            lanes.gaps(np.broadcast_to(x, targets.shape), span) for x in (targets, start)
+        )
+        return Findings(lanes, targets, gaps, gaps > LANE_LIMIT, span, span / self.scale, to_start)
 
     def _share_frozen(self) -> bool:
         setup = Setup.of(self.sweep.problem, self.sweep.solver, lane_shapes(self.params))

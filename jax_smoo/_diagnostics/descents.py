@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._algorithm.parts import Setup, Solver
-from jax_smoo._base.trees import is_key
+from jax_smoo._base.trees import is_key, take
 from jax_smoo._base.types import Array, Params
 from jax_smoo._compiling.cache import LIGHT_COMPILING, QUICK_COMPILING, compiled, on_cpu
+from jax_smoo._compiling.memory import Resources
 from jax_smoo._diagnostics.lbfgs import Iterates, Trajectory, descend
 from jax_smoo._problem import batches, evaluation
 from jax_smoo._problem.checked import CheckedProblem
@@ -31,9 +32,12 @@ ALLOWANCE, SHARE_OF_RUN = 0.07, 0.04
 FEWEST, WANTED, MOST = 8, 10, 400
 # The pairs that L-BFGS remembers: as many as hold so many numbers, within this range.
 NUMBERS_IN_PAIRS, PAIRS = 2**22, (3, 12)
-# With fewer entries in its arrays, a program takes longer to optimise than that saves. With more
-# than MAX_ENTRIES, a pass over the rows holds too much memory.
-FEW_ENTRIES, MAX_ENTRIES = 6000, 2**27
+# No lane descends if the fewest evaluations would take more seconds and a larger share of the run.
+MOST_SECONDS, LARGEST_SHARE = 2.0, 0.05
+# With fewer entries in its arrays, a program takes longer to optimise than that saves.
+FEW_ENTRIES = 6000
+# An entry and its derivative take so many bytes. Descents may hold LEAST_BYTES under any budget.
+BYTES_PER_ENTRY, LEAST_BYTES = 8, 2**26
 # Of the smooth maximum, in units of the front's extent.
 TEMPERATURE = 0.01
 # The noise that a descent sees, and noise that it was not fitted to. Reported values use 0.
@@ -54,9 +58,12 @@ class _Budget(NamedTuple):
     evaluations: int
     pairs: int
     compiles_quickly: bool
+    is_affordable: bool
 
 
-def _budget(problem: CheckedProblem, x: np.ndarray, lane_steps: float) -> _Budget:
+def _budget(
+    problem: CheckedProblem, x: np.ndarray, lane_steps: float, resources: Resources
+) -> _Budget:
     cost, rows = problem.cost(CheckedProblem.training_losses), sum(problem.rows)
     seconds = PER_WORK * len(x) * cost.work + PER_OPERATION * cost.operations
     batches_in_all, entries = problem.batches_per_evaluation, len(x) * (cost.entries + x.shape[1])
@@ -67,7 +74,10 @@ def _budget(problem: CheckedProblem, x: np.ndarray, lane_steps: float) -> _Budge
     # The two-loop recursion makes 8 passes for each pair, and the rest of a step about 40.
     on_host = PER_CALL + PER_HOST_PASS * x.size * (8 * pairs + 40)
 
-    thinning, too_much = 1, max(WANTED * seconds / allowed, entries / MAX_ENTRIES)
+    # Values that are added up in batches hold only one of those.
+    held = BYTES_PER_ENTRY * entries * min(1, problem.mean_rows / max(1, *problem.rows) or 1)
+    room, most = (max(LEAST_BYTES, limit) for limit in (resources.budget, resources.limit))
+    thinning, too_much = 1, max(WANTED * seconds / allowed, held / room)
     # Batches that hold row numbers cannot be thinned.
     if too_much > 1 and rows and not problem.is_in_order:
         # The other half of the allowance is for judging the result on all rows.
@@ -78,13 +88,16 @@ def _budget(problem: CheckedProblem, x: np.ndarray, lane_steps: float) -> _Budge
         data = batches.subsample(problem.data, counts, lambda: np.random.default_rng(0))
         problem, allowed = dataclasses.replace(problem, data=data), allowed / 2
     evaluations = int(np.clip(allowed / (seconds / thinning + on_host), FEWEST, MOST))
-    return _Budget(problem, evaluations, pairs, entries < FEW_ENTRIES)
+    is_quick = FEWEST * seconds / thinning <= max(MOST_SECONDS, LARGEST_SHARE * run)
+    fits = min(held, BYTES_PER_ENTRY * entries / thinning) <= most
+    return _Budget(problem, evaluations, pairs, entries < FEW_ENTRIES, is_quick and fits)
 
 
 class Descents:
     def __init__(
-        self, problem: CheckedProblem, solver: Solver, params: Params, lane_steps: float
-    ) -> None:
+        self, problem: CheckedProblem, solver: Solver, params: Params, lane_steps: float,
+        resources: Resources,
+    ) -> None:  # fmt: skip
         """`params` are as many lanes as will descend at once; the run took `lane_steps`."""
         if isinstance(problem.objectives, HandTuned):
             problem = dataclasses.replace(problem, objectives=problem.objectives.as_written())
@@ -99,7 +112,12 @@ class Descents:
         self.box = layout.host_bounds(dataclasses.replace(problem, bounds=bounds))
         ones = np.ones((len(x), count), self.dtype)
         self._any_goal = Scalarisation(ones, ones, np.ones(len(x), bool))
-        self.budget = _budget(problem, x, lane_steps)
+        self.budget, self.resources = _budget(problem, x, lane_steps, resources), resources
+
+    @property
+    def show_each_step(self) -> bool:
+        """Otherwise a trajectory has only the losses at its two ends."""
+        return self.budget.problem is self.problem and not self.problem.is_noisy
 
     def _evaluator(self, params: Params, goals: Scalarisation) -> Callable[..., Iterates]:
         options = QUICK_COMPILING if self.budget.compiles_quickly else LIGHT_COMPILING
@@ -119,6 +137,8 @@ class Descents:
 
     def losses_at(self, params: Params) -> np.ndarray:
         """Roughly, if the descents use only some of the rows."""
+        if not self.budget.is_affordable:
+            return self._on_all_rows(take(params, slice(1)), CheckedProblem.losses)
         return self._evaluator(params, self._any_goal)(self.layout.host_vector(params), 0).losses
 
     def run(
@@ -143,8 +163,10 @@ class Descents:
             return path
         return path._replace(losses=np.array([losses, found, found]))
 
-    def _on_all_rows(self, params: Params) -> np.ndarray:
-        found = evaluation.evaluate(self.problem, params, CheckedProblem.training_losses)
+    def _on_all_rows(
+        self, params: Params, measure: evaluation.Measure = CheckedProblem.training_losses
+    ) -> np.ndarray:
+        found = evaluation.evaluate(self.problem, params, measure, budget=self.resources.budget)
         return found.astype(float)
 
 

@@ -14,6 +14,9 @@ MAX_RIVALS = 512
 NO_RANGE, ROUNDINGS = 1e-7, 10
 # The extent of a front that is one point is at least this share of its values.
 LEAST_EXTENT = 0.1
+# A loss is nearly zero below this number and this share of its start. The share alone would also
+# take in a squared error that began far away, and has a floor well above zero.
+NEARLY_ZERO = 0.02
 
 
 class LaneValues(NamedTuple):
@@ -47,6 +50,12 @@ class LaneValues(NamedTuple):
     @property
     def rivals(self) -> np.ndarray:
         return self.losses[:: -(-len(self.losses) // MAX_RIVALS)]
+
+    def have_vanished(self, start: np.ndarray) -> bool:
+        """Whether every loss that has weight has fallen to nearly zero."""
+        is_small = (self.losses >= 0) & (self.losses < NEARLY_ZERO * np.minimum(1, start))
+        is_balanced = (self.weights > 0).all(axis=1)
+        return bool(is_balanced.any() and is_small[self.weights > 0].all())
 
     def extent(self, best: np.ndarray, start: np.ndarray, unsure: np.ndarray) -> np.ndarray:
         """Each objective's range over `best`, the best point known for each lane.

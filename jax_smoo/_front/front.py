@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, overload
 import jax
 import numpy as np
 
+from jax_smoo._base.trees import on_device
 from jax_smoo._base.types import Data, FilePath, Maximize, ObjectiveId, Params
+from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front import joining, metrics, selection, storage, summary
 from jax_smoo._front.history import History
-from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, on_device
+from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, solution_of
 from jax_smoo._problem import evaluation
 from jax_smoo._problem.bounds import excess_over
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.evaluation import in_memory, on_all_rows
+from jax_smoo._problem.evaluation import in_memory, on_all_rows, within_budget
+from jax_smoo._problem.models.base import AbsentBase, Base, require_same
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
 from jax_smoo._problem.names import directions, objective_names, signs_of
 from jax_smoo._problem.problem import Problem, checked_of, on_data
@@ -33,7 +36,8 @@ class Front:
     `front[i]` is one lane as a `Solution`. A slice, a mask or a list of lanes gives a `Front`.
 
     Attributes:
-      params: the parameters, a pytree of JAX arrays; or a model, in evaluation mode.
+      params: the parameters, a pytree of JAX arrays; or a model, in evaluation mode. Under
+        `train=` it has None in place of the base, and only `front[i].params` is the whole model.
       values: the objectives on all of the data, in their own units; `(lanes, q)`.
       ok: whether a lane's parameters and values are all finite.
       frequencies: `(lanes, q)`: the frequencies or the weights that were swept. Fractional for
@@ -78,6 +82,7 @@ class Front:
     _has_weights: bool = False
     _problem: Problem | None = None
     _nearest: Solution | None = None
+    _base: Base | AbsentBase | None = None
 
     def __post_init__(self) -> None:
         values, ok, frequencies = map(np.asarray, (self.values, self.ok, self.frequencies))
@@ -129,10 +134,9 @@ class Front:
                     f"{lanes!r:.60}. For one objective's values use front.values[:, k]."
                 )
         chosen = np.arange(len(self))[index]
-        fields = lanes_of(vars(self), chosen)
         if np.ndim(chosen) == 0:
-            return Solution(**fields, names=self.names, maximize=self.maximize)
-        return dataclasses.replace(self, **fields)
+            return solution_of(vars(self), chosen)
+        return dataclasses.replace(self, **lanes_of(vars(self), chosen))
 
     @staticmethod
     def concatenate(fronts: Sequence["Front"]) -> "Front":
@@ -183,24 +187,43 @@ class Front:
         else:
             problem, checked = self._problem, on_data(self._problem, on)
             maximize = self.maximize if maximize is None else maximize
+        return self._evaluated(problem, checked, maximize, Resources())
+
+    def _evaluated(
+        self, problem: Problem, checked: CheckedProblem, maximize: Maximize, resources: Resources
+    ) -> "Front":
+        checked = within_budget(checked, resources, max(1, len(self)))
         if checked.objectives.count != len(self.names):
             raise ValueError(
                 f"the problem has {checked.objectives.count} objectives and the front has "
                 f"{len(self.names)}; pass a problem with as many."
             )
-        front, params = (
-            self._in_order_of(problem.names),
-            arrays_of(checked.model.arrays(self.params)),
+        front, base = self._in_order_of(problem.names), self._base
+        if isinstance(base, AbsentBase):
+            whole = (
+                Base.within(problem.init, base.digests) if checked.base is None else checked.base
+            )
+            require_same(base, whole, "the problem", "this front")
+            base = Base({path: whole.arrays[path] for path in base.digests})
+        if base is None and checked.base is None:
+            params = arrays_of(checked.model.arrays(self.params))
+        else:
+            # The lanes are whole models, whichever part of them that problem trains.
+            params, base = arrays_of(self.params), base or Base({})
+        measure = functools.partial(
+            evaluation.evaluate, params=params, base=base, budget=resources.budget
         )
-        measure = functools.partial(evaluation.evaluate, params=params)
         if checked.constraints is not None and len(self):
             rows = in_memory(checked, "judging constraints")
-            excess, is_met = evaluation.evaluate(rows, params, CheckedProblem.violations)
+            excess, is_met = measure(rows, measure=CheckedProblem.violations)
             front = dataclasses.replace(
                 front, violation=excess.max(axis=1), feasible=is_met.all(axis=1),
                 _constraints=checked.constraints.names,
             )  # fmt: skip
         if checked.bounds is not None and len(self) and not self._is_known_to_be_within(checked):
+            if base is not None:
+                params = base.for_lanes(len(self), checked.model.held).put_into(params)
+            params = checked.model.arrays(params)
             outside = excess_over(checked.bounds, params, checked.model.carried)
             # Without constraints, what is known of the lanes came from other bounds.
             violation, is_met = (front.violation, front.feasible) if front._constraints else (0, 1)
@@ -214,6 +237,7 @@ class Front:
             maximize=directions(maximize, problem.names),
             history=None,
             _problem=problem,
+            _base=base if base and base.arrays else None,
         )
 
     def _is_known_to_be_within(self, other: CheckedProblem) -> bool:
@@ -286,7 +310,8 @@ class Front:
         """Reads a saved front.
 
         Dictionaries, lists and tuples come back by themselves. Any other pytree, such as a model
-        class, needs `like`: one lane's parameters, whose values do not matter.
+        class, needs `like`: one lane's parameters, whose values do not matter. A front that was
+        trained under `train=` takes its base from `like`, which must be that very base.
         """
         return cls(**storage.load(path, like))
 

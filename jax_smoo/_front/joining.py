@@ -10,6 +10,7 @@ from jax.tree_util import keystr
 from jax_smoo._base.trees import is_key
 from jax_smoo._base.types import PyTree
 from jax_smoo._front.history import History
+from jax_smoo._problem.models.base import require_same
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
 
 
@@ -42,6 +43,8 @@ def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str,
                     f"fronts of one problem can be joined. To compare others, pass a list of them "
                     f"to smoo.plots.fronts or smoo.metrics."
                 )
+        if front["_base"] and first["_base"]:
+            require_same(first["_base"], front["_base"], f"fronts[{i}]", "fronts[0]")
     settings = {name: None for front in fronts for name in front["by_lane"] or ()}
     for front in fronts:
         unknown = np.full(len(front["values"]), np.nan)

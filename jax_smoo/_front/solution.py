@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jax_smoo._base.tracing import static_field
-from jax_smoo._base.trees import on_host
+from jax_smoo._base.trees import on_device, on_host
 from jax_smoo._base.types import Array, FilePath, Params, PyTree
 from jax_smoo._front import storage
 from jax_smoo._front.history import History
+from jax_smoo._problem.models.base import AbsentBase, Base
 from jax_smoo._problem.models.frameworks import map_arrays
 
 # The fields that have a leading lane axis in a front, where they are not None.
@@ -23,7 +24,7 @@ class Solution:
     """The result of one run. A pytree.
 
     Attributes:
-      params: the parameters that the solver's `output` rule gives.
+      params: the parameters that the solver's `output` rule gives; the whole model, with its base.
       values: the objectives at `params`, on all of the data.
       ok: whether the parameters and the values are all finite.
       frequencies: the run's frequency vector.
@@ -46,6 +47,8 @@ class Solution:
     feasible: Array | None = None
     iterations: Array | None = None
     by_lane: Mapping[str, Array] | None = None
+    # The paths of the base, which a file leaves out.
+    _held: tuple[str, ...] = static_field(())
 
     def save(self, path: FilePath) -> None:
         """Writes the file of a front with this one lane; see `Front.save`."""
@@ -55,7 +58,9 @@ class Solution:
                 f"save one run at a time, or put them in a smoo.Front."
             )
         fields = {name: getattr(self, name) for name in BY_LANE}
-        fields = map_arrays(lambda x: on_host(x)[None], fields)
+        base = Base.within(self.params, self._held)
+        fields["params"] = base.taken_out_of(self.params)
+        fields = map_arrays(lambda x: on_host(x)[None], fields) | {"_base": base}
         history = self.history and History(self.history.iterations, self.history.values[None])
         storage.save(path, vars(self) | fields | {"history": history})
 
@@ -68,7 +73,20 @@ class Solution:
                 f"{path} holds {len(fields['values'])} lanes; choose one, as in "
                 f"smoo.Front.load(path)[0]."
             )
-        return cls(**lanes_of(fields, 0), names=fields["names"], maximize=fields["maximize"])
+        return solution_of(fields, 0)
+
+
+def solution_of(front: Mapping[str, PyTree], lane: int | np.ndarray) -> Solution:
+    """One lane of a front's fields, with the base put back."""
+    fields, base = lanes_of(front, lane), front["_base"]
+    if isinstance(base, AbsentBase):
+        raise ValueError(
+            "the file holds only what was trained, and a lane is a whole model; load it with "
+            "like=model, which supplies the rest."
+        )
+    if base is not None:
+        fields |= {"params": base.put_into(fields["params"]), "_held": tuple(base.arrays)}
+    return Solution(**fields, names=front["names"], maximize=front["maximize"])
 
 
 def lanes_of(front: Mapping[str, PyTree], chosen: int | np.ndarray) -> dict[str, PyTree]:
@@ -78,11 +96,3 @@ def lanes_of(front: Mapping[str, PyTree], chosen: int | np.ndarray) -> dict[str,
         front["history"].iterations, front["history"].values[chosen]
     )
     return fields | {"params": map_arrays(on_device, fields["params"]), "history": history}
-
-
-def on_device(leaf: Array) -> Array:
-    """A float64 array stays in NumPy where JAX would round it to float32."""
-    if isinstance(leaf, jax.Array):
-        return leaf
-    leaf = np.asarray(leaf)
-    return jax.device_put(leaf) if jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype else leaf

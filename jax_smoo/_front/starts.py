@@ -12,11 +12,16 @@ from jax_smoo._base.types import Array, Params
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.models.base import Base, require_same
 
 
 def check_start(start: Front | Solution | Params, problem: CheckedProblem) -> Params:
     """In the problem's containers and dtypes, with a lane axis of any length."""
     params = start.params if isinstance(start, Front | Solution) else start
+    _check_base(start, params, problem.base)
+    if isinstance(start, Front) and isinstance(start._base, Base):
+        # This problem may train more than the front's did.
+        params = start._base.for_lanes(len(start), problem.model.held).put_into(params)
     params = problem.model.arrays(params, "start")
     wanted, structure = jax.tree.flatten_with_path(problem.shapes())
     if isinstance(params, list | tuple) and jax.tree_util.treedef_is_leaf(structure):
@@ -40,6 +45,22 @@ def check_start(start: Front | Solution | Params, problem: CheckedProblem) -> Pa
             )
     leaves = [_cast(found[path], like, path) for path, like in shapes.items()]
     return jax.tree.unflatten(structure, leaves if lanes else [leaf[None] for leaf in leaves])
+
+
+def _check_base(start: object, params: Params, base: Base | None) -> None:
+    """A start sets only what is trained, so the rest of it must be the problem's own."""
+    if base is None or is_traced((params, base)):
+        return
+    given = Base.within(params, base.arrays).arrays
+    for path, leaf in given.items():
+        if np.ndim(leaf) > base.arrays[path].ndim and (leaf == leaf[:1]).all():
+            given[path] = leaf[0]
+    theirs = start._base if isinstance(start, Front) else None
+    if isinstance(theirs, Base):
+        given |= {path: x for path, x in theirs.arrays.items() if path in base.arrays}
+    elif theirs is not None:
+        require_same(theirs, base, "the problem", "start")
+    require_same(Base(given), base, "the problem", "start")
 
 
 def _cast(leaf: Array, like: jax.ShapeDtypeStruct, path: str) -> Array:

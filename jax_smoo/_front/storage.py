@@ -9,6 +9,9 @@ its width, and a random key as its key data.
 Format 2 adds the arrays `violation`, `feasible`, `converged`, `iterations` and `by_lane_<number>`,
 where present, and the header's `constraints`, `note`, `by_lane` (their names) and `weights`
 (whether `frequencies` holds real weights). A reader of format 1 would count infeasible lanes.
+
+Format 3 adds the header's `base`: the path and a digest of each array that `train=` left out.
+Those arrays are not stored, and are null in `tree`.
 """
 
 import contextlib
@@ -26,13 +29,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from jax_smoo._base.trees import is_key
+from jax_smoo._base.trees import is_key, on_device
 from jax_smoo._base.types import Array, FilePath, PyTree
 from jax_smoo._front.history import History
+from jax_smoo._problem.models.base import AbsentBase, Base, require_same
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.models.model import Model
 
-FORMAT, VERSION = "jax_smoo.front", 2
+FORMAT, VERSION = "jax_smoo.front", 3
 LANE_ARRAYS = "values", "ok", "frequencies", "converged", "violation", "feasible", "iterations"
 
 
@@ -54,6 +58,7 @@ def save(path: FilePath, fields: dict[str, Any]) -> None:
         "note": fields.get("_note", ""),
         "weights": fields.get("_has_weights", False),
         "by_lane": list(by_lane),
+        "base": fields["_base"].digests if fields.get("_base") else {},
         "tree": _describe(fields["params"]),
         "paths": [keystr(where) for where, _ in found],
         "dtypes": {name: dtype for name, (_, dtype) in encoded.items()},
@@ -89,6 +94,11 @@ def load(path: FilePath, like: PyTree) -> dict[str, Any]:
             f"({VERSION}); upgrade jax_smoo."
         )
     leaves = [arrays.pop(f"param_{i}") for i in range(len(header["paths"]))]
+    base: Base | AbsentBase | None = AbsentBase(header["base"]) if header.get("base") else None
+    if base is not None and like is not None:
+        saved, base = base, Base.within(like, base.digests)
+        require_same(saved, base, "like", f"that which {path} was trained on")
+        like, base = base.taken_out_of(like), jax.tree.map(on_device, base)
     params = _rebuild(header["tree"], iter(leaves)) if like is None else _fill(like, header, leaves)
     history = None
     if "history_values" in arrays:
@@ -101,6 +111,7 @@ def load(path: FilePath, like: PyTree) -> dict[str, Any]:
         "names": tuple(header["names"]),
         "maximize": tuple(header["maximize"]),
         "_constraints": tuple(header.get("constraints", ())),
+        "_base": base,
         "_note": header.get("note", ""),
         "_has_weights": header.get("weights", False),
     }

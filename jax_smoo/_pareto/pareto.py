@@ -14,7 +14,7 @@ from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import is_key, on_host, take
-from jax_smoo._base.types import Params, Projection
+from jax_smoo._base.types import Data, Params, Projection
 from jax_smoo._compiling.cache import QUICK_COMPILING, compiled, on_cpu
 from jax_smoo._compiling.memory import Resources, over_lanes
 from jax_smoo._compiling.retracing import public_call
@@ -29,10 +29,10 @@ from jax_smoo._pareto.solvers.interface import Context
 from jax_smoo._pareto.subproblems import LEAST_WEIGHT
 from jax_smoo._pareto.verdict import Ending
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.evaluation import in_memory
+from jax_smoo._problem.evaluation import in_memory, within_budget
 from jax_smoo._problem.layout import Layout
 from jax_smoo._problem.names import signs_of
-from jax_smoo._problem.problem import Problem, checked_of
+from jax_smoo._problem.problem import Problem, checked_of, on_data
 from jax_smoo._problem.weights import shares
 
 
@@ -46,6 +46,7 @@ def pareto(
     projection: Projection | None = None,
     start: Front | Solution | Params = None,
     callback: Callable[[Front], object] | None = None,
+    best_on: Data = None,
     memory_budget: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     chunk_size: int | None = None,
@@ -65,6 +66,8 @@ def pareto(
       projection: a function `params -> params` onto the allowed set, applied after every step.
       start: a `Front`, a `Solution`, or parameters with or without a lane axis, to go on from.
       callback: is called with the front so far after each round. A true result ends the search.
+      best_on: validation data. Points are then kept, and the search ends, by their losses on those,
+        which a model that can overfit needs. `values` are still those on the problem's own data.
       memory_budget, devices, chunk_size, progress: as for `sweep`.
 
     >>> problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: (x - 1) ** 2], 0.0)
@@ -81,7 +84,12 @@ def pareto(
         raise ValueError(f"effort must be positive and finite, got {effort!r}.")
     checks.optional_function("projection", projection, "params -> params")
     checks.optional_function("callback", callback, "front -> whether to stop")
-    resources = Resources(chunk_size, memory_budget, devices)
+    resources = Resources(chunk_size, memory_budget, devices).beside(checked.devices)
+    checked, validation = within_budget(checked, resources, plan.LANES), None
+    if best_on is not None:
+        validation = in_memory(on_data(problem, best_on), "pareto")
+        validation = within_budget(validation, resources, plan.LANES)
+    checked.model.warn_of_adapters()
     _check_whole_numbers(checked, projection)
     given = None if start is None else check_start(start, checked)
 
@@ -89,10 +97,11 @@ def pareto(
     inits = _draw_inits(checked, key, 1)
     region = Region.of(checked, layout.host_vector(inits))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    context = Context(
-        region, projection, Scales(np.ones(q), np.ones(q), np.ones(c)), key, rng, resources
-    )
+    scales = Scales(np.ones(q), np.ones(q), np.ones(c))
+    context = Context(region, projection, scales, key, rng, resources, validation)
     stages = plan.stages(checked, context, points, effort)
+    if too_long := plan.too_long(stages[0], effort):
+        checks.warn(too_long)
     # Lanes that cannot afford to explore share one start, so that they stay in one valley.
     if stages[0].exploring:
         inits = _draw_inits(checked, key, stages[0].lanes)
@@ -208,9 +217,14 @@ def _front_of(problem: Problem, search: Search, ending: Ending) -> Front:
         _note=f"pareto took {taken}, and {ending.value} after {search.rounds_done} rounds.",
         _has_weights=True,
         _problem=problem,
+        _base=checked.base,
     )
-    if search.is_sampled:
-        front = front.evaluate(problem)
+    is_validated = search.context.validation is not None
+    if search.is_sampled or is_validated:
+        front = front._evaluated(problem, checked, problem.maximize, search.context.resources)
     if not archive.is_feasible:
         return dataclasses.replace(front[:0], _nearest=front[0])
+    if is_validated:
+        # A point that is best on validation data is not meant to be at the minimum.
+        return dataclasses.replace(front, converged=None)
     return front[front.nondominated] if search.is_sampled else front

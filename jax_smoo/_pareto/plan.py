@@ -15,9 +15,12 @@ from jax_smoo._pareto.solvers.interface import Context, LocalSolver, Stage
 from jax_smoo._pareto.solvers.quasi_newton import BFGS, LBFGS, PAIRS
 from jax_smoo._problem.batches import subsample
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.evaluation import all_rows_fit
 
 # What a stage aims to spend at an effort of 1. What its rounds leave is for filling and polishing.
 BUDGET, FOR_ROUNDS, FOR_POLISHING = 12e9, 0.75, 0.1
+# A search that cannot end within so many budgets, which are five minutes, says so.
+TOO_LONG = 25
 # The dearest step at which a search also looks for other valleys.
 CHEAP = 4e4
 # A step this small is a formula. Much more work than this for each parameter comes from data.
@@ -96,9 +99,30 @@ def stages(problem: CheckedProblem, context: Context, points: int, effort: float
     return [*own, dataclasses.replace(solver, is_fallback=True)]
 
 
+def too_long(stage: Stage, effort: float) -> str | None:
+    """The warning for a problem on which even the shortest search is far over the budget."""
+    steps = stage.lanes * stage.steps * min(stage.least_rounds, stage.most_rounds)
+    if stage.is_serial or steps * stage.work < TOO_LONG * max(1, effort) * BUDGET:
+        return None
+    minutes = steps * stage.work / 60e9
+    time = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
+    instead = (
+        "Use smoo.sweep with smoo.weighted_sum and a few weights, which takes only the steps that "
+        "you give it. To go on here,"
+        if stage.problem.constraints is None
+        else "To spend less,"
+    )
+    return (
+        f"pareto will take {steps:,} gradient steps or more, which at this size are roughly "
+        f"{time} of one CPU core. {instead} set a time limit with callback=; Ctrl-C also returns "
+        f"the front so far."
+    )
+
+
 def _own_steps(problem: CheckedProblem, context: Context, planner: "_Planner") -> list[Stage]:
     size, rows, effort = planner.parameters, problem.rows, planner.effort
-    if problem.is_noisy or size > LIMITED_AT_MOST:
+    is_large = size > LIMITED_AT_MOST or not all_rows_fit(problem, context.resources)
+    if problem.is_noisy or is_large or context.validation is not None:
         return [planner.noisy_adam(problem, 1.0)]
     whole = dataclasses.replace(problem, sizes=rows)
     cost = whole.cost()

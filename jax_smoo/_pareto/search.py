@@ -13,6 +13,9 @@ from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.settling import Settling
 from jax_smoo._pareto.solvers.interface import Context, Evidence, LocalSolver, Stage, Stall
 from jax_smoo._pareto.subproblems import Decomposition, Subproblems
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.evaluation import evaluate
+from jax_smoo._problem.layout import Layout
 
 # The archive holds so many points between rounds, as the host's work grows with their square. For
 # a large model it holds only NUMBERS_KEPT numbers, but at least LEAST_CAPACITY points.
@@ -28,7 +31,11 @@ STUCK_RESTARTS = 0.5
 
 
 class Search:
-    """`archive` is the result at any moment; it is None until a first point has been evaluated."""
+    """`archive` is the result at any moment; it is None until a first point has been evaluated.
+
+    With validation data it holds the losses on those, so that lanes go on from the points that
+    are best there, as in population based training (Jaderberg et al., 2017).
+    """
 
     def __init__(self, context: Context, starts: Points, points: int, effort: float) -> None:
         self.context, self.starts, self.points, self.effort = context, starts, points, effort
@@ -77,7 +84,7 @@ class Search:
 
     def _run(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
         if self.archive is None:
-            self._add(stage, solver.evaluate_starts(self.starts))
+            self._add(stage, self._validated(solver.evaluate_starts(self.starts)))
         if stage.most_rounds:
             earlier = self.settling if self.is_settled else None
             yield from self._search(stage, solver)
@@ -87,7 +94,8 @@ class Search:
                 return
             yield from self._fill(stage, solver)
         archive = self._polish(stage, solver)
-        self.evidence = solver.evidence(archive) if archive.is_feasible else None
+        is_minimal = archive.is_feasible and self.context.validation is None
+        self.evidence = solver.evidence(archive) if is_minimal else None
         yield
 
     def _search(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
@@ -96,7 +104,7 @@ class Search:
             decomposition = self._decomposition()
             solver.before_round(decomposition.archive, done)
             subproblems = _subproblems(decomposition, stage, done)
-            archive = self._add(stage, solver.solve(subproblems, stage.steps), self.capacity)
+            archive = self._add(stage, self._solve(solver, subproblems, stage.steps), self.capacity)
             self.settling.record(archive)
             self.rounds_done += 1
             yield
@@ -121,7 +129,7 @@ class Search:
             and self._decomposition().archive.is_feasible
         ):
             edges = self._decomposition().edges(math.ceil(EDGE_SHARE * self.points))
-            self._add(stage, solver.solve(edges, stage.last_steps, is_final=True))
+            self._add(stage, self._solve(solver, edges, stage.last_steps, True))
             yield
         while solved < last:
             before = archive = (decomposition := self._decomposition()).archive
@@ -132,7 +140,7 @@ class Search:
             holes, solved = decomposition.holes(count), solved + count
             for first in range(0, count, stage.lanes):
                 some = take(holes, slice(first, first + stage.lanes))
-                archive = self._add(stage, solver.solve(some, stage.last_steps, is_final=True))
+                archive = self._add(stage, self._solve(solver, some, stage.last_steps, True))
                 yield
             if is_planned and len(archive) - len(before) < FEW_ADDED * count:
                 return
@@ -146,10 +154,34 @@ class Search:
             # The spare lanes of the last round cost nothing.
             chosen = np.resize(chosen, count * stage.lanes)
         found = [
-            solver.solve(decomposition.polishing(some), stage.last_steps, is_final=True)
+            self._solve(solver, decomposition.polishing(some), stage.last_steps, True)
             for some in np.array_split(chosen, count)
         ]
         return self._add(stage, concatenate(*found))
+
+    def _solve(
+        self, solver: LocalSolver, subproblems: Subproblems, steps: int, is_final: bool = False
+    ) -> Points:
+        if self.context.validation is not None:
+            # A reference point among the validation losses means nothing to the training losses.
+            subproblems = subproblems._replace(is_anchored=np.ones(len(subproblems.x), bool))
+        return self._validated(solver.solve(subproblems, steps, is_final))
+
+    def _validated(self, found: Points) -> Points:
+        if (problem := self.context.validation) is None or not len(found.x):
+            return found
+        params, budget = (
+            Layout.of(problem).params(found.x, found.carried),
+            self.context.resources.budget,
+        )
+        losses = evaluate(problem, params, CheckedProblem.losses, budget=budget).astype(float)
+        is_finite = np.isfinite(losses).all(axis=1)
+        if self.archive is None and not is_finite.any():
+            raise ValueError(
+                f"the objectives are {losses[0].tolist()} on best_on at the start; drop the rows "
+                f"that they cannot take."
+            )
+        return take(found._replace(losses=losses), is_finite)
 
     def _decomposition(self) -> Decomposition:
         assert self.archive is not None

@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from jax_smoo._base.shuffling import derive, permute
-from jax_smoo._base.types import Data, PyTree
+from jax_smoo._base.types import Array, Data, PyTree
 
 NARROW = 16
 
@@ -53,6 +53,15 @@ def subsample(data: Data, counts: Sequence[int], random: Callable[[], np.random.
     for part, count in zip(parts_of(data), counts, strict=True):
         chosen = np.sort(random().choice(rows_of(part), count, replace=False))
         parts.append(jax.tree.map(lambda x, rows=chosen: jax.device_put(np.asarray(x)[rows]), part))
+    return PerObjective(tuple(parts)) if isinstance(data, PerObjective) else parts[0]
+
+
+def slices(data: Data, firsts: Array, counts: np.ndarray) -> Data:
+    """So many rows of each data set, from that row on."""
+    parts = [
+        jax.tree.map(lambda x, k=k: lax.dynamic_slice_in_dim(x, firsts[k], int(counts[k])), part)
+        for k, part in enumerate(parts_of(data))
+    ]
     return PerObjective(tuple(parts)) if isinstance(data, PerObjective) else parts[0]
 
 

@@ -19,6 +19,7 @@ from jax_smoo._base import checks
 from jax_smoo._base.tracing import Static, is_function
 from jax_smoo._base.types import Array, Count, KeyPath, Params, PyTree, Tree
 from jax_smoo._compiling.retracing import call_user
+from jax_smoo._problem.models import filters
 
 FROZEN = "frozen"
 _WORDS_FOR_FROZEN = (
@@ -60,6 +61,8 @@ class Labels:
     def of(cls, blocks: PyTree, is_mask: bool = False) -> "Labels":
         if blocks is None:
             return cls(is_mask=is_mask)
+        if is_mask and filters.is_filter(blocks):
+            return cls(function=filters.as_mask(blocks), is_mask=True)
         if is_function(blocks):
             return cls(function=blocks, is_mask=is_mask)
         leaves, structure = jax.tree.flatten(blocks)

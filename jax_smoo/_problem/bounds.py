@@ -135,6 +135,8 @@ def _are_pairs(bounds: PyTree, shapes: Params) -> bool:
 
 def _filled(side: PyTree, shapes: Params, unbounded: float) -> Params:
     """`side`, a prefix of the parameters' tree, with an entry for every parameter."""
+    if shapes is None:
+        return None
     if jax.tree_util.all_leaves([shapes]):
         side = side.to_numpy() if isinstance(side, Labelled) else side
         side = jax.tree.map(lambda x: unbounded if x is None else x, side, is_leaf=_is_none)
@@ -149,7 +151,7 @@ def _filled(side: PyTree, shapes: Params, unbounded: float) -> Params:
         lambda child, part: _filled(part, child, unbounded),
         shapes,
         side,
-        is_leaf=lambda node: node is not shapes and node is not None,
+        is_leaf=lambda node: node is not shapes,
     )
 
 

@@ -12,7 +12,7 @@ from jax import lax
 from jax_smoo._base.shuffling import KeyUse, derive, key_for, seed_of
 from jax_smoo._base.tracing import Static, static_field
 from jax_smoo._base.trees import cast_like, wave, widen, widened
-from jax_smoo._base.types import Batch, Count, Data, Params, Projection, Proximal, PyTree
+from jax_smoo._base.types import Array, Batch, Count, Data, Params, Projection, Proximal, PyTree
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.cost import Cost, cost_of_trace
 from jax_smoo._compiling.graphs.graph import each_operation_once
@@ -20,8 +20,9 @@ from jax_smoo._compiling.retracing import Trace, call_user, remembered
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import Cursor, Cursors, PerObjective
 from jax_smoo._problem.bounds import REMOTE
+from jax_smoo._problem.calls import Updates
 from jax_smoo._problem.constraints import Constraints
-from jax_smoo._problem.models.calls import Updates
+from jax_smoo._problem.models.base import Base
 from jax_smoo._problem.models.model import Model, with_leaves
 from jax_smoo._problem.objectives import Objectives, Profile, Sample, flipped
 from jax_smoo._problem.streams import Stream
@@ -62,6 +63,14 @@ class CheckedProblem:
     is_in_order: bool = static_field(False)
     # If the objectives are means over rows, how many rows are evaluated at once.
     mean_rows: int = static_field(0)
+    base: Base | None = None
+
+    def split(self, whole: Params) -> tuple["CheckedProblem", Params]:
+        """A model as the problem on that model's own base, and the rest of its arrays."""
+        if self.base is None:
+            return self, self.model.arrays(whole)
+        base = Base(self.base.arrays | Base.within(whole, self.base.arrays).arrays)
+        return dataclasses.replace(self, base=base), self.model.arrays(whole)
 
     def start(self, key: jax.Array, lane: Count) -> Params:
         params = self.init
@@ -78,7 +87,9 @@ class CheckedProblem:
         return _start.eval_shape(CheckedProblem(self.init))
 
     def sample_shapes(self) -> Sample:
-        source = CheckedProblem(None, self.data, self.sampler, self.sizes, self.needs_key)
+        source = CheckedProblem(
+            None, self.data, self.sampler, self.sizes, self.needs_key, base=self.base
+        )
         return _first_sample.eval_shape(source)
 
     def first_sample(self) -> Sample:
@@ -147,7 +158,7 @@ class CheckedProblem:
             parts, cursors = batches.draw(self.data, self.sizes, seed, cursors, for_lanes)
         batch = PerObjective(parts) if isinstance(self.data, PerObjective) else parts[0]
         if key is None:
-            return Sample(batch, None), None, cursors
+            return Sample(batch, None, base=self.base), None, cursors
         key, use = jax.random.split(key)
         return self._sample(batch, use), key, cursors
 
@@ -155,14 +166,23 @@ class CheckedProblem:
         if self.sampler is not None:
             key, use = jax.random.split(key)
             batch = call_user(self.sampler.value, use)
-        return Sample(batch, key if self.needs_key else None)
+        return Sample(batch, key if self.needs_key else None, base=self.base)
+
+    @property
+    def devices(self) -> set[jax.Device]:
+        """Those that its base lies on, if they are several."""
+        return set() if self.base is None else self.base.devices
+
+    @property
+    def all_rows(self) -> Sample:
+        return Sample(self.data, None, base=self.base)
 
     def on_all_data(
         self, function: Callable[[Params, Sample], jax.Array], params: Params, seed: Count = 0
     ) -> jax.Array:
         """Any noise is the same for every lane and run."""
         if not self.uses_keys:
-            return function(params, Sample(self.data, None))
+            return function(params, self.all_rows)
         key = jax.random.key(seed)
         if self.sampler is None:
             return function(params, self._sample(self.data, key))
@@ -183,19 +203,27 @@ class CheckedProblem:
         return self._over_rows(self.objectives, params, seed)
 
     def _over_rows(self, objectives: Objectives, params: Params, seed: Count) -> jax.Array:
-        size = self.mean_rows
-        if not size or size >= (rows := batches.rows_of(self.data)):
+        if not 0 < self.mean_rows < max(self.rows):
             return self.on_all_data(objectives.losses, params, seed)
+        # All data sets go through in as many turns as the longest.
+        rows, turns = np.maximum(self.rows, 1), -(-max(self.rows) // self.mean_rows)
+        sizes = np.where(rows == rows.max(), self.mean_rows, -(-rows // turns)).astype(np.int32)
+        whole, rest = np.divmod(rows.astype(np.int32), sizes)
 
-        def on_rows(first: Count, count: int) -> jax.Array:
-            data = batches.next_rows(self.data, count, Cursor(jnp.int32(0), jnp.int32(first)))[0]
+        def on_rows(firsts: Array, counts: np.ndarray) -> jax.Array:
+            data = batches.slices(self.data, firsts, counts)
             return dataclasses.replace(self, data=data).on_all_data(objectives.losses, params, seed)
 
-        whole, rest = divmod(rows, size)
-        found = lax.map(lambda i: on_rows(i * size, size), jnp.arange(whole, dtype=np.int32))
-        mean = widen(found).mean(axis=0) * (1 - rest / rows)
-        if rest:
-            mean += widen(on_rows(whole * size, rest)) * (rest / rows)
+        turn = np.arange(whole.max(), dtype=np.int32)[:, None]
+        # A gradient would otherwise keep the activations of all batches.
+        on_batch = jax.checkpoint(lambda firsts: on_rows(firsts, sizes), prevent_cse=False)
+        found = lax.map(on_batch, np.minimum(turn, whole - 1) * sizes)
+        wide = widened(found.dtype)
+        mean = (widen(found) * ((turn < whole) * sizes / rows).astype(wide)).sum(axis=0)
+        if rest.any():
+            counts = np.where(rest > 0, rest, sizes)
+            last = widen(on_rows(rows.astype(np.int32) - counts, counts))
+            mean += last * (rest / rows).astype(wide)
         return mean.astype(found.dtype)
 
     def values(self, params: Params) -> jax.Array:

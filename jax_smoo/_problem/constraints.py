@@ -41,7 +41,7 @@ class Constraints:
 
 def _result(function: Static[Objective], params: Params, sample: Sample) -> jax.Array:
     batch = sample.batch.parts if isinstance(sample.batch, PerObjective) else sample.batch
-    return jnp.asarray(function.value(params, batch, *sample.extra()))
+    return jnp.asarray(function.value(sample.on_base(params), batch, *sample.extra()))
 
 
 def _joined(functions: Sequence[Static[Objective]], params: Params, sample: Sample) -> jax.Array:

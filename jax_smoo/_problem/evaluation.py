@@ -2,13 +2,12 @@
 
 import contextlib
 import dataclasses
-import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
@@ -18,14 +17,20 @@ from jax_smoo._base.trees import lane_shapes
 from jax_smoo._base.types import Array, Data, Params, PyTree
 from jax_smoo._compiling.cache import compiled, traced
 from jax_smoo._compiling.jaxprs import aval_of, lookups
-from jax_smoo._compiling.memory import Resources, lanes_within, over_lanes
+from jax_smoo._compiling.memory import Resources, lanes_within, over_lanes, peak_bytes
 from jax_smoo._compiling.placement import Placement
+from jax_smoo._compiling.retracing import remembered
+from jax_smoo._problem import means
 from jax_smoo._problem.batches import rows_of
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.means import rounding
+from jax_smoo._problem.models.base import Base
 from jax_smoo._problem.streams import HELD_BYTES, Stream, prefetched
 
 # More lanes than this on all rows only push each other out of a CPU's cache.
 MAX_AT_ONCE_CPU = 32
+# A pass over the rows may always take this much, as a tiny budget is only meant to make chunks.
+NEGLIGIBLE_BYTES = 2**22
 
 
 def lanes_to_evaluate(
@@ -43,26 +48,80 @@ Measure: TypeAlias = Callable[[CheckedProblem, Params], PyTree]
 
 
 def _measured(
-    common: tuple[CheckedProblem, Static[Measure], Static[int]], params: Params
+    common: tuple[CheckedProblem, Base | None, Static[Measure], Static[int]], params: Params
 ) -> tuple[None, PyTree]:
-    problem, measure, at_once = common
-    return None, over_lanes(functools.partial(measure.value, problem), params, at_once.value)
+    problem, base, measure, at_once = common
+
+    def of_lane(lane: Params) -> PyTree:
+        on, arrays = (problem, lane) if base is None else problem.split(base.put_into(lane))
+        return measure.value(on, arrays)
+
+    return None, over_lanes(of_lane, params, at_once.value)
 
 
 def evaluate(
-    problem: CheckedProblem, params: Params, measure: Measure = CheckedProblem.values
-) -> PyTree:
-    count = len(jax.tree.leaves(params)[0])
-    placement, budget = Placement(count), Resources().budget
-    problem = placement.share(problem)
-    at_once = lanes_to_evaluate(problem, lane_shapes(params), placement, budget)
-    common = (problem, Static(measure), at_once)
+    problem: CheckedProblem, params: Params, measure: Measure = CheckedProblem.values,
+    base: Base | None = None, budget: int | None = None,
+) -> PyTree:  # fmt: skip
+    """With a `base`, the lanes are in the user's tree, and that fills the gaps in it."""
+    count, budget = len(jax.tree.leaves(params)[0]), budget or Resources().budget
+    is_sharded = any(x and x.devices for x in (problem.base, base))
+    placement = Placement.in_one_piece(count) if is_sharded else Placement(count)
+    problem, base = placement.share((problem, base))
+    shapes = lane_shapes(params) if base is None else problem.shapes()
+    common = (problem, base, Static(measure), lanes_to_evaluate(problem, shapes, placement, budget))
     return placement.for_large_arrays().map(_measured, common, params)
 
 
-def rounding(dtype: np.dtype) -> float:
-    """How far a mean over rows may depend on how the rows are grouped."""
-    return max(1e-4, 4 * float(jnp.finfo(dtype).eps))
+def within_budget(problem: CheckedProblem, resources: Resources, lanes: int = 1) -> CheckedProblem:
+    """The problem with its values added up in batches, if all rows at once would not fit."""
+    if under_transformation() or problem.is_in_order or not fits_in_memory(problem):
+        return problem
+    held = on_held_rows(problem)
+    share = max(NEGLIGIBLE_BYTES, resources.budget // Placement(lanes, 1).pieces)
+    if not any(held.rows) or (needed := bytes_of_a_pass(held)) <= share:
+        return problem
+    has_batches, rows = held.sizes != held.rows, max(held.rows)
+    if problem.mean_rows or means.are_means(held):
+        size = max(1, min(problem.mean_rows or rows, rows) * share // needed)
+        # A last batch of another size would have to be compiled too.
+        size = next((n for n in range(size, size // 2, -1) if rows % n == 0), size)
+        return dataclasses.replace(problem, mean_rows=size)
+    if needed > resources.limit and (needed := _compiled_bytes(held) or needed) > max(
+        resources.limit, NEGLIGIBLE_BYTES
+    ):
+        raise ValueError(
+            f"the values on all {rows:,} rows need {needed / 2**20:,.0f} MiB at once, and "
+            f"{'memory_budget is' if resources.memory_budget else 'the device has'} "
+            f"{resources.limit / 2**20:,.0f} MiB. The objectives could not be shown to be means "
+            f"over rows, so they cannot be added up in batches. Pass Problem(..., means=True"
+            f"{'' if has_batches else ', batch_size=...'}) to accept their average over batches, "
+            f"or fewer rows, or memory_budget={2 ** math.ceil(math.log2(needed))}."
+        )
+    return problem
+
+
+def all_rows_fit(problem: CheckedProblem, resources: Resources) -> bool:
+    """Whether a step can see them at once, as far as `within_budget` has found."""
+    if not problem.mean_rows or problem.sizes == problem.rows:
+        return True
+    needed = bytes_of_a_pass(dataclasses.replace(problem, mean_rows=0))
+    return needed <= max(NEGLIGIBLE_BYTES, resources.budget)
+
+
+def bytes_of_a_pass(problem: CheckedProblem) -> int:
+    """What one lane's values on all rows hold at most."""
+    return remembered(_bytes_of_a_pass, problem)
+
+
+def _bytes_of_a_pass(problem: CheckedProblem) -> int:
+    return peak_bytes(traced(CheckedProblem.values, problem, problem.shapes()).jaxpr.jaxpr)
+
+
+def _compiled_bytes(problem: CheckedProblem) -> int | None:
+    """The compiler knows what it fuses."""
+    code, _ = compiled(CheckedProblem.values).start_compiling(problem, problem.shapes())
+    return getattr(code.result().memory_analysis(), "temp_size_in_bytes", None)
 
 
 def on_held_rows(problem: CheckedProblem) -> CheckedProblem:

@@ -18,6 +18,7 @@ from jax_smoo._compiling.graphs.family import Family, IndexedFamily, ListedFamil
 from jax_smoo._compiling.retracing import Trace, call_user, once_per_call, remembered, trace_user
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.blocks import Block
+from jax_smoo._problem.models.base import Base, OnBase
 
 
 class Sample(NamedTuple):
@@ -27,6 +28,11 @@ class Sample(NamedTuple):
     key: jax.Array | None
     # `HandTuned.summary` of the batch, if it was made ahead of time.
     summary: PyTree = None
+    # It goes with the batch, as all lanes share it and nothing is differentiated by it.
+    base: Base | None = None
+
+    def on_base(self, params: Params) -> Params:
+        return params if self.base is None else OnBase(params, self.base)
 
     def extra(self) -> tuple[jax.Array, ...]:
         return () if self.key is None else (self.key,)
@@ -56,7 +62,7 @@ class _Member:
     def __call__(self, params: Params, sample: Sample, *k: Count) -> jax.Array:
         batch = sample.batch
         batch = batch.parts[self.part] if isinstance(batch, PerObjective) else batch
-        found = self.function.value(params, batch, *k, *sample.extra())
+        found = self.function.value(sample.on_base(params), batch, *k, *sample.extra())
         return jnp.asarray(found) if self.is_vector else found
 
 

@@ -12,17 +12,24 @@ from jax.tree_util import keystr
 from jax_smoo._base import checks
 from jax_smoo._base.checks import listing
 from jax_smoo._base.tracing import Static, is_function
-from jax_smoo._base.types import Batch, Data, KeyPath, Maximize, Objective, Params, PyTree
+from jax_smoo._base.types import Batch, Data, Maximize, Objective, Params, PyTree
 from jax_smoo._compiling.cache import compiled
+from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.bounds import check_bounds, check_integer
+from jax_smoo._problem.calls import (
+    check_forms,
+    on_model,
+    unchanged_buffers,
+    warn_of_statistics,
+)
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.constraints import ConstraintsLike, check_constraints
 from jax_smoo._problem.data import Columns, check_data, check_sampler, labels_of, with_columns
-from jax_smoo._problem.evaluation import batch_by_batch_if_indexed, on_all_rows
-from jax_smoo._problem.models.calls import check_forms, on_model, warn_of_statistics
+from jax_smoo._problem.evaluation import batch_by_batch_if_indexed, on_all_rows, within_budget
+from jax_smoo._problem.models.base import Base
 from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of, with_leaves
 from jax_smoo._problem.names import directions, has_labels, in_order, objective_names
 from jax_smoo._problem.objectives import as_losses
@@ -67,12 +74,15 @@ class Problem:
       integer: True, or booleans in a tree, a prefix of it or an array like the parameters, for
         those that are whole numbers in every result. They are floats, and the objectives must
         accept any value between their bounds. Only `pareto` takes such a problem.
+      train: what is trained, as an NNX filter such as `nnx.LoRAParam`, booleans in a tree like
+        `init` or a prefix of it, or a function `(path, leaf) -> bool`. The rest, state apart, is
+        the *base*: it is held once for all lanes, and never stored. By default all is trained.
       mutable: the entries of a dictionary `init` that are state, such as `"batch_stats"`. The
         objectives then return `(value, {entry: new state})`. An NNX module needs none.
       stream: in place of data, a function without arguments that returns a fresh iterable of
         batches on the host, one epoch long. They are fetched ahead while the device works.
       means: whether the objectives are means over rows. Values are then added up batch by batch,
-        which bounds their memory.
+        which bounds their memory. Where all rows would not fit, plain means are recognised.
 
     Values are reported with a model in evaluation mode. An objective that has an argument
     `training`, without a default, is told the mode.
@@ -103,6 +113,7 @@ class Problem:
         stream: Loader | None = None,
         means: bool = False,
         integer: PyTree = None,
+        train: PyTree = None,
     ) -> None:
         checks.optional_function("sampler", sampler, "key -> batch")
         if callable(data):
@@ -121,14 +132,17 @@ class Problem:
         if isinstance(data, PerObjective) and has_labels(batch_size):
             batch_size = in_order("batch_size", batch_size, objective_names(names, len(data.parts)))
         columns, data = labels_of(data), check_data(data) if streamed is None else streamed.first
-        model = model_of(init, mutable)
         checked = CheckedProblem(
-            init=_check_init(init, model),
             data=data,
             sizes=_check_sizes(batch_size, data),
             sampler=None if sampler is None else Static(sampler),
             needs_key=bool(needs_key),
         )
+        checked = _with_model(checked, init, model := model_of(init, mutable, train))
+        if train is not None and model.buffers:
+            traced = checked.shapes(), checked.sample_shapes()
+            model = model_of(init, mutable, train, unchanged_buffers(objectives, model, *traced))
+            checked = _with_model(checked, init, model)
         bounds = check_bounds(bounds, checked.shapes())
         if integer is not None:
             checked = _with_integer(
@@ -171,7 +185,7 @@ class Problem:
     def init(self) -> Params | Callable[[jax.Array], Params]:
         init = self._checked.init
         if not isinstance(init, Static):
-            return self._checked.model.whole(init, training=True)
+            return self._checked.model.whole(init, True, self._checked.base)
         return init.value.function.value if isinstance(init.value, Maker) else init.value
 
     @property
@@ -194,7 +208,7 @@ class Problem:
     def evaluate(self, params: Params, data: Data = None) -> jax.Array:
         """The objectives at `params`, on all of `data` or a stream; the problem's by default."""
         checked = self._checked if data is None else on_data(self, data)
-        params = checked.model.arrays(params)
+        checked, params = within_budget(checked, Resources()).split(params)
         return jnp.asarray(on_all_rows(checked, lambda part: _values(part, params)))
 
     def __repr__(self) -> str:
@@ -275,33 +289,40 @@ def _check_stream(loader: Loader, batch_size: BatchSize) -> Stream:
 
 
 def _check_means(means: object, data: Data, has_batches: bool, sizes: tuple[int, ...]) -> int:
-    if checks.flag("means", means) and (data is None or isinstance(data, PerObjective)):
+    if checks.flag("means", means) and data is None:
         raise ValueError(
-            "means=True adds values up over the batches of one data set or stream, and this "
-            "problem has none, or one for each objective; leave it out."
+            "means=True adds values up over the batches of data or of a stream, and this problem "
+            "has neither; leave it out."
         )
-    return 0 if not means else sizes[0] if has_batches else MEAN_ROWS
+    return 0 if not means else max(sizes) if has_batches else MEAN_ROWS
 
 
-def _check_init(init: Params | Callable[[jax.Array], Params], model: Model) -> PyTree:
+def _with_model(
+    checked: CheckedProblem, init: Params | Callable[[jax.Array], Params], model: Model
+) -> CheckedProblem:
+    base = None
+    if model.held:
+        found = Base.within(init(jax.random.key(0)) if is_function(init) else init, model.held)
+        base = Base({path: _check_array(path, leaf) for path, leaf in found.arrays.items()})
     if is_function(init):
-        return Static(init if model.is_plain else Maker(Static(init), model))
-
-    def check(path: KeyPath, leaf: object) -> jax.Array:
-        if not isinstance(leaf, jax.Array | np.ndarray | np.number | float | int | complex):
-            raise TypeError(
-                f"init{keystr(path)} is {leaf!r:.60}, but parameters must be arrays; only an "
-                f"NNX module or an Equinox model may hold other things. Let the objectives close "
-                f"over it."
-            )
-        if isinstance(leaf, jax.Array):
-            return leaf
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(np.array(leaf))
-
-    if not jax.tree.leaves(init):
+        init = Static(init if model.is_plain else Maker(Static(init), model))
+    elif not jax.tree.leaves(init):
         raise ValueError(f"init is {init!r}, which holds no parameters; pass at least one array.")
-    return jax.tree.map_with_path(check, model.arrays(init))
+    else:
+        init = jax.tree.map_with_path(lambda p, x: _check_array(keystr(p), x), model.arrays(init))
+    return dataclasses.replace(checked, init=init, base=base)
+
+
+def _check_array(path: str, leaf: object) -> jax.Array:
+    if not isinstance(leaf, jax.Array | np.ndarray | np.number | float | int | complex):
+        raise TypeError(
+            f"init{path} is {leaf!r:.60}, but parameters must be arrays; only an NNX module or an "
+            f"Equinox model may hold other things. Let the objectives close over it."
+        )
+    if isinstance(leaf, jax.Array):
+        return leaf
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(leaf))
 
 
 def _with_integer(checked: CheckedProblem, marks: Params | None, model: Model) -> CheckedProblem:

@@ -29,10 +29,10 @@ from jax_smoo._diagnostics.convergence import RunRecord
 from jax_smoo._front.front import Front
 from jax_smoo._front.history import History, of_one_length
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.evaluation import on_held_rows
+from jax_smoo._problem.evaluation import bytes_of_a_pass, on_held_rows
 from jax_smoo._problem.objectives import HandTuned
 from jax_smoo._problem.orders import Position
-from jax_smoo._problem.problem import Problem
+from jax_smoo._problem.problem import Problem, checked_of
 from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.chunk_runner import Chunk, ChunkRunner
 from jax_smoo._sweeping.job import Job, RunOptions
@@ -49,7 +49,7 @@ def run_job(problem: Problem, job: Job, options: RunOptions) -> tuple[Front, Run
         job, problem=checked, key=key, starts=starts, recorded=recorded, validation=validation
     )
     with jax.set_mesh(None):
-        lanes, record = _run_chunks(job, options)
+        lanes, record = _run_chunks(job, options.beside(checked.devices))
     scale = None if job.factors is None else 1 / np.asarray(record.shared.factors, np.float64)
     front = Front(
         checked.model.whole(lanes.params), lanes.values, lanes.ok,
@@ -57,6 +57,7 @@ def run_job(problem: Problem, job: Job, options: RunOptions) -> tuple[Front, Run
         names=problem.names, maximize=problem.maximize, history=lanes.history, scale=scale,
         iterations=lanes.iterations, by_lane=job.by_lane,
         _has_weights=job.weights is not None, _problem=problem,
+        _base=checked_of(problem).base,
     )  # fmt: skip
     return front, record
 
@@ -111,12 +112,16 @@ def _held_by_a_step(problem: CheckedProblem, solver: Solver, params: Params) -> 
 
 
 def placement_for(job: Job, options: RunOptions, chunk: int) -> Placement:
+    if job.problem.devices:
+        return Placement.in_one_piece(chunk)
     if options.devices is not None:
         return Sharded(chunk, options.devices)
     cost = job.problem.profile().cost
-    if cost.runs_alone(default_platform()):
-        return Placement(chunk, 1, cost.flops).for_large_arrays()
-    placement = Placement(chunk, MIN_LANES_PER_CORE, cost.flops)
+    # Each piece ends with a pass over all rows.
+    least = chunk // max(1, int(min(chunk, options.limit / max(1, bytes_of_a_pass(job.problem)))))
+    if cost.has_large_arrays(default_platform()):
+        return Placement(chunk, max(1, least), cost.flops).for_large_arrays()
+    placement = Placement(chunk, max(least, MIN_LANES_PER_CORE), cost.flops)
     is_tuned = isinstance(job.problem.objectives, HandTuned)
     return placement.without(*LIGHT_COMPILING) if is_tuned else placement
 

@@ -6,7 +6,6 @@ same reason, the probes here are part of the checkpoint format.
 """
 
 import dataclasses
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +17,7 @@ from jax import lax
 
 from jax_smoo._algorithm.parts import Setup, Solver
 from jax_smoo._base.tracing import Static, plain
-from jax_smoo._base.trees import as_real, raw, wave
+from jax_smoo._base.trees import as_real, digest, wave
 from jax_smoo._base.types import Count, Data, OptState, PyTree
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._problem.blocks import Block, Group
@@ -43,25 +42,27 @@ def fingerprint(job: Job) -> dict[str, Mapping[str, object]]:
             [list(g.leaves), g.axis] for g in Setup.of(problem, job.solver, shapes).partition.groups
         ],
         "parameters": [[list(x.shape), str(x.dtype)] for x in jax.tree.leaves(shapes)],
-        "init": _digest(problem.init),
-        "bounds": _digest(problem.bounds),
-        "data": _digest(problem.data),
+        "init": digest(problem.init),
+        "bounds": digest(problem.bounds),
+        "data": digest(problem.data),
         "batch_size": list(problem.sizes),
-        "frequencies": _digest(job.frequencies),
-        "key": _digest(job.key),
+        "frequencies": digest(job.frequencies),
+        "key": digest(job.key),
         "iterations": job.iterations,
-        "scale": "auto" if isinstance(job.factors, Static) else _digest(job.factors),
+        "scale": "auto" if isinstance(job.factors, Static) else digest(job.factors),
         "history": job.every,
-        "history_data": _digest(
+        "history_data": digest(
             _repeatable(job.recorded).data if job.every and job.recorded else None
         ),
     }
+    if problem.base is not None:
+        settings["base"] = dict(problem.base.digests)
     if job.starts is not None:
-        settings["start"] = _digest(job.starts)
+        settings["start"] = digest(job.starts)
     if job.stopping is not None:
         settings["tol"] = job.stopping.tol
-        settings["best_on"] = job.validation and _digest(_repeatable(job.validation).data)
-    settings |= {f"by_lane[{name!r}]": _digest(column) for name, column in job.by_lane.items()}
+        settings["best_on"] = job.validation and digest(_repeatable(job.validation).data)
+    settings |= {f"by_lane[{name!r}]": digest(column) for name, column in job.by_lane.items()}
     period = plain(method.cycle_length(job.total))
     # An accelerator's own rounding of products differs by more than the tolerance between runs.
     with jax.default_matmul_precision("highest"):
@@ -107,15 +108,6 @@ def differences(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
     # A checkpoint is held only to the probes that it has.
     found = [x for x, old in saved["probes"].items() if not is_same(x, old, now["probes"][x])]
     return [x for x in found if x != "gradients"] or found
-
-
-def _digest(tree: PyTree) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        array = np.asarray(raw(leaf), order="C")
-        digest.update(f"{array.dtype}{array.shape}".encode())
-        digest.update(array.reshape(-1).view(np.uint8).data)
-    return digest.hexdigest()
 
 
 @compiled

@@ -1,6 +1,7 @@
 """The beginning and the end of a run, common to `solve` and `sweep`."""
 
 import dataclasses
+import functools
 import math
 
 import jax
@@ -13,7 +14,9 @@ from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import Length, Static
 from jax_smoo._base.types import Count, Data, PyTree
+from jax_smoo._compiling.memory import Resources
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.evaluation import within_budget
 from jax_smoo._problem.problem import Problem, checked_of, on_data
 from jax_smoo._sweeping.stopping import Stopping, stopping_for
 
@@ -78,6 +81,16 @@ def check_stopping(
     draws = draws_per_iteration(checked, solver, total)
     stopping = stopping_for(checked, solver, tol, validation is not None, count, draws, every)
     return stopping, validation
+
+
+def each_within_budget(
+    resources: Resources, lanes: int, problem: CheckedProblem, recorded: CheckedProblem,
+    validation: CheckedProblem | None,
+) -> tuple[CheckedProblem, CheckedProblem, CheckedProblem | None]:  # fmt: skip
+    """The problems of a run, ready to be evaluated on all of their rows."""
+    fit = functools.partial(within_budget, resources=resources, lanes=lanes)
+    own = fit(problem)
+    return own, own if recorded is problem else fit(recorded), validation and fit(validation)
 
 
 def record_points(iterations: int, every: int) -> np.ndarray:

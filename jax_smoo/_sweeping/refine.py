@@ -1,6 +1,7 @@
 """`refine`: more lanes where a front has holes."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -10,9 +11,15 @@ from jax_smoo._algorithm.parts import Solver
 from jax_smoo._algorithm.pilots import check_scale
 from jax_smoo._algorithm.weightings import for_fractions
 from jax_smoo._base import checks
+from jax_smoo._base.checks import ConvergenceWarning
 from jax_smoo._base.trees import on_host
+from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
+from jax_smoo._diagnostics.gaps import LaneValues
 from jax_smoo._front.front import Front
+from jax_smoo._front.starts import check_start
+from jax_smoo._problem.evaluation import within_budget
+from jax_smoo._problem.means import rounding
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.problem import Problem, unconstrained
 from jax_smoo._problem.weights import shares
@@ -21,6 +28,9 @@ from jax_smoo._sweeping.chunks import run_job
 from jax_smoo._sweeping.job import Job, RunOptions
 from jax_smoo._sweeping.sweep import checked_front, to_watch, warn_of_failures
 from jax_smoo._sweeping.trade_offs import trade_offs_of
+
+# New lanes are ahead of the old ones, or behind them, from this share of the front's extent.
+UNFAIR = 0.01
 
 
 @public_call()
@@ -42,6 +52,9 @@ def refine(
     frequencies between theirs and starts from the parameters of a lane nearby. A fractional
     frequency is met on average: 2.5 is two steps in one cycle and three in the next.
 
+    If that head start lets new lanes beat the old ones, as it does on networks, they start from
+    `init` instead. They then need a run as long as the sweep's.
+
     Args:
       problem, solver: those of the sweep. The front's `scale` is kept.
       front: the result of `sweep` or `refine`. Its history is not carried over.
@@ -60,7 +73,7 @@ def refine(
     from jax_smoo._sweeping import holes  # SciPy's trees are slow to import.
 
     checks.not_transformed("refine")
-    checked = unconstrained(problem, "refine")
+    checked = within_budget(unconstrained(problem, "refine"), Resources())
     solver, key = check_solver(solver), checks.random_key(key)
     if not isinstance(front, Front):
         raise TypeError(f"front must be a smoo.Front, got {front!r:.80}.")
@@ -70,6 +83,7 @@ def refine(
             f"front has parameters of shapes {found} and the problem {expected}; pass the problem "
             f"that the front was swept on."
         )
+    check_start(front[:1], checked)
     if len(np.unique(front.frequencies[front.ok], axis=0)) < 2:
         raise ValueError(
             f"front has {front.ok.sum()} good lane(s), and a hole lies between two with different "
@@ -88,6 +102,8 @@ def refine(
     # The front may hold values on other data, which the new lanes' could not be compared with.
     front, failed = front.evaluate(problem), None
     to_watch(front.frequencies, check)
+    old, is_warm, is_ahead = front, True, False
+    lag = functools.partial(_lag, is_sum=solver.method.follows_weights, extent=_extent(old))
     while len(front) < wanted:
         comparable = dataclasses.replace(front, frequencies=running(front.frequencies))
         frequencies, parents = holes.largest(comparable, min(per_round, wanted - len(front)))
@@ -95,13 +111,46 @@ def refine(
             lambda x, parents=parents: x[parents], on_host(checked.model.arrays(front.params))
         )
         job = Job(
-            checked, for_fractions(solver), frequencies, total, key, count, factors, starts=starts,
-            weights=frequencies if are_weights else None,
+            checked, for_fractions(solver), frequencies, total, key, count, factors,
+            starts=starts if is_warm else None, weights=frequencies if are_weights else None,
         )  # fmt: skip
         added, record = run_job(problem, job, RunOptions())
+        if is_warm and not is_ahead and (lead := lag(front[parents], added)) > UNFAIR:
+            cold = dataclasses.replace(job, starts=None)
+            again = run_job(problem, cold, RunOptions())
+            is_warm = is_ahead = not again[0].ok.all() or lag(again[0], old) > lead
+            job, added, record = (job, added, record) if is_warm else (cold, *again)
         failed = failed or (None if added.ok.all() else (job, added, record))
         front = Front.concatenate([front, added])
     if failed:
         warn_of_failures(*failed)
+    if is_ahead:
+        checks.warn(
+            "the new lanes beat the old ones because they trained on from them, and from init this "
+            "run is too short to match them. Give refine the length of the sweep, or first bring "
+            "the old lanes further with sweep(..., start=front).",
+            ConvergenceWarning,
+        )
     whole = dataclasses.replace(job, frequencies=running(front.frequencies))
-    return checked_front(whole, front, record) if check else front
+    return checked_front(whole, front, record, RunOptions()) if check else front
+
+
+def _extent(front: Front) -> np.ndarray:
+    """Where it can be told without them, lanes that give an objective no weight are left out."""
+    losses, has_weight = front._losses()[front.ok].astype(float), front.frequencies[front.ok] > 0
+    spans = [
+        np.ptp(x[kept] if kept.sum() > 1 else x)
+        for x, kept in zip(losses.T, has_weight.T, strict=True)
+    ]
+    return np.where(np.array(spans) > 0, spans, np.inf)
+
+
+def _lag(lanes: Front, others: Front, is_sum: bool, extent: np.ndarray) -> float:
+    """By how much the best of `others` beats the median lane, at that lane's own trade-off."""
+    weights = lanes.frequencies / (1 if lanes.scale is None else lanes.scale)
+    values = LaneValues(
+        lanes._losses().astype(float), weights, is_sum, rounding(lanes.values.dtype)
+    )
+    with np.errstate(all="ignore"):
+        best = values.best_of(others._losses()[others.ok], extent)
+        return float(np.median(values.gaps(best, extent)))

@@ -22,6 +22,7 @@ from jax_smoo._base.tracing import Length, Static, is_traced, plain, under_trans
 from jax_smoo._base.trees import raw, with_keys
 from jax_smoo._base.types import Array, Count, Data, Frequencies, Params, PyTree, Weights
 from jax_smoo._compiling.cache import compiled
+from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics import failures
 from jax_smoo._front.history import History
@@ -96,6 +97,9 @@ def solve(
     stopping, validation = lifecycle.check_stopping(
         problem, solver, total, count, every, tol, best_on
     )
+    checked, recorded, validation = lifecycle.each_within_budget(
+        Resources(), 1, checked, recorded, validation
+    )
     is_streamed = any(x and x.stream for x in (checked, recorded, validation))
     if under_transformation():
         if is_streamed:
@@ -124,10 +128,10 @@ def solve(
         front, record = run_job(problem, job, RunOptions(chunk_size=1, progress=progress))
         warn_of_failures(job, front, record)
         return dataclasses.replace(front[0], violation=None, feasible=None)
-    params, names, maximize = checked.model.whole(found.params), problem.names, problem.maximize
     return dataclasses.replace(
-        found, params=params, frequencies=given, names=names, maximize=maximize
-    )
+        found, params=checked.model.whole(found.params, base=checked.base), frequencies=given,
+        names=problem.names, maximize=problem.maximize, _held=checked.model.held,
+    )  # fmt: skip
 
 
 @public_call()
@@ -166,7 +170,7 @@ def init(
     solver.method.weighting.check_run(iterations, None)
     count = lifecycle.count_iterations(checked, solver, total, iterations or 0, None)
     run = _Run(checked, solver, None, vector, key, _fixed(total), _fixed(count))
-    return State(*_begin(run), are_weights, checked.model)
+    return State(*_begin(run), are_weights, checked.model, checked.base)
 
 
 def step(problem: Problem, solver: Solver, state: State) -> State:

@@ -106,6 +106,10 @@ def sweep(
     )
     if checkpoint is None and checkpoint_every is not None:
         raise ValueError("checkpoint_every is given without checkpoint; pass a folder as well.")
+    options = RunOptions(chunk_size, memory_budget, devices, checkpoint, checkpoint_every, progress)
+    checked, recorded, validation = lifecycle.each_within_budget(
+        options, min(lanes, options.chunk_size or lanes), checked, recorded, validation
+    )
     job = Job(
         problem=checked,
         solver=solver,
@@ -123,25 +127,24 @@ def sweep(
         validation=validation,
         watched=to_watch(running, check),
     )
-    options = RunOptions(chunk_size, memory_budget, devices, checkpoint, checkpoint_every, progress)
     run = functools.partial(run_job, problem)
     front, record = seed_by_seed(run, job, options) if SEED in settings else run(job, options)
     warn_of_failures(job, front, record)
-    return checked_front(job, front, record) if check else front
+    return checked_front(job, front, record, options) if check else front
 
 
 def to_watch(frequencies: np.ndarray, check: object) -> tuple[int, ...]:
     return tuple(watched(frequencies).tolist()) if checks.flag("check", check) else ()
 
 
-def checked_front(job: Job, front: Front, record: RunRecord) -> Front:
+def checked_front(job: Job, front: Front, record: RunRecord, options: RunOptions) -> Front:
     # A lane that is best on validation data is not meant to be at the minimum.
     if job.validation is not None or not fits_in_memory(job.problem):
         return front
     length = job.iterations if front.iterations is None else int(front.iterations.max())
     run = job.solver, job.key, job.frequencies, job.total, length, job.starts is None
     converged, warning = converged_lanes(
-        FinishedSweep(on_held_rows(job.problem), *run, front, record)
+        FinishedSweep(on_held_rows(job.problem), *run, front, record, options)
     )
     if warning is not None:
         checks.warn(warning, ConvergenceWarning)

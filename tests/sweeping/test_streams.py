@@ -107,7 +107,7 @@ def test_means_in_memory_are_evaluated_batch_by_batch():
 
 
 def test_the_loaders_error_arrives_and_the_run_resumes(tmp_path, monkeypatch):
-    read, limit = itertools.count(), 48
+    read, limit = itertools.count(), 53
 
     def failing():
         for batch in batches():

@@ -24,7 +24,6 @@ from jax_smoo._compiling.widening import can_be_widened, in_double
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Carried, Layout
 from jax_smoo._problem.models.model import with_leaves
-from jax_smoo._problem.objectives import Sample
 
 # The derivatives of a linear problem differ by less than this share.
 LINEAR = 1e-4
@@ -41,7 +40,7 @@ class Given(NamedTuple):
 def outputs(given: Given, x: jax.Array) -> jax.Array:
     """The losses and then the constraint values, on all rows."""
     params = given.layout.value.params(x, given.carried)
-    parts = given.problem.losses_and_constraints(params, Sample(given.problem.data, None))
+    parts = given.problem.losses_and_constraints(params, given.problem.all_rows)
     return jnp.concatenate([part.astype(x.dtype) for part in parts])
 
 

@@ -76,6 +76,8 @@ class Context:
     key: jax.Array
     rng: np.random.Generator
     resources: Resources
+    # The problem on the data of `best_on`.
+    validation: CheckedProblem | None = None
     # One point: the first start, or the middle of the front as a stage finds it.
     start: Points | None = None
     # Is told each share of a round that has been done.

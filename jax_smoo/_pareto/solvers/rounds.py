@@ -151,11 +151,14 @@ class RoundRunner:
         chunk, cost = resources.chunk(stage.lanes, fitting), problem.profile().cost
         if resources.devices is not None:
             placement: Placement = Sharded(chunk, resources.devices)
+        elif problem.devices:
+            placement = Placement.in_one_piece(chunk)
         elif chunk * most_bytes < SMALL_ROUND_BYTES:
             placement = Placement(chunk, least=chunk, flops=0)
             placement.options += on_cpu(QUICK_COMPILING) if stage.compiles_quickly else ()
         else:
             placement = Placement(chunk, flops=cost.flops)
+            placement = placement.for_large_arrays() if cost.large else placement
 
         in_turn = cost.runs_alone(placement.platform) or any(map(is_tied_to_batch, layout.leaves))
         evaluating = min(placement.width, max(1, evaluating // placement.pieces))

@@ -1,15 +1,16 @@
 """All that is known here of Flax NNX and Equinox. Neither is imported unless the user has."""
 
 import enum
+import itertools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import GetAttrKey
 
-from jax_smoo._base.types import PyTree, Tree
+from jax_smoo._base.types import KeyPath, PyTree, Tree
 
 # Among a tree's NNX variables and other leaves: (a repeat of a variable, its first place).
 Ties: TypeAlias = tuple[tuple[int, int], ...]
@@ -17,8 +18,12 @@ Ties: TypeAlias = tuple[tuple[int, int], ...]
 
 class Role(enum.Enum):
     PARAMETER = enum.auto()
-    # An array that is never trained; among those, NNX's statistics and its streams' two parts.
+    # An array of the base.
+    HELD = enum.auto()
+    # Arrays that each lane carries and never trains: declared state or the repeat of a parameter,
+    # one that may well be a constant, NNX's statistics, and its streams' two parts.
     CARRIED = enum.auto()
+    BUFFER = enum.auto()
     STATISTIC = enum.auto()
     STREAM = enum.auto()
     COUNT = enum.auto()
@@ -124,7 +129,7 @@ def _nnx_roles(module: PyTree, only_params: bool) -> Iterator[Role]:
             elif _is_inexact(leaf) and (_is_nnx(part, "Param") or not only_params):
                 yield Role.PARAMETER
             else:
-                yield Role.CARRIED
+                yield Role.BUFFER
 
 
 def _equinox_roles(module: PyTree) -> Iterator[Role]:
@@ -139,9 +144,58 @@ def _equinox_roles(module: PyTree) -> Iterator[Role]:
     for part in _parts(module, is_index):
         for leaf in _parts(part):
             if is_array(leaf):
-                yield Role.PARAMETER if _is_inexact(leaf) and not is_index(part) else Role.CARRIED
+                yield Role.PARAMETER if _is_inexact(leaf) and not is_index(part) else Role.BUFFER
             else:
                 yield Role.PARAMETER if type(leaf) is float and not is_model else Role.SETTING
+
+
+def is_numeric(leaf: object) -> bool:
+    return is_array(leaf) or isinstance(leaf, float | int | complex)
+
+
+def has_variables(tree: PyTree) -> bool:
+    return any(map(_is_variable, _parts(tree, _is_variable)))
+
+
+def is_nnx_filter(choice: object) -> bool:
+    """Functions apart, which NNX takes too."""
+    if "flax.nnx" not in sys.modules:
+        return False
+    if isinstance(choice, list | tuple):
+        return any(map(is_nnx_filter, choice))
+    is_predicate = type(choice).__module__ == sys.modules["flax.nnx"].Not.__module__
+    return is_predicate or choice is ... or isinstance(choice, type | str)
+
+
+def plain_path(path: KeyPath) -> tuple[Hashable, ...]:
+    """Names and numbers, as NNX has them."""
+    return tuple(getattr(x, "key", getattr(x, "name", getattr(x, "idx", x))) for x in path)
+
+
+def filtered(choice: PyTree, tree: PyTree) -> list[bool]:
+    """What an NNX filter says of each leaf, Nones included."""
+    predicate = sys.modules["flax.nnx"].filterlib.to_predicate(choice)
+    parts = jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is None or _is_variable(x))
+    return [
+        is_numeric(leaf) and predicate(plain_path(path), part)
+        for path, part in parts
+        for leaf in _parts(part)
+    ]
+
+
+def named_by_class(choice: PyTree, tree: PyTree) -> list[bool]:
+    """Whether a filter names the very class of the leaf's variable, which need be no `Param`."""
+    named = jax.tree.leaves(getattr(choice, "predicates", choice))
+    classes = [getattr(x, "type", x) for x in named]
+    return [
+        any(type(part) is each for each in classes) and _is_inexact(leaf)
+        for part in _parts(tree, _is_variable)
+        for leaf in _parts(part)
+    ]
+
+
+def are_adapters(tree: PyTree) -> list[bool]:
+    return [_is_nnx(x, "LoRAParam") for x in _parts(tree, _is_variable) for _ in _parts(x)]
 
 
 def ties_of(tree: PyTree) -> Ties:
@@ -152,10 +206,11 @@ def ties_of(tree: PyTree) -> Ties:
     return tuple((i, j) for i, j in places if i != j)
 
 
-def repeats(tree: PyTree, ties: Ties) -> list[bool]:
-    """For each leaf, Nones included, whether it only repeats another."""
-    later = dict(ties)
-    return [i in later for i, part in enumerate(_parts(tree, _is_variable)) for _ in _parts(part)]
+def originals(tree: PyTree, ties: Ties) -> list[int]:
+    """For each leaf, Nones included, the number of the one that it repeats, or else its own."""
+    sizes, first = [len(_parts(part)) for part in _parts(tree, _is_variable)], dict(ties)
+    starts = [0, *itertools.accumulate(sizes)]
+    return [starts[first.get(i, i)] + j for i, size in enumerate(sizes) for j in range(size)]
 
 
 def tied(tree: Tree, ties: Ties) -> Tree:

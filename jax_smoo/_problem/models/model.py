@@ -1,22 +1,25 @@
 """Between what the user calls parameters and the tree of arrays that the loop carries.
 
 That tree keeps the user's containers, so that labels, masks and bounds fit it. A model's settings
-are None in it. Its state is in it, as leaves that belong to no block.
+are None in it, and so is its base. Its state is in it, as leaves that belong to no block.
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.tree_util import DictKey, keystr
 
+from jax_smoo._base import checks
 from jax_smoo._base.checks import listing
 from jax_smoo._base.shuffling import derive
 from jax_smoo._base.tracing import Static, is_function
 from jax_smoo._base.types import Params, PyTree
-from jax_smoo._problem.models import frameworks
+from jax_smoo._problem.models import filters, frameworks
+from jax_smoo._problem.models.base import Base
 from jax_smoo._problem.models.frameworks import Role, Ties, is_slot
 
 Mutable: TypeAlias = str | Sequence[str] | None
@@ -40,36 +43,58 @@ class Model:
     random: tuple[int, ...] = ()
     # Whether evaluation mode changes it.
     has_modes: bool = False
+    # The paths of its base, and of the carried arrays that need not be state.
+    held: tuple[str, ...] = ()
+    buffers: tuple[str, ...] = ()
+    # The numbers of its LoRA adapters, unless the user has said what is trained.
+    adapters: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, tree: Params, mutable: Mutable) -> "Model":
+    def of(
+        cls, tree: Params, mutable: Mutable, train: PyTree = None, constants: Container[str] = ()
+    ) -> "Model":
+        """What `train` leaves out is the base, and so are the buffers among the `constants`."""
         frameworks.refuse_opaque(tree)
         entries = _check_mutable(mutable, tree)
         found, structure = jax.tree.flatten_with_path(
             frameworks.in_training_mode(tree), is_leaf=is_slot
         )
         roles, ties = frameworks.roles(tree), frameworks.ties_of(tree)
-        state = [(DictKey(entry),) for entry in entries]
-        for i, is_repeat in enumerate(frameworks.repeats(tree, ties)):
-            if roles[i] is Role.PARAMETER and (is_repeat or found[i][0][:1] in state):
+        paths, state = [keystr(path) for path, _ in found], [(DictKey(x),) for x in entries]
+        originals = frameworks.originals(tree, ties)
+        for i, (path, _) in enumerate(found):
+            if roles[i] is Role.BUFFER and paths[i] in constants:
+                roles[i] = Role.HELD
+            if roles[i] in (Role.PARAMETER, Role.BUFFER) and path[:1] in state:
                 roles[i] = Role.CARRIED
+        if train is not None:
+            roles = _with_base(roles, train, tree, originals)
+        for i, first in enumerate(originals):
+            if i != first:
+                roles[i] = Role.CARRIED if roles[first] is Role.PARAMETER else roles[first]
         settings = [(i, found[i][1]) for i, role in enumerate(roles) if role is Role.SETTING]
-        of_arrays = [role for role in roles if role is not Role.SETTING]
+        held = [i for i, role in enumerate(roles) if role is Role.HELD]
+        arrays = [i for i, role in enumerate(roles) if role not in (Role.SETTING, Role.HELD)]
 
         def numbers(*wanted: Role) -> tuple[int, ...]:
-            return tuple(i for i, role in enumerate(of_arrays) if role in wanted)
+            return tuple(number for number, i in enumerate(arrays) if roles[i] in wanted)
 
-        carried = numbers(Role.CARRIED, Role.STATISTIC, Role.STREAM, Role.COUNT)
+        carried = numbers(Role.CARRIED, Role.BUFFER, Role.STATISTIC, Role.STREAM, Role.COUNT)
         has_settings = any(value is not None for _, value in settings)
-        if not (entries or carried or has_settings or frameworks.has_nnx(tree)):
+        if not (entries or carried or held or has_settings or frameworks.has_nnx(tree)):
             return cls()
         leaves, evaluated = jax.tree.flatten(frameworks.in_evaluation_mode(tree), is_leaf=is_slot)
         is_switched = (evaluated,) != (structure,) or any(leaves[i] is not x for i, x in settings)
+        is_adapter = frameworks.are_adapters(tree)
         return cls(
-            structure, tuple(keystr(path) for path, _ in found),
-            tuple((i, Static(value)) for i, value in settings), ties, entries, carried,
+            structure, tuple(paths),
+            tuple((i, Static(value)) for i, value in [*settings, *dict.fromkeys(held).items()]),
+            ties, entries, carried,
             numbers(Role.STATISTIC), numbers(Role.STREAM), numbers(Role.STREAM, Role.COUNT),
             is_switched,
+            held=tuple(paths[i] for i in held),
+            buffers=tuple(paths[arrays[number]] for number in numbers(Role.BUFFER)),
+            adapters=tuple(n for n, i in enumerate(arrays) if is_adapter[i] and train is None),
         )  # fmt: skip
 
     @property
@@ -91,18 +116,30 @@ class Model:
         leaves = [None if path in settings else found[path] for path in self.paths]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def whole(self, arrays: Params, training: bool = False) -> Params:
+    def whole(self, arrays: Params, training: bool = False, base: Base | None = None) -> Params:
         """The user's tree, made anew so that changing it changes nothing else."""
         if self.structure is None:
             return arrays
         leaves = jax.tree.leaves(arrays, is_leaf=is_slot)
         for i, setting in self.settings:
-            leaves[i] = setting.value
+            leaves[i] = (
+                setting.value if base is None else base.arrays.get(self.paths[i], setting.value)
+            )
         tree = jax.tree.unflatten(self.structure, leaves)
         is_switched = self.has_modes and not training
         return frameworks.tied(
             frameworks.in_evaluation_mode(tree) if is_switched else tree, self.ties
         )
+
+    def warn_of_adapters(self, trained: int | None = None) -> None:
+        """`trained` is the number of arrays that a solver trains, if it leaves any alone."""
+        count = len(self.paths) - len(self.settings) - len(self.carried)
+        if self.adapters and len({*self.adapters} - {*self.carried}) < count == (trained or count):
+            checks.warn(
+                "the model has LoRA adapters, but all of its parameters are trained, in a copy for "
+                "each lane. Pass Problem(..., train=nnx.LoRAParam) to train the adapters alone, or "
+                "train=True if all are meant."
+            )
 
     def state(self, arrays: Params) -> dict[int, jax.Array]:
         leaves = jax.tree.leaves(arrays)
@@ -130,6 +167,23 @@ class Model:
         return with_leaves(arrays, {i: salted(leaves[i]) for i in self.streams})
 
 
+def _with_base(roles: list[Role], train: PyTree, tree: Params, originals: list[int]) -> list[Role]:
+    """A shared variable is trained if it is chosen in any of its places."""
+    marks = filters.chosen(train, tree, "train")
+    chosen = set(itertools.compress(originals, marks))
+    for i, is_named in enumerate(frameworks.named_by_class(train, tree)):
+        if roles[i] is Role.PARAMETER or (is_named and roles[i] is Role.BUFFER):
+            roles[i] = Role.PARAMETER if originals[i] in chosen else Role.HELD
+    if Role.PARAMETER not in roles:
+        paths = [keystr(path) for path, _ in jax.tree.leaves_with_path(tree, is_leaf=is_slot)]
+        raise ValueError(
+            f"train is {train!r:.80}, which selects none of the parameters, "
+            f"{listing([x for x, role in zip(paths, roles, strict=True) if role is Role.HELD])}. "
+            f"It takes {filters.FORMS}, such as lambda path, _: 'lora' in str(path)."
+        )
+    return roles
+
+
 def with_leaves(tree: Params, new: Mapping[int, PyTree]) -> Params:
     if not new:
         return tree
@@ -149,17 +203,22 @@ class Maker:
         return self.model.arrays(made, "what init returns")
 
 
-def model_of(init: Params | Callable[[jax.Array], Params], mutable: Mutable) -> Model:
+def model_of(
+    init: Params | Callable[[jax.Array], Params],
+    mutable: Mutable,
+    train: PyTree = None,
+    constants: Container[str] = (),
+) -> Model:
     frameworks.refuse_opaque(init)
     if not is_function(init):
-        return Model.of(init, mutable)
-    if mutable is None and not frameworks.are_loaded():
+        return Model.of(init, mutable, train, constants)
+    if mutable is None and train is None and not frameworks.are_loaded():
         return Model()
     found = []
 
     def describe() -> None:
         made = frameworks.made_in_trace(init(jax.random.key(0)))
-        found.append(Model.of(made, mutable))
+        found.append(Model.of(made, mutable, train, constants))
 
     jax.eval_shape(describe)
     return found[0]

@@ -24,6 +24,7 @@ from jax_smoo._compiling.jaxprs import callers
 from jax_smoo._compiling.retracing import call_user
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.models import frameworks
+from jax_smoo._problem.models.base import OnBase
 from jax_smoo._problem.models.model import Model
 from jax_smoo._problem.objectives import Indexed, Objectives, Sample, check_objectives
 
@@ -46,7 +47,8 @@ class Call:
         after = {
             keystr(path): x for path, x in jax.tree.leaves_with_path(self._run(params, *rest)[1])
         }
-        before, changes = jax.tree.leaves_with_path(params), {}
+        arrays = params.arrays if isinstance(params, OnBase) else params
+        before, changes = jax.tree.leaves_with_path(arrays), {}
         for i in self.model.carried:
             path, old = before[i]
             new = after.get(keystr(path))
@@ -61,7 +63,8 @@ class Call:
         return changes
 
     def _run(self, params: Params, *rest: object) -> tuple[jax.Array, Params]:
-        model, mutable = self.model.whole(params, self.training), self.model.mutable
+        arrays, base = params if isinstance(params, OnBase) else (params, None)
+        model, mutable = self.model.whole(arrays, self.training, base), self.model.mutable
         mode = {"training": self.training} if self.is_told else {}
         result: PyTree = self.function.value(model, *rest, **mode)
         if not mutable or not (self.training or isinstance(result, tuple)):
@@ -168,7 +171,7 @@ class Updates:
         )
 
     def _of(self, params: Params, sample: Sample, k: Count) -> Changes:
-        batch = sample.batch
+        batch, params = sample.batch, sample.on_base(params)
         batch = batch.parts[int(k)] if isinstance(batch, PerObjective) else batch
         if self.is_indexed:
             return call_user(_changes, Static(self.calls[0]), params, batch, k, *sample.extra())
@@ -208,6 +211,14 @@ def check_forms(objectives: object, model: Model, params: Params, sample: Sample
     if model.carried and calls:
         updates = Updates(calls, isinstance(wrapped, Indexed), training.count)
     return Forms(training, evaluation, updates)
+
+
+def unchanged_buffers(objectives: object, model: Model, params: Params, sample: Sample) -> set[str]:
+    updates = check_forms(objectives, model, params, sample).updates
+    paths = [keystr(path) for path, _ in jax.tree.leaves_with_path(params)]
+    return {*model.buffers} - {
+        paths[i] for i in (updates.changed(params, sample) if updates else ())
+    }
 
 
 def warn_of_statistics(
