@@ -99,7 +99,8 @@ class Search:
         yield
 
     def _search(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
-        self.settling = Settling(self.settling.objectives, stage.is_serial)
+        is_validated = self.context.validation is not None
+        self.settling = Settling(self.settling.objectives, stage.is_serial, is_validated)
         for done in range(stage.most_rounds):
             decomposition = self._decomposition()
             solver.before_round(decomposition.archive, done)
@@ -170,10 +171,8 @@ class Search:
     def _validated(self, found: Points) -> Points:
         if (problem := self.context.validation) is None or not len(found.x):
             return found
-        params, budget = (
-            Layout.of(problem).params(found.x, found.carried),
-            self.context.resources.budget,
-        )
+        params = Layout.of(problem).params(found.x, found.carried)
+        budget = self.context.resources.budget
         losses = evaluate(problem, params, CheckedProblem.losses, budget=budget).astype(float)
         is_finite = np.isfinite(losses).all(axis=1)
         if self.archive is None and not is_finite.any():

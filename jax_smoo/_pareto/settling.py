@@ -12,6 +12,8 @@ from jax_smoo._pareto.normalisation import HYPERVOLUME_REFERENCE, volumes_along_
 # A search ends once they add less than the share ENOUGH. If they add more than UNSETTLED when its
 # budget ends, it has not settled.
 ENOUGH, UNSETTLED = 3e-4, 5e-3
+# On validation data they may add this share, as some lanes suit those very rows by luck.
+BY_LUCK = 0.05
 # The last rounds are this share of all, and at least so many, as a single one may be unlucky.
 LAST_SHARE, LEAST_LAST = 0.25, 2
 # Any number of points leaves far more of a surface uncovered than of a curve. So the shares grow
@@ -30,6 +32,7 @@ class Settling:
     objectives: int
     # Whether each point is solved to the end, so that a round may add many and improve none.
     is_exact: bool = False
+    is_validated: bool = False
     # The losses of the feasible front after each round.
     fronts: list[np.ndarray] = dataclasses.field(default_factory=list)
     # The share of the hypervolume that the last rounds added.
@@ -38,7 +41,8 @@ class Settling:
 
     @property
     def is_settled(self) -> bool:
-        return self.gain < UNSETTLED * self._leniency or self.is_one_point
+        most = BY_LUCK if self.is_validated else UNSETTLED
+        return self.gain < most * self._leniency or self.is_one_point
 
     def record(self, archive: Archive) -> None:
         self.fronts.append(archive.points.losses[: len(archive) * archive.is_feasible])

@@ -44,6 +44,8 @@ NEARLY_ALL = 0.98
 LEAST_NORMAL = 1e-30
 # Gradients at so many points near the start show which parameters and objectives have any.
 FIRST_GRADIENTS = 4
+# An entry of them is mere rounding if it is off by this share when the losses are tripled.
+ROUNDING = 0.2
 # The lanes have stalled if fewer than this share of those in the last rounds ended feasible.
 FEW_FEASIBLE = 0.1
 # Each lane draws the share of its whole numbers that stay fixed while the others are relaxed, and
@@ -101,9 +103,11 @@ class GradientSolver(LocalSolver):
         self.curvature: Curvatures | None = None
         # The objectives that had no gradient near the start.
         self.is_flat = np.ones(stage.problem.objectives.count, bool)
+        # The parameters that a model with state ignores in training, and that stay as they are.
+        self.is_idle = np.zeros(len(context.region.low), bool)
         if isinstance(previous, GradientSolver):
             self.penalties, self.curvature = previous.penalties, previous.curvature
-            self.is_flat = previous.is_flat
+            self.is_flat, self.is_idle = previous.is_flat, previous.is_idle
         self.feasible_shares: list[float] = []
         self.layout = Layout.of(stage.problem)
         self._run = RoundRunner(stage, context, self.rule, self.state_size())
@@ -123,13 +127,13 @@ class GradientSolver(LocalSolver):
         """Takes from a round what the next one can use."""
 
     def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
-        region, rng, is_fixed = self.context.region, self.context.rng, None
+        region, rng, lanes = self.context.region, self.context.rng, (len(subproblems.x), 1)
+        is_fixed = np.tile(region.is_integer, lanes)
         if region.is_integer.any():
             # Relax and round: some whole numbers move freely, then all stay while the rest adapt.
-            x, lanes = subproblems.x, (len(subproblems.x), 1)
-            is_fixed = region.is_integer & (rng.random(x.shape) < rng.uniform(*FIXED_SHARE, lanes))
-            x = self._descend(self._rounded(subproblems, x, is_fixed), steps, is_final, is_fixed).x
-            is_fixed = np.tile(region.is_integer, lanes)
+            x = subproblems.x
+            some = is_fixed & (rng.random(x.shape) < rng.uniform(*FIXED_SHARE, lanes))
+            x = self._descend(self._rounded(subproblems, x, some), steps, is_final, some).x
             subproblems = self._rounded(subproblems, x, is_fixed)
         output = self._descend(subproblems, steps, is_final, is_fixed)
         self.feasible_shares.append(output.is_met.all(axis=1).mean())
@@ -144,7 +148,7 @@ class GradientSolver(LocalSolver):
         return subproblems._replace(x=np.where(where, whole, x))
 
     def _descend(
-        self, subproblems: Subproblems, steps: int, is_final: bool, is_fixed: np.ndarray | None
+        self, subproblems: Subproblems, steps: int, is_final: bool, is_fixed: np.ndarray
     ) -> LaneOutput:
         region, scale = self.context.region, self.context.scales.constraints
         settings, x = self.settings(subproblems, is_final), subproblems.x
@@ -172,7 +176,7 @@ class GradientSolver(LocalSolver):
             restores=settings.restores,
             strictness=np.full(len(x), STRICTNESS * self.penalties.has_room),
             warm_start=settings.warm_start,
-            is_fixed=is_fixed,
+            is_fixed=self._mask(is_fixed | self.is_idle),
         )
         output = self._run(inputs, steps, self.penalties.is_tolerant)
         self.learn(subproblems, settings, output)
@@ -208,10 +212,19 @@ class GradientSolver(LocalSolver):
         weights = np.eye(q + 1, q + len(self.penalties.factors))
         weights[q, q:] = rng.random(len(self.penalties.factors))
         x = region.near(rng, FIRST_GRADIENTS, start.x[0].astype(float)).repeat(q + 1, axis=0)
-        output = self._evaluate(x, start.carried, np.tile(weights, (FIRST_GRADIENTS, 1)), True)
-        has_gradient = (output.first_gradient != 0).reshape(FIRST_GRADIENTS, q + 1, -1).any(axis=0)
+        weights = np.tile(weights, (FIRST_GRADIENTS, 1))
+        if self.stage.problem.model.carried:
+            # A batch norm cancels the bias before it. Without curvature that would be sent so far
+            # by rounding errors that the running mean could not follow.
+            both = np.vstack([x, x]), start.carried, np.vstack([weights, 3 * weights])
+            found, tripled = np.split(self._evaluate(*both, True).first_gradient, 2)
+            errors, sizes = np.abs(tripled / 3 - found).sum(axis=0), np.abs(found).sum(axis=0)
+            self.is_idle = errors > ROUNDING * sizes
+        else:
+            found = self._evaluate(x, start.carried, weights, True).first_gradient
+        has_gradient = (found != 0).reshape(FIRST_GRADIENTS, q + 1, -1).any(axis=0)
         self.is_flat = ~has_gradient[:q].any(axis=1)
-        region.keep_still(has_gradient.any(axis=0))
+        region.keep_still(has_gradient.any(axis=0) & ~self.is_idle)
 
     def evidence(self, archive: Archive) -> Evidence | None:
         region, scales, q = self.context.region, self.context.scales, len(self.is_flat)
@@ -295,9 +308,13 @@ class GradientSolver(LocalSolver):
         inputs = LaneInput(
             x, carried, merit, is_anchored=ones > 0, step_scale=np.ones_like(x), restores=ones < 0,
             strictness=ones, warm_start=self.cold_start(len(x)),
-            is_fixed=np.zeros(x.shape, bool) if self.context.region.is_integer.any() else None,
+            is_fixed=self._mask(np.zeros(x.shape, bool)),
         )  # fmt: skip
         return self._run(inputs, 1, self.penalties.is_tolerant, is_rough)
+
+    def _mask(self, is_fixed: np.ndarray) -> np.ndarray | None:
+        may_fix = self.context.region.is_integer.any() or self.stage.problem.model.carried
+        return is_fixed if may_fix else None
 
     def _finite_points(
         self, out: LaneOutput, normal: np.ndarray, multipliers: np.ndarray
