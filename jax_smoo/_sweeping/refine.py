@@ -102,7 +102,8 @@ def refine(
     # The front may hold values on other data, which the new lanes' could not be compared with.
     front, failed = front.evaluate(problem), None
     to_watch(front.frequencies, check)
-    old, is_warm, is_ahead = front, True, False
+    # Small leads add up from round to round, so each lane is held against its first ancestor.
+    old, ancestors, is_warm, is_ahead = front, np.arange(len(front)), True, False
     lag = functools.partial(_lag, is_sum=solver.method.follows_weights, extent=_extent(old))
     while len(front) < wanted:
         comparable = dataclasses.replace(front, frequencies=running(front.frequencies))
@@ -115,7 +116,8 @@ def refine(
             starts=starts if is_warm else None, weights=frequencies if are_weights else None,
         )  # fmt: skip
         added, record = run_job(problem, job, RunOptions())
-        if is_warm and not is_ahead and (lead := lag(front[parents], added)) > UNFAIR:
+        ancestors = np.append(ancestors, ancestors[parents])
+        if is_warm and not is_ahead and (lead := lag(old[ancestors[parents]], added)) > UNFAIR:
             cold = dataclasses.replace(job, starts=None)
             again = run_job(problem, cold, RunOptions())
             is_warm = is_ahead = not again[0].ok.all() or lag(again[0], old) > lead
