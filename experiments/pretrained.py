@@ -48,7 +48,7 @@ def by_hand(
         return optax.apply_updates(lane[0], change), state
 
     random, start = np.random.default_rng(0), (first, optimizer.init(first))
-    order = np.concatenate([random.permutation(ROWS) for _ in range(-(-steps * BATCH // ROWS))])
+    order = np.concatenate([random.permutation(len(tokens)) for _ in range(steps)])
     stepping = jax.jit(jax.vmap(step, (0, 0, None, None)) if is_mapped else step)
     if is_mapped:
         start = jax.tree.map(lambda x: np.stack([x] * len(weights)), start)

@@ -55,10 +55,8 @@ def are_means(problem: CheckedProblem) -> bool:
         traces = (problem.reported or problem.objectives).traces(
             shapes, sample._replace(batch=batch)
         )
-        jaxprs = (trace.jaxpr.jaxpr for trace in traces)
-        return all(max(_of_results(jaxpr, ())) < _Rows.MIXED for jaxpr in jaxprs) and _agree(
-            problem
-        )
+        worst = max(max(_of_results(trace.jaxpr.jaxpr, ())) for trace in traces)
+        return worst < _Rows.MIXED and _agree(problem)
     return False
 
 

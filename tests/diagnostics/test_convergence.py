@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import jax_smoo as smoo
+from jax_smoo._diagnostics import descents
 from tests.cases import KEY, assert_same_bits, left, parabolas, right
 
 pytestmark = pytest.mark.filterwarnings("error::jax_smoo.ConvergenceWarning")
@@ -234,3 +235,35 @@ def test_an_unknown_proximal_term_leaves_the_front_unchecked():
 def test_noise_is_not_called_slow_descent_where_the_run_kept_no_snapshots():
     front = warned("too large a step", fit(), 0.6, 300, by_lane={"seed": 3})
     assert excess(front).min() > 0.1
+
+
+def margins(w, batch):
+    """Two views of rows that a plane separates: both losses fall for ever."""
+    signed = (batch @ w) * jnp.sign(batch[:, 0])
+    return jnp.stack([jax.nn.softplus(-signed).mean(), jax.nn.softplus(-1.1 * signed).mean()])
+
+
+def test_losses_that_have_all_fallen_to_nearly_zero_raise_no_alarm():
+    apart = X + np.sign(X) * np.eye(1, 6, dtype=np.float32)
+    problem = smoo.Problem(margins, np.zeros(6), apart, 16)
+    front = sweep(problem, 1.0, 300)
+    assert front.values.max() < 0.005
+    assert front.converged.all()
+    with pytest.warns(smoo.ConvergenceWarning):
+        sweep(problem, 0.001, 300)
+
+
+def test_pareto_is_not_recommended_for_a_model_that_it_would_overfit():
+    wide = RANDOM.normal(size=(512, 200)).astype(np.float32)
+    for problem, helps in (fit(), True), (smoo.Problem(errors, np.zeros(200), (wide, Y)), False):
+        with pytest.warns(smoo.ConvergenceWarning) as said:
+            sweep(problem, 0.001, 10)
+        assert ("smoo.pareto" in str(said[0].message)) is helps
+
+
+def test_where_descents_cost_too_much_only_the_start_and_other_lanes_judge(monkeypatch):
+    monkeypatch.setattr(descents, "MOST_SECONDS", 0)
+    monkeypatch.delattr(descents.Descents, "run")
+    assert sweep(parabolas(), 0.1, 100).converged is None
+    with pytest.warns(smoo.ConvergenceWarning):
+        assert not sweep(parabolas(0.5), 1.01, 100).converged.all()

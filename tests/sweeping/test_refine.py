@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -62,3 +63,20 @@ def test_bad_input(coarse):
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             smoo.refine(problem, SOLVER, front, lanes, **SETTINGS)
+
+
+@pytest.mark.filterwarnings("error::jax_smoo.ConvergenceWarning")
+def test_new_lanes_gain_nothing_from_training_longer():
+    """Both losses share a part that falls slowly, so that any further step lowers both."""
+
+    def losses(x, _):
+        return jnp.stack([(x[0] + 1) ** 2, (x[0] - 1) ** 2]) + 0.01 * x[1] ** 2
+
+    problem, solver = smoo.Problem(losses, np.array([0.0, 20])), smoo.weighted_sum(0.25)
+    settings = {"key": KEY, "iterations": 100, "check": False}
+    old = smoo.sweep(problem, solver, smoo.simplex_grid(2, 4), **settings)
+    refined = smoo.refine(problem, solver, old, 4, **settings)
+    assert_close(refined.params[:, 1], np.full(9, 20 * 0.995**100), 1e-4)
+    assert refined.nondominated.all()
+    with pytest.warns(smoo.ConvergenceWarning, match="trained on from them"):
+        smoo.refine(problem, solver, old, 4, **settings | {"iterations": 20})

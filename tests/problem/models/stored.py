@@ -34,3 +34,13 @@ def streamed_and_stopped(**options):
         iterations=6, tol=1e-3, best_on=ROWS / 2, by_lane={"step_size": [0.1, 0.01], "seed": 3},
         **options,
     )  # fmt: skip
+
+
+def on_a_base(**options):
+    def wells(p, _):
+        return jnp.stack([((p["base"] + p["shift"] + end) ** 2).sum() for end in (1, -1)])
+
+    start = {"base": np.arange(3, dtype=np.float32), "shift": np.zeros(3, np.float32)}
+    problem, grid = smoo.Problem(wells, start, train={"shift": True}), [(1, 0), (0, 1)]
+    solver = smoo.weighted_sum(0.25)
+    return smoo.sweep(problem, solver, grid, key=jax.random.key(1), iterations=6, **options)

@@ -38,6 +38,7 @@ def test_front_2():
     [
         ("checkpoint-1-batch-norm", stored.with_batch_norm),
         ("checkpoint-1-stream", stored.streamed_and_stopped),
+        ("checkpoint-1-base", stored.on_a_base),
     ],
 )
 def test_checkpoints_resume(name, run, tmp_path, monkeypatch):
@@ -56,3 +57,15 @@ def test_checkpoints_resume(name, run, tmp_path, monkeypatch):
             (resumed.params, resumed.iterations), (unbroken.params, unbroken.iterations), 1e-4
         )
     assert saves == [6]
+
+
+def test_front_3():
+    like = {"base": np.arange(3, dtype=np.float32), "shift": np.zeros(3, np.float32)}
+    front = smoo.Front.load(FOLDER / "front-3.npz", like=like)
+    assert front.values.tolist() == [[0, 12], [12, 0]]
+    assert front.params["base"] is None
+    assert {name: x.tolist() for name, x in front[1].params.items()} == {
+        "base": [0, 1, 2], "shift": [1, 0, -1],
+    }  # fmt: skip
+    with pytest.raises(ValueError, match="another base"):
+        smoo.Front.load(FOLDER / "front-3.npz", like=like | {"base": np.ones(3, np.float32)})
