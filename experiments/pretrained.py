@@ -16,12 +16,13 @@ from notebooks import gpt2
 
 # Steps, and the sequences and tokens of each text in one.
 STEPS, BATCH, TOKENS = 24, 2, 16
-ROWS, STEP_SIZE, TURNS = 16, 0.003, 3
+ROWS, STEP_SIZE, TURNS = 16, 0.003, 5
 WAYS = {
     "A plain loop over the weights": ("loop", 8),
     "By hand under `vmap`": ("vmap", 8),
     "`sweep`, without the check": ("unchecked", 8),
     "`sweep`": ("sweep", 8),
+    "`sweep`, with a `memory_budget` of 2 GiB": ("roomy", 8),
     "`sweep`, with a function and a data set for each text": ("list", 8),
     "`sweep`, 64 lanes": ("sweep", 64),
 }
@@ -84,6 +85,7 @@ def first_call(way: str, lanes: int, steps: int) -> list[float]:
         front = smoo.sweep(
             problem, smoo.weighted_sum(_optimizer(steps)), weights=weights, key=jax.random.key(0),
             iterations=steps, check=way != "unchecked",
+            memory_budget=2**31 if way == "roomy" else None,
         )  # fmt: skip
     seconds = time.perf_counter() - began
     with tempfile.TemporaryDirectory() as folder:
@@ -105,9 +107,12 @@ def language_model(run: common.Run) -> None:
     rows = []
     for name, turns in found.items():
         seconds, loss, file, memory = np.median(turns, axis=0)
+        times = [turn[0] for turn in turns]
         size = "" if np.isnan(file) else f"{file:.1f}"
-        rows.append([name, f"{seconds:.1f}", f"{memory:.2f}", f"{loss:.3f}", size])
-    run.table("pretrained", ["Way", "Seconds", "Peak GB", "Mean weighted loss", "File, MB"], rows)
+        spread = f"{min(times):.0f} to {max(times):.0f}" if len(times) > 1 else ""
+        rows.append([name, f"{seconds:.1f}", spread, f"{memory:.2f}", f"{loss:.3f}", size])
+    header = ["Way", "Seconds", "Their range", "Peak GB", "Mean weighted loss", "File, MB"]
+    run.table("pretrained", header, rows)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 The images are scikit-learn's copy of the UCI optical digits (Alpaydin and Kaynak, CC BY 4.0).
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -29,13 +30,13 @@ def overlaid(images: np.ndarray, labels: np.ndarray, count: int, seed: int) -> t
     return pictures.reshape(count, -1) / 16 - 0.4, np.stack([labels[first], labels[second]], axis=1)
 
 
-def load() -> tuple[Any, Any]:
-    """No image is in both sets."""
+def load(cuts: tuple[int, ...] = (1400,)) -> tuple[Any, ...]:
+    """Training rows, and one more set for each cut. No image is in two sets."""
     digits = load_digits()
     order = np.random.default_rng(0).permutation(len(digits.images))
     return tuple(
-        overlaid(digits.images[rows], digits.target[rows], count, seed)
-        for rows, count, seed in ((order[:1400], 16384, 1), (order[1400:], 4096, 2))
+        overlaid(digits.images[rows], digits.target[rows], 4096 if i else 16384, i + 1)
+        for i, rows in enumerate(np.split(order, cuts))
     )
 
 
@@ -118,5 +119,35 @@ def run(run: common.Run) -> None:
     run.table("two-digits", ["Model", "m", *(f"Test accuracy, {name}" for name in NAMES)], rows)
 
 
+def best_on(run: common.Run) -> None:
+    """For each of five weights, the lane that is best on validation rows is scored on test rows."""
+    train, validation, test = load((1100, 1400))
+    weights, steps = smoo.simplex_grid(2, 10)[1::2] / 10, 10 if run.quick else 2560
+
+    def scores(front: smoo.Front) -> list[float]:
+        sums = [weights @ front.evaluate(rows).values.T for rows in (validation, test)]
+        return [found[np.arange(len(weights)), sums[0].argmin(axis=1)].mean() for found in sums]
+
+    def tuned(problem: smoo.Problem, **settings: Any) -> smoo.Front:
+        schedules = [optax.cosine_decay_schedule(size, steps) for size in (0.003, 0.01, 0.03, 0.1)]
+        solvers = [smoo.weighted_sum(optax.adam(schedule)) for schedule in schedules]
+        settings |= {"weights": weights, "iterations": steps, "best_on": validation}
+        return min((smoo.sweep(problem, solver, **settings) for solver in solvers), key=scores)
+
+    pareto = functools.partial(smoo.pareto, effort=0.05 if run.quick else 1)
+    ways = {
+        "`sweep(best_on=)`, the best of four step sizes": tuned,
+        "`pareto(best_on=)`": functools.partial(pareto, best_on=validation),
+        "`pareto`": pareto,
+    }
+    found: dict[str, list[float]] = {name: [] for name in ways}
+    for key in map(jax.random.key, run.seeds):
+        problem = smoo.Problem(smoo.indexed(loss, 2), init(key), train, BATCH_SIZE)
+        for name, way in ways.items():
+            found[name].append(scores(way(problem, key=key))[1])
+    rows = [[name, common.spread(losses), f"{max(losses):.3f}"] for name, losses in found.items()]
+    run.table("best-on", ["Way", "Test loss", "With the worst key"], rows)
+
+
 if __name__ == "__main__":
-    common.main(__doc__, {"digits": run})
+    common.main(__doc__, {"digits": run, "best-on": best_on})

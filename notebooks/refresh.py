@@ -13,8 +13,9 @@ def executed(file: Path) -> nbformat.NotebookNode:
     """With fresh output, and without widgets, timings or the name of this Python."""
     notebook = nbformat.read(file, as_version=4)
     metadata = {"kernelspec": notebook.metadata.kernelspec}
+    folder = {"metadata": {"path": file.parent}}
     client = nbclient.NotebookClient(
-        notebook, timeout=300, record_timing=False, coalesce_streams=True
+        notebook, timeout=300, record_timing=False, coalesce_streams=True, resources=folder
     )
     # Its imitation of output widgets can stall until the timeout. Without it, what a widget
     # shows goes to the cell.

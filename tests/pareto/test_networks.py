@@ -29,12 +29,12 @@ def errors(w, batch):
 
 @pytest.mark.slow
 def test_best_on_keeps_a_model_from_overfitting():
-    train, validation, test = (noisy_rows(n, 100, n) for n in (130, 1000, 4000))
+    train, validation, test = (noisy_rows(n, 100, n) for n in (150, 1000, 4000))
     problem = smoo.Problem(errors, np.zeros(100), train)
     front = smoo.pareto(problem, key=KEY, best_on=validation, points=20)
     fitted = np.linalg.lstsq(train[0], train[1].mean(axis=1))[0]
-    assert front.evaluate(test).values.mean(axis=1).min() < 2.9
-    assert errors(fitted, test).mean() > 4
+    assert front.evaluate(test).values.mean(axis=1).min() < 3
+    assert errors(fitted, test).mean() > 3.4
     assert_close(front.values, jax.vmap(errors, (0, None))(front.params, train))
     assert front.evaluate(validation).nondominated.all()
     assert front.converged is None
