@@ -35,6 +35,7 @@ nav:
       - solvers.md
       - optimisers.md
       - models.md
+      - pretrained.md
       - long-runs.md
       - streams.md
       - large-sweeps.md
@@ -51,6 +52,7 @@ nav:
       - benchmarks/solvers.md
       - benchmarks/rules.md
       - benchmarks/data.md
+      - benchmarks/networks.md
       - benchmarks/paper.md
   - Look-up:
       - api.md

@@ -19,7 +19,8 @@ def noisy_rows(count, features, seed):
     """Two targets for one output. The best balanced errors are 2 and 2, and those of zero 3."""
     random = np.random.default_rng(seed)
     x = random.normal(size=(count, features)).astype(np.float32)
-    y = x[:, :1] + x[:, 1:2] * [1, -1] + random.normal(size=(count, 1))
+    slopes = np.stack([np.ones(features), (-1) ** np.arange(features)]) / np.sqrt(features)
+    y = x @ slopes.T @ [[1, 1], [1, -1]] + random.normal(size=(count, 1))
     return x, y.astype(np.float32)
 
 
