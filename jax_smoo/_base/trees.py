@@ -107,7 +107,7 @@ def whole_on_host(leaf: npt.ArrayLike) -> np.ndarray:
     return np.asarray(leaf)
 
 
-def needs_its_mesh(leaf: jax.Array) -> bool:
+def needs_its_mesh(leaf: Array) -> bool:
     """JAX mixes an array on explicit axes with others only while its mesh is set."""
     mesh = jax.typeof(leaf).sharding.mesh
     return bool(mesh.explicit_axes) and mesh != jax.sharding.get_abstract_mesh()

@@ -165,7 +165,10 @@ class Front:
         return self._nearest
 
     @public_call()
-    def evaluate(self, on: Problem | Data, *, maximize: Maximize | None = None) -> "Front":
+    def evaluate(
+        self, on: Problem | Data, *, maximize: Maximize | None = None,
+        memory_budget: int | None = None,
+    ) -> "Front":  # fmt: skip
         """The same lanes with other values, and without a history.
 
         Args:
@@ -173,6 +176,7 @@ class Front:
             `Problem` over the same parameters, whose objectives and data are then used.
           maximize: True, or one boolean per objective, where more is better, as for accuracies.
             By default as that problem says.
+          memory_budget: as for `sweep`.
 
         Constraints and bounds are judged anew if that problem has any.
         """
@@ -187,7 +191,7 @@ class Front:
         else:
             problem, checked = self._problem, on_data(self._problem, on)
             maximize = self.maximize if maximize is None else maximize
-        return self._evaluated(problem, checked, maximize, Resources())
+        return self._evaluated(problem, checked, maximize, Resources(memory_budget=memory_budget))
 
     def _evaluated(
         self, problem: Problem, checked: CheckedProblem, maximize: Maximize, resources: Resources

@@ -97,6 +97,11 @@ def load(path: FilePath, like: PyTree) -> dict[str, Any]:
     base: Base | AbsentBase | None = AbsentBase(header["base"]) if header.get("base") else None
     if base is not None and like is not None:
         saved, base = base, Base.within(like, base.digests)
+        if not base.arrays:
+            raise ValueError(
+                f"like must be the model, with its base; got {like!r:.60}. If init is a function, "
+                f"pass init(jax.random.key(0))."
+            )
         require_same(saved, base, "like", f"that which {path} was trained on")
         like, base = base.taken_out_of(like), jax.tree.map(on_device, base)
     params = _rebuild(header["tree"], iter(leaves)) if like is None else _fill(like, header, leaves)

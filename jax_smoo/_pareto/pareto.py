@@ -32,7 +32,7 @@ from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import in_memory, within_budget
 from jax_smoo._problem.layout import Layout
 from jax_smoo._problem.names import signs_of
-from jax_smoo._problem.problem import Problem, checked_of, on_data
+from jax_smoo._problem.problem import Problem, base_of, checked_of, on_data
 from jax_smoo._problem.weights import shares
 
 
@@ -87,7 +87,7 @@ def pareto(
     resources = Resources(chunk_size, memory_budget, devices).beside(checked.devices)
     checked, validation = within_budget(checked, resources, plan.LANES), None
     if best_on is not None:
-        validation = in_memory(on_data(problem, best_on), "pareto")
+        validation = in_memory(on_data(problem, best_on, "best_on"), "pareto")
         validation = within_budget(validation, resources, plan.LANES)
     checked.model.warn_of_adapters()
     _check_whole_numbers(checked, projection)
@@ -111,10 +111,8 @@ def pareto(
     search = Search(context, starts, points, effort)
     ending = _run(problem, search, search.rounds(stages, progress), callback)
     with np.errstate(all="ignore"):
-        front, warning = (
-            _front_of(problem, search, ending),
-            verdict.warning(problem, search, ending),
-        )
+        front = _front_of(problem, search, ending)
+        warning = verdict.warning(problem, search, ending)
     if warning:
         checks.warn(warning, ConvergenceWarning)
     return front
@@ -217,7 +215,7 @@ def _front_of(problem: Problem, search: Search, ending: Ending) -> Front:
         _note=f"pareto took {taken}, and {ending.value} after {search.rounds_done} rounds.",
         _has_weights=True,
         _problem=problem,
-        _base=checked.base,
+        _base=base_of(problem),
     )
     is_validated = search.context.validation is not None
     if search.is_sampled or is_validated:

@@ -20,6 +20,7 @@ from jax_smoo._base.tracing import Static, is_function
 from jax_smoo._base.types import Array, Count, KeyPath, Params, PyTree, Tree
 from jax_smoo._compiling.retracing import call_user
 from jax_smoo._problem.models import filters
+from jax_smoo._problem.models.frameworks import is_slot
 
 FROZEN = "frozen"
 _WORDS_FOR_FROZEN = (
@@ -98,6 +99,8 @@ class Labels:
         except (ValueError, TypeError):
             tree = jax.tree.unflatten(self.structure, self.leaves)
             labelled = [path for path, _ in jax.tree.leaves_with_path(tree)]
+            # The base of a model is None here, and has its place in the tree all the same.
+            paths = [path for path, _ in jax.tree.leaves_with_path(params, is_leaf=is_slot)]
             raise ValueError(
                 f"{'frozen' if self.is_mask else 'blocks'} does not match the parameters: it "
                 f"labels {_listing(labelled)}, but the parameters are {_listing(paths)}. Pass "

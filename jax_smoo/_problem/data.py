@@ -24,11 +24,11 @@ Columns: TypeAlias = tuple[tuple[Hashable, ...] | str | None, ...]
 BY_POSITION = "To match by position, pass .to_numpy()."
 
 
-def check_data(data: Data) -> PyTree:
+def check_data(data: Data, name: str = "data") -> PyTree:
     """`data` as JAX arrays, each data set with one leading length and finite."""
     if isinstance(data, PerObjective):
-        return PerObjective(tuple(_check_set(d, f"data[{k}]") for k, d in enumerate(data.parts)))
-    return _check_set(data, "data")
+        return PerObjective(tuple(_check_set(d, f"{name}[{k}]") for k, d in enumerate(data.parts)))
+    return _check_set(data, name)
 
 
 def _check_set(dataset: Data, name: str) -> PyTree:

@@ -31,6 +31,8 @@ from jax_smoo._problem.streams import HELD_BYTES, Stream, prefetched
 MAX_AT_ONCE_CPU = 32
 # A pass over the rows may always take this much, as a tiny budget is only meant to make chunks.
 NEGLIGIBLE_BYTES = 2**22
+# The compiler's count leaves out what its libraries allocate, which this factor allows for.
+WORKSPACE = 1.5
 
 
 def lanes_to_evaluate(
@@ -69,7 +71,9 @@ def evaluate(
     placement = Placement.in_one_piece(count) if is_sharded else Placement(count)
     problem, base = placement.share((problem, base))
     shapes = lane_shapes(params) if base is None else problem.shapes()
-    common = (problem, base, Static(measure), lanes_to_evaluate(problem, shapes, placement, budget))
+    with jax.set_mesh(None):
+        at_once = lanes_to_evaluate(problem, shapes, placement, budget)
+    common = (problem, base, Static(measure), at_once)
     return placement.for_large_arrays().map(_measured, common, params)
 
 
@@ -87,16 +91,17 @@ def within_budget(problem: CheckedProblem, resources: Resources, lanes: int = 1)
         # A last batch of another size would have to be compiled too.
         size = next((n for n in range(size, size // 2, -1) if rows % n == 0), size)
         return dataclasses.replace(problem, mean_rows=size)
-    if needed > resources.limit and (needed := _compiled_bytes(held) or needed) > max(
-        resources.limit, NEGLIGIBLE_BYTES
-    ):
+    if needed > resources.limit:
+        needed = min(needed, int(WORKSPACE * _compiled_bytes(held)) or needed)
+    if needed > max(resources.limit, NEGLIGIBLE_BYTES):
         raise ValueError(
             f"the values on all {rows:,} rows need {needed / 2**20:,.0f} MiB at once, and "
             f"{'memory_budget is' if resources.memory_budget else 'the device has'} "
             f"{resources.limit / 2**20:,.0f} MiB. The objectives could not be shown to be means "
             f"over rows, so they cannot be added up in batches. Pass Problem(..., means=True"
             f"{'' if has_batches else ', batch_size=...'}) to accept their average over batches, "
-            f"or fewer rows, or memory_budget={2 ** math.ceil(math.log2(needed))}."
+            f"which is another number; or fewer rows; or "
+            f"memory_budget={2 ** math.ceil(math.log2(needed))}."
         )
     return problem
 
@@ -118,10 +123,10 @@ def _bytes_of_a_pass(problem: CheckedProblem) -> int:
     return peak_bytes(traced(CheckedProblem.values, problem, problem.shapes()).jaxpr.jaxpr)
 
 
-def _compiled_bytes(problem: CheckedProblem) -> int | None:
-    """The compiler knows what it fuses."""
+def _compiled_bytes(problem: CheckedProblem) -> int:
+    """The compiler knows what it fuses. Zero if it does not tell."""
     code, _ = compiled(CheckedProblem.values).start_compiling(problem, problem.shapes())
-    return getattr(code.result().memory_analysis(), "temp_size_in_bytes", None)
+    return getattr(code.result().memory_analysis(), "temp_size_in_bytes", 0)
 
 
 def on_held_rows(problem: CheckedProblem) -> CheckedProblem:

@@ -11,7 +11,8 @@ from jax.tree_util import keystr
 
 from jax_smoo._base import checks
 from jax_smoo._base.checks import listing
-from jax_smoo._base.tracing import Static, is_function
+from jax_smoo._base.tracing import Static, is_function, is_traced
+from jax_smoo._base.trees import needs_its_mesh, unsharded
 from jax_smoo._base.types import Batch, Data, Maximize, Objective, Params, PyTree
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.memory import Resources
@@ -235,7 +236,16 @@ _values = compiled(CheckedProblem.values)
 def checked_of(problem: object) -> CheckedProblem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a smoo.Problem, got {problem!r:.80}.")
-    return problem._checked
+    base = problem._checked.base
+    if base is None or is_traced(base) or not any(map(needs_its_mesh, base.arrays.values())):
+        return problem._checked
+    # With automatic axes the base lies where it did, and does not pass its sharding on by type.
+    return dataclasses.replace(problem._checked, base=unsharded(base))
+
+
+def base_of(problem: Problem) -> Base | None:
+    """As the user gave it, for results."""
+    return problem._checked.base
 
 
 def unconstrained(problem: object, caller: str) -> CheckedProblem:
@@ -254,18 +264,21 @@ def unconstrained(problem: object, caller: str) -> CheckedProblem:
     return checked
 
 
-def on_data(problem: Problem, data: Data) -> CheckedProblem:
+def on_data(problem: Problem, data: Data, name: str = "data") -> CheckedProblem:
     """The same objectives on other data or another stream, laid out as the problem's own."""
-    checked, stream = problem._checked, Stream(data, "the stream") if is_function(data) else None
-    data = (
-        check_data(with_columns(data, problem._given.columns)) if stream is None else stream.first
-    )
+    checked, stream = checked_of(problem), Stream(data, "the stream") if is_function(data) else None
+    columns = problem._given.columns
+    data = check_data(with_columns(data, columns), name) if stream is None else stream.first
     if checked.data is not None:
         old, new = ([leaf.shape[1:] for leaf in jax.tree.leaves(d)] for d in (checked.data, data))
         if old != new or isinstance(data, PerObjective) != isinstance(checked.data, PerObjective):
+            wanted, found = (
+                "per_objective([...])" if isinstance(x, PerObjective) else jax.tree.structure(x)
+                for x in (checked.data, data)
+            )
             raise ValueError(
-                f"data must be laid out as the problem's: {jax.tree.structure(checked.data)} with "
-                f"rows of shapes {old}. Got {jax.tree.structure(data)} with rows of shapes {new}."
+                f"{name} must be laid out as the problem's data: {wanted} with rows of shapes "
+                f"{old}. Got {found} with rows of shapes {new}."
             )
     if checked.is_in_order:
         # Row numbers hold within the batches that they came in, and rows in memory are one batch.

@@ -29,10 +29,10 @@ from jax_smoo._diagnostics.convergence import RunRecord
 from jax_smoo._front.front import Front
 from jax_smoo._front.history import History, of_one_length
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.evaluation import bytes_of_a_pass, on_held_rows
+from jax_smoo._problem.evaluation import bytes_of_a_pass, fits_in_memory, on_held_rows
 from jax_smoo._problem.objectives import HandTuned
 from jax_smoo._problem.orders import Position
-from jax_smoo._problem.problem import Problem, checked_of
+from jax_smoo._problem.problem import Problem, base_of
 from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.chunk_runner import Chunk, ChunkRunner
 from jax_smoo._sweeping.job import Job, RunOptions
@@ -57,7 +57,7 @@ def run_job(problem: Problem, job: Job, options: RunOptions) -> tuple[Front, Run
         names=problem.names, maximize=problem.maximize, history=lanes.history, scale=scale,
         iterations=lanes.iterations, by_lane=job.by_lane,
         _has_weights=job.weights is not None, _problem=problem,
-        _base=checked_of(problem).base,
+        _base=base_of(problem),
     )  # fmt: skip
     return front, record
 
@@ -118,7 +118,9 @@ def placement_for(job: Job, options: RunOptions, chunk: int) -> Placement:
         return Sharded(chunk, options.devices)
     cost = job.problem.profile().cost
     # Each piece ends with a pass over all rows.
-    least = chunk // max(1, int(min(chunk, options.limit / max(1, bytes_of_a_pass(job.problem)))))
+    judged = (x for x in (job.problem, job.recorded, job.validation) if x is not None)
+    held = max(bytes_of_a_pass(on_held_rows(x) if fits_in_memory(x) else x) for x in judged)
+    least = chunk // max(1, int(min(chunk, options.limit / max(1, held))))
     if cost.has_large_arrays(default_platform()):
         return Placement(chunk, max(1, least), cost.flops).for_large_arrays()
     placement = Placement(chunk, max(least, MIN_LANES_PER_CORE), cost.flops)

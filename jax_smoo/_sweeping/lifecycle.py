@@ -77,7 +77,7 @@ def check_stopping(
     if tol is None and best_on is None:
         return None, None
     checked = checked_of(problem)
-    validation = None if best_on is None else on_data(problem, best_on)
+    validation = None if best_on is None else on_data(problem, best_on, "best_on")
     draws = draws_per_iteration(checked, solver, total)
     stopping = stopping_for(checked, solver, tol, validation is not None, count, draws, every)
     return stopping, validation

@@ -13,7 +13,6 @@ from jax_smoo._algorithm.weightings import for_fractions
 from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
 from jax_smoo._base.trees import on_host
-from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics.gaps import LaneValues
 from jax_smoo._front.front import Front
@@ -45,6 +44,7 @@ def refine(
     epochs: float | None = None,
     rounds: int = 8,
     check: bool = True,
+    memory_budget: int | None = None,
 ) -> Front:
     """`front` followed by `lanes` new lanes, placed where its largest holes are.
 
@@ -62,6 +62,7 @@ def refine(
       key, iterations, epochs: as for `sweep`; the length is that of each new lane's run.
       rounds: the lanes are added in this many sweeps, each looking for holes anew.
       check: as for `sweep`, on the old lanes and the new.
+      memory_budget: as for `sweep`.
 
     >>> problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: (x - 1) ** 2], 0.0)
     >>> settings = dict(key=jax.random.key(0), iterations=100)
@@ -73,7 +74,8 @@ def refine(
     from jax_smoo._sweeping import holes  # SciPy's trees are slow to import.
 
     checks.not_transformed("refine")
-    checked = within_budget(unconstrained(problem, "refine"), Resources())
+    options = RunOptions(memory_budget=memory_budget)
+    checked = within_budget(unconstrained(problem, "refine"), options)
     solver, key = check_solver(solver), checks.random_key(key)
     if not isinstance(front, Front):
         raise TypeError(f"front must be a smoo.Front, got {front!r:.80}.")
@@ -100,7 +102,7 @@ def refine(
         return np.asarray(shares(frequencies.astype(float))) if are_weights else frequencies
 
     # The front may hold values on other data, which the new lanes' could not be compared with.
-    front, failed = front.evaluate(problem), None
+    front, failed = front.evaluate(problem, memory_budget=memory_budget), None
     to_watch(front.frequencies, check)
     # Small leads add up from round to round, so each lane is held against its first ancestor.
     old, ancestors, is_warm, is_ahead = front, np.arange(len(front)), True, False
@@ -115,11 +117,11 @@ def refine(
             checked, for_fractions(solver), frequencies, total, key, count, factors,
             starts=starts if is_warm else None, weights=frequencies if are_weights else None,
         )  # fmt: skip
-        added, record = run_job(problem, job, RunOptions())
+        added, record = run_job(problem, job, options)
         ancestors = np.append(ancestors, ancestors[parents])
         if is_warm and not is_ahead and (lead := lag(old[ancestors[parents]], added)) > UNFAIR:
             cold = dataclasses.replace(job, starts=None)
-            again = run_job(problem, cold, RunOptions())
+            again = run_job(problem, cold, options)
             is_warm = is_ahead = not again[0].ok.all() or lag(again[0], old) > lead
             job, added, record = (job, added, record) if is_warm else (cold, *again)
         failed = failed or (None if added.ok.all() else (job, added, record))
@@ -134,7 +136,7 @@ def refine(
             ConvergenceWarning,
         )
     whole = dataclasses.replace(job, frequencies=running(front.frequencies))
-    return checked_front(whole, front, record, RunOptions()) if check else front
+    return checked_front(whole, front, record, options) if check else front
 
 
 def _extent(front: Front) -> np.ndarray:

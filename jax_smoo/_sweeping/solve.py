@@ -29,7 +29,7 @@ from jax_smoo._front.history import History
 from jax_smoo._front.solution import Solution
 from jax_smoo._front.starts import check_start
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.problem import Problem, checked_of, unconstrained
+from jax_smoo._problem.problem import Problem, base_of, checked_of, unconstrained
 from jax_smoo._problem.weights import MAX_SUM
 from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.chunks import run_job
@@ -129,7 +129,7 @@ def solve(
         warn_of_failures(job, front, record)
         return dataclasses.replace(front[0], violation=None, feasible=None)
     return dataclasses.replace(
-        found, params=checked.model.whole(found.params, base=checked.base), frequencies=given,
+        found, params=checked.model.whole(found.params, base=base_of(problem)), frequencies=given,
         names=problem.names, maximize=problem.maximize, _held=checked.model.held,
     )  # fmt: skip
 
@@ -170,7 +170,7 @@ def init(
     solver.method.weighting.check_run(iterations, None)
     count = lifecycle.count_iterations(checked, solver, total, iterations or 0, None)
     run = _Run(checked, solver, None, vector, key, _fixed(total), _fixed(count))
-    return State(*_begin(run), are_weights, checked.model, checked.base)
+    return State(*_begin(run), are_weights, checked.model, base_of(problem))
 
 
 def step(problem: Problem, solver: Solver, state: State) -> State:

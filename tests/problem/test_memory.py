@@ -18,6 +18,7 @@ from tests.cases import KEY, assert_close
 # The logits of all rows take 16 MB.
 X = np.random.default_rng(0).normal(size=(2003, 1)).astype(np.float32)
 WORDS, BUDGET = np.linspace(-1, 1, 2000, dtype=np.float32)[None], 2**22
+SOLVER = smoo.weighted_sum(0.1)
 
 
 def surprise(w, x):
@@ -42,7 +43,7 @@ def distance(w, _):
 
 def swept(problem, **options):
     settings = {"key": KEY, "iterations": 2, "memory_budget": BUDGET} | options
-    return smoo.sweep(problem, smoo.weighted_sum(0.1), [(2, 2), (1, 3)], **settings)
+    return smoo.sweep(problem, SOLVER, [(2, 2), (1, 3)], **settings)
 
 
 def test_means_are_added_up_in_batches_that_fit():
@@ -74,6 +75,10 @@ def test_other_losses_stop_before_training_and_the_ways_out_work():
         smoo.pareto(problem, key=KEY, memory_budget=BUDGET)
     front = swept(problem, memory_budget=int(str(refusal.value).split("=")[-1][:-1]))
     assert_close(front.values[0, 0], in_numpy(front.params[0]).std(), 1e-4)
+    with pytest.raises(ValueError, match="all 2,003 rows"):
+        front.evaluate(X, memory_budget=BUDGET)
+    with pytest.raises(ValueError, match="all 2,003 rows"):
+        smoo.refine(problem, SOLVER, front, 1, key=KEY, iterations=1, memory_budget=BUDGET)
     assert swept(smoo.Problem([spread, distance], 1.0, X, 8, means=True)).ok.all()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jax_smoo as smoo
 from jax_smoo._sweeping.checkpoint import Checkpoint
@@ -129,13 +129,21 @@ def test_a_base_keeps_its_dtype():
     assert front.params.lora_a.dtype == jnp.float32
 
 
-def test_a_base_stays_sharded_over_two_devices():
-    sharding = NamedSharding(Mesh(jax.devices()[:2], "model"), PartitionSpec(None, "model"))
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_base_stays_sharded_over_two_devices(kind):
+    mesh = jax.make_mesh((2,), ("model",), (kind,))
+    sharding = NamedSharding(mesh, PartitionSpec(None, "model"))
     problem = problem_of(plain(jax.device_put(W, sharding)))
     front = swept(problem)
     assert_as_by_hand(front)
     assert front[0].params["w"].sharding == sharding
     assert_close(front.evaluate((X, Y)).values, front.values)
+    with jax.set_mesh(mesh):
+        assert_close(front.evaluate((X, Y)).values, front.values)
+    solver = smoo.weighted_sum(OPTIMIZER)
+    alone = smoo.solve(problem, solver, weights=WEIGHTS[0], key=KEY, iterations=STEPS)
+    assert_close(alone.values, front.values[0])
+    assert alone.params["w"].sharding == sharding
     with pytest.raises(ValueError, match="leave devices out"):
         swept(problem, devices=jax.devices()[2:])
 
@@ -184,6 +192,8 @@ def test_a_file_without_its_base_still_has_values_and_adapters(tmp_path):
     assert_as_by_hand(loaded.evaluate(problem))
     with pytest.raises(ValueError, match="like=model"):
         loaded[0]
+    with pytest.raises(ValueError, match="If init is a function"):
+        smoo.Front.load(file, like=plain)
 
 
 @pytest.mark.slow
