@@ -121,8 +121,8 @@ def too_long(stage: Stage, effort: float) -> str | None:
 
 def _own_steps(problem: CheckedProblem, context: Context, planner: "_Planner") -> list[Stage]:
     size, rows, effort = planner.parameters, problem.rows, planner.effort
-    is_large = size > LIMITED_AT_MOST or not all_rows_fit(problem, context.resources)
-    if problem.is_noisy or is_large or context.validation is not None:
+    needs_adam = problem.is_noisy or size > LIMITED_AT_MOST or context.validation is not None
+    if needs_adam or not all_rows_fit(problem, context.resources):
         return [planner.noisy_adam(problem, 1.0)]
     whole = dataclasses.replace(problem, sizes=rows)
     cost = whole.cost()

@@ -233,12 +233,14 @@ def test_an_end_that_was_not_reached_hands_over_to_the_solver(monkeypatch):
 
 def test_a_stall_without_a_solver_to_hand_over_to_says_what_is_missing(monkeypatch):
     problem, cheapest = blend()
-    with pytest.warns(smoo.ConvergenceWarning, match="stalled.*State the projection as"):
+    # Rounding decides whether the penalty is stuck when its budget ends, or still creeps on.
+    cause = "(f0 can still be improved|had not settled)"
+    with pytest.warns(smoo.ConvergenceWarning, match=f"{cause}.*State the projection as"):
         front = smoo.pareto(problem, key=KEY, projection=optax.projections.projection_non_negative)
     assert front.values[0, 0] > 1.1 * cheapest
     monkeypatch.setitem(sys.modules, "ipyopt", None)
     monkeypatch.setattr(solver, "SLSQP_AT_MOST", 10)
-    with pytest.warns(smoo.ConvergenceWarning, match=r"f0 can still be improved.*\[sparse\]"):
+    with pytest.warns(smoo.ConvergenceWarning, match=rf"{cause}.*\[sparse\]"):
         smoo.pareto(problem, key=KEY)
 
 
