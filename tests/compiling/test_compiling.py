@@ -153,8 +153,8 @@ def test_a_call_traces_each_function_once_and_printing_compiles_nothing(compilat
     problem.evaluate(1.0)
     calls.clear()
     with compilations() as again:
-        assert problem.evaluate(2.0) == 2
-    assert (calls, again) == ([1], [])
+        values = problem.evaluate(2.0)
+    assert (values.tolist(), calls, again) == ([2], [1], [])
 
 
 @pytest.mark.parametrize("devices", [None, jax.devices()])
