@@ -35,7 +35,6 @@ def lanes_within(
 
 
 def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lanes: PyTree) -> float:
-
     def mapped(common: PyTree, lanes: PyTree) -> PyTree:
         return jax.vmap(functools.partial(function.value, *common))(lanes)
 

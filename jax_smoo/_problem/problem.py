@@ -6,8 +6,6 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.tree_util import keystr
 
 from jax_smoo._base import checks
 from jax_smoo._base.checks import listing
@@ -20,18 +18,14 @@ from jax_smoo._compiling.retracing import public_call
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.bounds import check_bounds, check_integer
-from jax_smoo._problem.calls import (
-    check_forms,
-    on_model,
-    unchanged_buffers,
-    warn_of_statistics,
-)
+from jax_smoo._problem.calls import check_forms, on_model, unchanged_buffers, warn_of_statistics
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.constraints import ConstraintsLike, check_constraints
 from jax_smoo._problem.data import Columns, check_data, check_sampler, labels_of, with_columns
 from jax_smoo._problem.evaluation import batch_by_batch_if_indexed, on_all_rows, within_budget
+from jax_smoo._problem.init import check_trainable, with_integer, with_model
 from jax_smoo._problem.models.base import Base
-from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of, with_leaves
+from jax_smoo._problem.models.model import Maker, Mutable, model_of
 from jax_smoo._problem.names import directions, has_labels, in_order, objective_names
 from jax_smoo._problem.objectives import as_losses
 from jax_smoo._problem.streams import Loader, Stream
@@ -139,18 +133,16 @@ class Problem:
             sampler=None if sampler is None else Static(sampler),
             needs_key=bool(needs_key),
         )
-        checked = _with_model(checked, init, model := model_of(init, mutable, train))
+        checked = with_model(checked, init, model := model_of(init, mutable, train))
         if train is not None and model.buffers:
             traced = checked.shapes(), checked.sample_shapes()
             model = model_of(init, mutable, train, unchanged_buffers(objectives, model, *traced))
-            checked = _with_model(checked, init, model)
+            checked = with_model(checked, init, model)
         bounds = check_bounds(bounds, checked.shapes())
         if integer is not None:
-            checked = _with_integer(
-                checked, check_integer(integer, checked.shapes(), bounds), model
-            )
+            checked = with_integer(checked, check_integer(integer, checked.shapes(), bounds), model)
         shapes = checked.shapes()
-        _check_trainable(shapes)
+        check_trainable(shapes)
         sample = checked.sample_shapes()
         forms = check_forms(objectives, model, shapes, sample)
         warn_of_statistics(forms, model, checked.init, shapes, sample)
@@ -308,58 +300,6 @@ def _check_means(means: object, data: Data, has_batches: bool, sizes: tuple[int,
             "has neither; leave it out."
         )
     return 0 if not means else max(sizes) if has_batches else MEAN_ROWS
-
-
-def _with_model(
-    checked: CheckedProblem, init: Params | Callable[[jax.Array], Params], model: Model
-) -> CheckedProblem:
-    base = None
-    if model.held:
-        found = Base.within(init(jax.random.key(0)) if is_function(init) else init, model.held)
-        base = Base({path: _check_array(path, leaf) for path, leaf in found.arrays.items()})
-    if is_function(init):
-        init = Static(init if model.is_plain else Maker(Static(init), model))
-    elif not jax.tree.leaves(init):
-        raise ValueError(f"init is {init!r}, which holds no parameters; pass at least one array.")
-    else:
-        init = jax.tree.map_with_path(lambda p, x: _check_array(keystr(p), x), model.arrays(init))
-    return dataclasses.replace(checked, init=init, base=base)
-
-
-def _check_array(path: str, leaf: object) -> jax.Array:
-    if not isinstance(leaf, jax.Array | np.ndarray | np.number | float | int | complex):
-        raise TypeError(
-            f"init{path} is {leaf!r:.60}, but parameters must be arrays; only an NNX module or an "
-            f"Equinox model may hold other things. Let the objectives close over it."
-        )
-    if isinstance(leaf, jax.Array):
-        return leaf
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(leaf))
-
-
-def _with_integer(checked: CheckedProblem, marks: Params | None, model: Model) -> CheckedProblem:
-    """A whole number's start may be typed as 3, and is searched as a float all the same."""
-    init = checked.init
-    if marks is not None and not isinstance(init, Static):
-        floats = {
-            i: leaf.astype(float)
-            for i, leaf in enumerate(jax.tree.leaves(init))
-            if jax.tree.leaves(marks)[i].any() and i not in model.carried
-            if jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool
-        }
-        init = with_leaves(init, floats)
-    return dataclasses.replace(checked, init=init, integer=marks)
-
-
-def _check_trainable(shapes: Params) -> None:
-    dtypes = {leaf.dtype for leaf in jax.tree.leaves(shapes)}
-    if not any(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):
-        raise TypeError(
-            f"init holds only parameters of dtype {', '.join(sorted(map(str, dtypes)))}, but "
-            f"gradient steps need floating-point numbers and cannot train integers; convert "
-            f"them to float, as in 0.0 for 0."
-        )
 
 
 def _check_sizes(batch_size: BatchSize, data: Data) -> tuple[int, ...]:

@@ -57,8 +57,7 @@ class ChunkRunner:
         is_tuned = isinstance(job.problem.objectives, HandTuned)
         self.evaluating = placement if is_tuned else placement.for_large_arrays()
         self.solver, self.key = placement.share((job.solver, job.key))
-        problems = {id(x): x for x in (job.problem, job.recorded, job.validation) if x is not None}
-        self.placed = {number: placement.share(x) for number, x in problems.items()}
+        self.placed = {id(x): placement.share(x) for x in job.problems}
         self.problem = self.placed[id(job.problem)]
         self.draws = int(draws_per_iteration(job.problem, job.solver, job.total))
         self.summaries = BatchSummaries(job.problem, placement, self.draws) if is_tuned else None

@@ -118,8 +118,7 @@ def placement_for(job: Job, options: RunOptions, chunk: int) -> Placement:
         return Sharded(chunk, options.devices)
     cost = job.problem.profile().cost
     # Each piece ends with a pass over all rows.
-    judged = (x for x in (job.problem, job.recorded, job.validation) if x is not None)
-    held = max(bytes_of_a_pass(on_held_rows(x) if fits_in_memory(x) else x) for x in judged)
+    held = max(bytes_of_a_pass(on_held_rows(x) if fits_in_memory(x) else x) for x in job.problems)
     least = chunk // max(1, int(min(chunk, options.limit / max(1, held))))
     if cost.has_large_arrays(default_platform()):
         return Placement(chunk, max(1, least), cost.flops).for_large_arrays()

@@ -41,6 +41,12 @@ class Job:
     watched: tuple[int, ...] = ()
 
     @property
+    def problems(self) -> list[CheckedProblem]:
+        """Those that it evaluates, each once."""
+        given = self.problem, self.recorded, self.validation
+        return list({id(x): x for x in given if x is not None}.values())
+
+    @property
     def tuning(self) -> dict[str, np.ndarray]:
         """What the optimiser takes of `by_lane`."""
         return {name: column for name, column in self.by_lane.items() if name != SEED}

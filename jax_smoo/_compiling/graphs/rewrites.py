@@ -156,7 +156,7 @@ def as_products(graph: Graph, outputs: Sequence[Value]) -> list[Value]:
     """Convolutions as products of patches.
 
     Inside a loop, XLA's CPU compiler has a fast convolution only for channels that come last, and
-    those of a backward pass do not (JAX issue 12868).
+    those of a backward pass do not.
     """
 
     def rule(operation: Operation, operands: list[Value]) -> Value | None:

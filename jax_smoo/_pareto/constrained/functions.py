@@ -31,31 +31,33 @@ LINEAR = 1e-4
 MOST_ENTRIES = 2 * 10**7
 
 
-class Given(NamedTuple):
+class FlatProblem(NamedTuple):
+    """A problem, with what makes its parameters of one vector."""
+
     problem: CheckedProblem
     layout: Static[Layout]
     carried: Carried
 
 
-def outputs(given: Given, x: jax.Array) -> jax.Array:
+def outputs(given: FlatProblem, x: jax.Array) -> jax.Array:
     """The losses and then the constraint values, on all rows."""
     params = given.layout.value.params(x, given.carried)
     parts = given.problem.losses_and_constraints(params, given.problem.all_rows)
     return jnp.concatenate([part.astype(x.dtype) for part in parts])
 
 
-def _dense_jacobian(given: Given, is_reversible: Static[bool], x: jax.Array) -> jax.Array:
+def _dense_jacobian(given: FlatProblem, is_reversible: Static[bool], x: jax.Array) -> jax.Array:
     is_wide = given.problem.objectives.count + len(given.problem.is_equality) < len(x)
     differentiate = jax.jacrev if is_reversible.value and is_wide else jax.jacfwd
     return differentiate(functools.partial(outputs, given))(x).ravel()
 
 
-def _dense_hessian(given: Given, x: jax.Array, weights: jax.Array) -> jax.Array:
+def _dense_hessian(given: FlatProblem, x: jax.Array, weights: jax.Array) -> jax.Array:
     return jax.hessian(lambda x: outputs(given, x) @ weights)(x)[np.tril_indices(len(x))]
 
 
 @compiled
-def _as_returned(given: Given, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _as_returned(given: FlatProblem, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     layout = given.layout.value
     params = layout.params(x, given.carried)
     tolerances = with_leaves(optax.tree.zeros_like(params), given.problem.tolerances(params))
@@ -68,7 +70,7 @@ class Functions:
     def __init__(self, problem: CheckedProblem, carried: Carried, example: np.ndarray) -> None:
         """`example` is a point at which to try derivatives out."""
         layout, self.is_reversible = Layout.of(problem), problem.is_reversible()
-        self.given = Given(problem, Static(layout), jax.device_put(carried))
+        self.given = FlatProblem(problem, Static(layout), jax.device_put(carried))
         self.q, self.size, self.dtype = problem.objectives.count, layout.size, layout.dtype
         self.count, self.example = self.q + len(problem.is_equality), example
         trace = traced(outputs, self.given, example.astype(self.dtype))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._base.tracing import Static
-from jax_smoo._pareto.constrained.functions import Functions, Given, outputs
+from jax_smoo._pareto.constrained.functions import FlatProblem, Functions, outputs
 
 # Reading a pattern takes far longer than an evaluation. With more work than this for each variable
 # and constraint, the functions are hardly sparse, and it is not tried.
@@ -59,7 +59,9 @@ def _entries_in_a_column(functions: Functions, x: np.ndarray) -> float:
     return float(np.median(counts))
 
 
-def _jacobian(given: Given, colouring: Static[asdex.ColoredPattern], x: jax.Array) -> jax.Array:
+def _jacobian(
+    given: FlatProblem, colouring: Static[asdex.ColoredPattern], x: jax.Array
+) -> jax.Array:
     q = given.problem.objectives.count
     gradients = jax.jacrev(lambda x: outputs(given, x)[:q])(x)
     compressed = asdex.compressed_jacobian_from_coloring(
@@ -69,7 +71,7 @@ def _jacobian(given: Given, colouring: Static[asdex.ColoredPattern], x: jax.Arra
 
 
 def _hessian(
-    given: Given, colouring: Static[asdex.ColoredPattern], x: jax.Array, weights: jax.Array
+    given: FlatProblem, colouring: Static[asdex.ColoredPattern], x: jax.Array, weights: jax.Array
 ) -> jax.Array:
     """Its lower triangle."""
     compressed = asdex.compressed_hessian_from_coloring(

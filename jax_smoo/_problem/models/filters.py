@@ -22,8 +22,10 @@ FORMS = (
 
 def is_filter(choice: object) -> bool:
     """As opposed to booleans, or to a function of the whole tree."""
-    if frameworks.is_nnx_filter(choice) or not is_function(choice):
-        return frameworks.is_nnx_filter(choice)
+    if frameworks.is_nnx_filter(choice):
+        return True
+    if not is_function(choice):
+        return False
     try:
         arguments = inspect.signature(choice).parameters.values()  # type: ignore[arg-type]
     except (TypeError, ValueError):
