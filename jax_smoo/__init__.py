@@ -11,6 +11,7 @@ from jax_smoo._algorithm.multi_gradient import multi_gradient
 from jax_smoo._algorithm.weighted_sum import block_alternate, weighted_sum
 from jax_smoo._base.checks import ConvergenceWarning
 from jax_smoo._front.front import Front
+from jax_smoo._front.learned import ParetoSet
 from jax_smoo._front.solution import Solution
 from jax_smoo._optax.alternate import (
     active_block,
@@ -27,6 +28,7 @@ from jax_smoo._problem.blocks import split
 from jax_smoo._problem.objectives import indexed
 from jax_smoo._problem.problem import Problem
 from jax_smoo._problem.weights import log_grid, simplex_grid
+from jax_smoo._sweeping.pareto_set import pareto_set
 from jax_smoo._sweeping.refine import refine
 from jax_smoo._sweeping.solve import init, solve, step
 from jax_smoo._sweeping.sweep import sweep
@@ -39,6 +41,7 @@ __version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "Front",
+    "ParetoSet",
     "Problem",
     "Solution",
     "active_block",
@@ -59,6 +62,7 @@ __all__ = [
     "metrics",
     "multi_gradient",
     "pareto",
+    "pareto_set",
     "per_objective",
     "plots",
     "problems",

@@ -58,7 +58,8 @@ def check_solver(solver: object) -> Solver:
 
 def check_fit(problem: CheckedProblem, solver: Solver, frequencies: Array) -> None:
     """Refuses frequencies that the solver cannot follow, and warns if its optimiser will not."""
-    solver.method.direction.check_frequencies(frequencies)
+    shared = solver.frequencies
+    solver.method.direction.check_frequencies(frequencies if shared is None else shared)
     if problem.model.adapters:
         trained = Setup.of(problem, solver, problem.shapes()).partition.trainable
         problem.model.warn_of_adapters(len(trained.leaves))
@@ -75,7 +76,8 @@ def optimizer_warning(solver: Solver, problem: CheckedProblem, frequencies: Arra
     if method.direction.alternates:
         is_steered = not method.weighting.follows_weights
         if isinstance(method.weighting, RealWeights):
-            frequencies = steps_for(frequencies)
+            shared = solver.frequencies
+            frequencies = steps_for(frequencies) if shared is None else shared
         if warning := alternation_warning(optimizer, whole, frequencies, is_steered):
             return warning
     return None if method.projection is None else projection_warning(optimizer, whole)

@@ -10,7 +10,7 @@ from jax_smoo._algorithm.loop import loop_for
 from jax_smoo._algorithm.parts import Direction, Gradient, Setup, Solver, Step
 from jax_smoo._algorithm.state import Lane
 from jax_smoo._base.tracing import Length
-from jax_smoo._base.trees import times
+from jax_smoo._base.trees import weighted
 from jax_smoo._base.types import Array, OptimizerLike, Params, Projection, Proximal, PyTree
 from jax_smoo._problem import orders
 from jax_smoo._problem.blocks import Block, Labels
@@ -47,8 +47,9 @@ class OneObjective(Direction):
             return factor * objectives.chosen_loss(params, sample, k).astype(factor.dtype)
 
         gradient = objectives.gradient(block, sample, k, setup.width)
-        is_plain = shared.factors is None and gains is None
-        return Gradient(gradient if is_plain else times(factor, gradient), loss_at)
+        if shared.factors is None and gains is None:
+            return Gradient(gradient, loss_at)
+        return Gradient(weighted(factor, gradient), loss_at)
 
 
 def block_smoo(

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from jax_smoo._algorithm import precision, reaction
-from jax_smoo._algorithm.parts import Setup, Solver, Step
+from jax_smoo._algorithm.parts import Gradient, Setup, Solver, Step
 from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._base.trees import cast_like, widen
 from jax_smoo._base.types import Array, Count, Params
@@ -53,9 +53,20 @@ def begin_iteration(setup: Setup, shared: Shared, samples: Sequence[Sample], lan
 
 def take_step(setup: Setup, step: Step, bundle: Partition, number: Count, lane: Lane) -> Lane:
     """Moves block `number`. The backward pass is that of the bundle which holds it."""
-    seen, changes = lane.params, _model_changes(setup, step, lane)
-    blocks = Block(bundle.differentiated, number, seen)
-    gradient, loss_at, state = setup.solver.method.direction.gradient(setup, step, blocks, lane)
+    changes, blocks = (
+        model_changes(setup, step, lane),
+        Block(bundle.differentiated, number, lane.params),
+    )
+    found = setup.solver.method.direction.gradient(setup, step, blocks, lane)
+    return follow(setup, step, bundle, number, changes, found, lane)
+
+
+def follow(
+    setup: Setup, step: Step, bundle: Partition, number: Count, changes: Changes, found: Gradient,
+    lane: Lane,
+) -> Lane:  # fmt: skip
+    """The part of a step that comes after the gradient."""
+    seen, (gradient, loss_at, state) = lane.params, found
     gradient = jax.tree.map(widen, optax.tree.conj(gradient))
     # Optax's line searches ask for the value; for other optimisers the compiler drops it.
     value = None if setup.solver.optimizer.transformation is None else loss_at(seen)
@@ -71,7 +82,7 @@ def take_step(setup: Setup, step: Step, bundle: Partition, number: Count, lane: 
     return lane._replace(params=with_leaves(params, changes), remainder=remainder, direction=state)
 
 
-def _model_changes(setup: Setup, step: Step, lane: Lane) -> Changes:
+def model_changes(setup: Setup, step: Step, lane: Lane) -> Changes:
     """What the step's forward pass does to the model's state."""
     updates, direction = setup.problem.updates, setup.solver.method.direction
     if updates is None:

@@ -74,8 +74,13 @@ class Algorithm1:
         self.setup, self.summaries, self.is_mapped = setup, summaries, lanes.counts.ndim == 2
         # Along which the lanes lie while the loop runs.
         self.axis, objectives = 0, setup.problem.objectives
+        # Whether the lanes are on the same objective in every step.
+        self.is_in_unison = self.is_mapped and setup.solver.frequencies is not None
         if isinstance(objectives, HandTuned) and setup.solver.method.direction.alternates:
-            self.axis = objectives.lane_axis(_one_lane(lanes), setup.width)
+            self.axis, self.is_in_unison = (
+                objectives.lane_axis(_one_lane(lanes), setup.width),
+                False,
+            )
         self.tiling = _tiling(setup, lanes) if self.is_mapped else None
 
     def begin(self, carry: Carry) -> Carry:
@@ -88,13 +93,17 @@ class Algorithm1:
         return self.each(begin_iteration, shared, samples)(lanes), shared
 
     def take_steps(self, step: Step, bundle: Partition, block: Count, lanes: Lane) -> Lane:
-        if self.tiling is None:
+        if self.tiling is None and not self.is_in_unison:
             return self.each(take_step, step, bundle, block)(lanes)
         setup = dataclasses.replace(self.setup, width=1)
 
         def on(objective: jax.Array | None, lane: Lane) -> Lane:
             return take_step(setup, step._replace(objective=objective), bundle, block, lane)
 
+        if self.tiling is None:
+            # One branch serves all lanes, so the other objectives are not computed at all.
+            k = setup.solver.method.direction.objective(setup, step, take(lanes, 0))
+            return jax.vmap(functools.partial(on, k))(lanes)
         if not self.tiling.is_sorted:
             return lax.map(functools.partial(on, None), lanes)
         due = self.each(setup.solver.method.direction.objective, step)(lanes)
@@ -117,8 +126,8 @@ def _tiling(setup: Setup, lanes: Lane) -> tiles.Tiling | None:
     """None for all lanes at once."""
     if any(map(is_tied_to_batch, jax.tree.leaves(lanes))):
         return tiles.Tiling(1)
-    count = setup.problem.objectives.count if setup.solver.method.direction.alternates else 1
-    width = len(lanes.counts)
+    may_differ = setup.solver.method.direction.alternates and setup.solver.frequencies is None
+    count, width = setup.problem.objectives.count if may_differ else 1, len(lanes.counts)
     tiling = tiles.tiling_for(setup.problem.profile(), count, width, default_platform())
     return None if tiling.width == width else tiling
 

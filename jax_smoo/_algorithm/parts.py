@@ -1,7 +1,6 @@
 """What a method is made of. Parts hash by value, so that equal methods compile once."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -220,15 +219,15 @@ class Method:
         return {**own, **loop, **self.weighting.settings(), **self.direction.settings()}
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["optimizer"], meta_fields=["method"]
-)
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
     """What `block_smoo` and the other methods return. A pytree; its fields are private."""
 
     optimizer: Optimizer
-    method: Method
+    method: Method = dataclasses.field(metadata={"static": True})
+    # Beside weights: the steps on each objective in a cycle, which are the same in all lanes.
+    frequencies: Array | None = None
 
     def without_steps(self) -> "Solver":
         """Just what is trained and where it may go, so that other steps compile nothing anew."""

@@ -13,7 +13,7 @@ from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._base.trees import namespace
 from jax_smoo._base.types import Array, Count, Params
 from jax_smoo._problem.objectives import Sample
-from jax_smoo._problem.weights import cycle_for
+from jax_smoo._problem.weights import cycle_for, gains_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +27,17 @@ def for_fractions(solver: Solver) -> Solver:
 
 def for_weights(solver: Solver) -> Solver:
     return _in_place_of_whole(solver, RealWeights())
+
+
+def for_both(solver: Solver, frequencies: Array) -> Solver:
+    """For weights, with these steps on each objective."""
+    method = solver.method
+    if not (method.direction.alternates and method.follows_weights):
+        raise TypeError(
+            f"got both frequencies and weights, but {method.name} does not alternate with fixed "
+            f"frequencies. Pass one of the two, or use smoo.function_alternate or smoo.block_smoo."
+        )
+    return dataclasses.replace(for_weights(solver), frequencies=frequencies)
 
 
 def _in_place_of_whole(solver: Solver, weighting: Weighting) -> Solver:
@@ -67,10 +78,9 @@ class RealWeights(Weighting):
         return {"weights": "real"}
 
     def init(self, setup: Setup, params: Params, frequencies: jax.Array) -> _Apportioned:
-        weights = frequencies.astype(float)
-        steps = jnp.asarray(steps_for(weights))
-        due = cycle_for(len(weights)) * weights / weights.sum()
-        return _Apportioned(steps, due / jnp.maximum(steps, 1).astype(due.dtype))
+        weights, given = frequencies.astype(float), setup.solver.frequencies
+        steps = jnp.asarray(steps_for(weights) if given is None else given)
+        return _Apportioned(steps, gains_for(weights, steps))
 
     def begin_iteration(
         self, setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane

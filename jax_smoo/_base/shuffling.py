@@ -33,6 +33,7 @@ class KeyUse(enum.IntEnum):
     OUTPUT = 4
     NOISE = 5
     START = 6
+    WEIGHTS = 7
 
 
 def _mix(x: jax.Array) -> jax.Array:
@@ -70,11 +71,15 @@ def is_tied_to_batch(leaf: object) -> bool:
     return "rbg" in str(getattr(leaf, "dtype", ""))
 
 
+def uniform(seed: jax.Array, count: int) -> jax.Array:
+    """Random numbers between 0 and 1, which are never either."""
+    return ((derive(seed, jnp.arange(count)) >> 9).astype(np.float32) + 0.5) / 2**23
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def normal(key: jax.Array, count: int) -> jax.Array:
     """Standard normal numbers by Box and Muller's transform; also far quicker to compile."""
-    bits = derive(seed_of(key), jnp.arange(2 * count).reshape(2, count))
-    radius, turn = ((bits >> 9).astype(np.float32) + 0.5) / 2**23
+    radius, turn = uniform(seed_of(key), 2 * count).reshape(2, count)
     return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * np.pi * turn)
 
 

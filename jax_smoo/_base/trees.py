@@ -48,6 +48,11 @@ def times(factor: ArrayLike, tree: Tree) -> Tree:
     return jax.tree.map(scale, tree)
 
 
+def weighted(weight: jax.Array, gradient: Tree) -> Tree:
+    """As `times`, but without weight even a gradient that is not finite counts for nothing."""
+    return times(weight, jax.tree.map(lambda x: jnp.where(weight == 0, 0, x), gradient))
+
+
 def cast_like(tree: Tree, like: Tree) -> Tree:
     def cast(new: ArrayLike, old: Array) -> jax.Array:
         new = jnp.asarray(new)

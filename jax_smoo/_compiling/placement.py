@@ -35,6 +35,8 @@ Program: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 CGROUP = Path("/sys/fs/cgroup")
 QUOTA_FILES = ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]
 MIN_LANES_PER_CORE = 8
+# Of a mesh of devices.
+AXIS = "lanes"
 # A piece with less arithmetic in its forward pass has no use for idle cores.
 SMALL_STEP = 2_000_000
 # A step is many operations of a few microseconds, and XLA loses more in handing each to other
@@ -122,7 +124,7 @@ class Placement:
 
     def prepare(self, program: Program, common: PyTree, pieces: list[PyTree]) -> None:
         """Has an idle core compile for a later `call` with arguments of these types."""
-        if len(pieces) > 1 and not jax.config.values["jax_disable_jit"]:
+        if not jax.config.values["jax_disable_jit"]:
             with jax.set_mesh(None):
                 compiled(program, self.options).start_compiling(common, pieces[0])
 
@@ -163,9 +165,11 @@ class Sharded(Placement):
     """Each device runs the whole loop on its own lanes, so there is nothing to communicate."""
 
     mesh: Mesh
+    # Those of the mesh that the lanes are split along.
+    axes: tuple[str, ...] = (AXIS,)
 
     def __init__(self, chunk: int, devices: Sequence[jax.Device]) -> None:
-        self.mesh = Mesh(np.array(devices), ("lanes",))
+        self.mesh = Mesh(np.array(devices), (AXIS,))
         self.chunk, self.pieces, self.width = chunk, 1, -(-chunk // len(devices))
         self.platform, self.options = devices[0].platform, ()
         self.is_distributed = len({device.process_index for device in devices}) > 1
@@ -193,7 +197,7 @@ class Sharded(Placement):
         return jax.tree.map(put, tree, is_leaf=keeps_its_place)
 
     def scatter(self, lanes: PyTree) -> list[PyTree]:
-        return [self._put(padded(on_host(lanes), self.mesh.size * self.width), "lanes")]
+        return [self._put(padded(on_host(lanes), self.mesh.size * self.width), AXIS)]
 
     def gather(self, pieces: list[PyTree], count: int) -> PyTree:
         with jax.set_mesh(None):
@@ -203,7 +207,7 @@ class Sharded(Placement):
         self, program: Program, common: PyTree, pieces: list[PyTree]
     ) -> tuple[PyTree, list[PyTree]]:
         with jax.default_device(self.mesh.local_devices[0]):
-            return super().call(_sharded(program, self.mesh), common, pieces)
+            return super().call(_sharded(program, self.mesh, self.axes), common, pieces)
 
     def spread(self, lanes: PyTree) -> PyTree:
         """Over this process's devices: by lane, or along an axis that they divide better."""
@@ -218,6 +222,15 @@ class Sharded(Placement):
         return jax.tree.map(put, lanes)
 
 
+class Replicated(Sharded):
+    """Each device holds all lanes, and the program shares out its own work along `AXIS`."""
+
+    axes = ()
+
+    def scatter(self, lanes: PyTree) -> list[PyTree]:
+        return [self._put(on_host(lanes))]
+
+
 def across_devices(program: Program, mesh: Mesh, common: PyTree, lanes: PyTree) -> PyTree:
     """`Sharded.map` for traced code. Every device gets all of the results."""
     count = len(jax.tree.leaves(lanes)[0])
@@ -226,8 +239,8 @@ def across_devices(program: Program, mesh: Mesh, common: PyTree, lanes: PyTree) 
     return take(found, slice(count))
 
 
-def _shard_map(program: Program, mesh: Mesh) -> Program:
-    specs = (PartitionSpec(), PartitionSpec("lanes"))
+def _shard_map(program: Program, mesh: Mesh, axes: tuple[str, ...] = (AXIS,)) -> Program:
+    specs = (PartitionSpec(), PartitionSpec(*axes))
     mapped = jax.shard_map(program, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)
     return functools.wraps(program)(mapped)
 

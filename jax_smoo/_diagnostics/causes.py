@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jax_smoo._algorithm.assembly import optimizer_warning
+from jax_smoo._algorithm.bezier import ControlPoint
 from jax_smoo._base.types import Data
 from jax_smoo._diagnostics.convergence import Check, Findings, FinishedSweep
 from jax_smoo._front.front import Front
@@ -59,6 +60,8 @@ def _warning(found: Findings, sweep: FinishedSweep, or_pareto: str) -> str | Non
             "either, so the scale may be off."
         )
     if found.is_off.any():
+        if isinstance(direction := sweep.solver.method.direction, ControlPoint):
+            return _of_a_set(found, front, direction.degree) + pilots
         cause = _cause(found, sweep)
         return f"{_how_far(found, front)} Likeliest cause: {cause}{pilots}{or_pareto}"
     if found.hole is not None:
@@ -81,14 +84,34 @@ def _warning(found: Findings, sweep: FinishedSweep, or_pareto: str) -> str | Non
 
 
 def _how_far(found: Findings, front: Front) -> str:
-    worst = int(found.gaps.argmax())
-    gap = found.gaps[worst]
-    amount = f"{gap:.1%} of" if gap < 1 else f"{gap:,.1f} times"
     return (
         f"at least {found.is_off.sum()} of {len(front)} lanes have not converged (see "
-        f"front.converged). Lane {np.flatnonzero(front.ok)[worst]} is off by {amount} the front's "
-        f"extent or more: it has ({_point(found.lanes.losses[worst], front)}), and "
+        f"front.converged). Lane {np.flatnonzero(front.ok)[found.gaps.argmax()]} "
+        f"{_worst_gap(found, front)}"
+    )
+
+
+def _worst_gap(found: Findings, front: Front) -> str:
+    gap = found.gaps[worst := found.gaps.argmax()]
+    amount = f"{gap:.1%} of" if gap < 1 else f"{gap:,.1f} times"
+    return (
+        f"is off by {amount} the front's extent or more: it has "
+        f"({_point(found.lanes.losses[worst], front)}), and "
         f"({_point(found.targets[worst], front)}) can be reached."
+    )
+
+
+def _of_a_set(found: Findings, front: Front, degree: int) -> str:
+    """Its run leaves nothing that tells too low a degree from too few steps."""
+    cause = _scales(found.imbalance, front) or (
+        f"too short a run, too large a step, or too low a degree ({degree}). Run longer, with a "
+        f"step size that decays; or pass degree={degree + 2}; or finish the lanes that you need "
+        f"with sweep(problem, solver, start=learned.front(weights))."
+    )
+    return (
+        f"the set has not converged. At the weights "
+        f"{_numbers(front.frequencies[front.ok][found.gaps.argmax()])} it "
+        f"{_worst_gap(found, front)} Likeliest cause: {cause}"
     )
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_smoo._algorithm.bezier import ControlPoint
 from jax_smoo._algorithm.parts import Setup, Solver, draws_per_iteration
 from jax_smoo._algorithm.pilots import Pilots
 from jax_smoo._algorithm.state import Shared
@@ -55,6 +56,11 @@ class RunRecord(NamedTuple):
     pilots: Pilots | None
     # For the `watched` lanes, the parameters at the start and halfway, along a leading axis.
     snapshots: dict[int, Params]
+
+    @property
+    def scale(self) -> np.ndarray | None:
+        factors = self.shared.factors
+        return None if factors is None else 1 / np.asarray(factors, np.float64)
 
 
 class FinishedSweep(NamedTuple):
@@ -106,6 +112,16 @@ def watched(frequencies: np.ndarray) -> np.ndarray:
     return np.array([middle, *shares[:, ends].argmax(axis=0)])
 
 
+def weights_to_check(count: int) -> np.ndarray:
+    """For a Pareto set: the middle, and for each objective its end, a point near it, and an edge.
+
+    A set can be right at its ends and in its middle, and miss the bends between them.
+    """
+    middle, ends = np.full((1, count), 1 / count), np.eye(count)
+    each = [ends, 0.8 * ends + 0.2 * middle, (2 * ends + np.roll(ends, 1, axis=1)) / 3]
+    return np.vstack([middle, np.stack(each, axis=1).reshape(-1, count)])
+
+
 class Check:
     """For a sweep with at least one finite lane."""
 
@@ -121,7 +137,10 @@ class Check:
         # With noise, or with other frozen parameters, a lane can look better and prove nothing.
         self.are_rivals = not problem.is_noisy and self._share_frozen()
         # The watched lanes descend, and the one that another lane beats by most.
-        width = len(watched(self.weights)) + 1
+        self.watched = watched(self.weights)
+        if isinstance(solver.method.direction, ControlPoint):
+            self.watched = np.arange(len(self.weights))[: len(weights_to_check(MAX_ENDS))]
+        width = len(self.watched) + 1
         steps = sweep.iterations * int(draws_per_iteration(problem, solver, sweep.total))
         like = self._params_of(np.zeros(width, int))
         self.descents = Descents(problem, solver, like, len(front) * steps, sweep.resources)
@@ -134,7 +153,7 @@ class Check:
         if not self.descents.budget.is_affordable:
             return self._without_descents(start if lanes.have_vanished(start) else rough)
         rivalled = lanes.best_of(lanes.rivals, rough) if self.are_rivals else lanes.losses
-        chosen, others = watched(self.weights), lanes.gaps(rivalled, rough)
+        chosen, others = self.watched, lanes.gaps(rivalled, rough)
         others[chosen] = -1
         chosen = np.append(chosen, others.argmax())
 

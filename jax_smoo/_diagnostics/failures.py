@@ -78,7 +78,7 @@ def _first(problem: CheckedProblem, solver: Solver, params: Params, frequencies:
 @compiled
 def _advance(problem: CheckedProblem, solver: Solver, carry: Carry, count: jax.Array) -> Carry:
     watching = dataclasses.replace(solver.method, direction=_Watching(solver.method.direction))
-    return advance(problem, Solver(solver.optimizer, watching), *carry, count)
+    return advance(problem, dataclasses.replace(solver, method=watching), *carry, count)
 
 
 @compiled

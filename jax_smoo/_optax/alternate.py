@@ -13,13 +13,21 @@ from jax import lax
 
 from jax_smoo._base import checks
 from jax_smoo._base.shuffling import seed_of
-from jax_smoo._base.types import Frequencies, OptimizerLike, OptState, Params, PyTree
+from jax_smoo._base.trees import weighted
+from jax_smoo._base.types import Frequencies, OptimizerLike, OptState, Params, PyTree, Weights
 from jax_smoo._optax.behaviour import alternation_warning
 from jax_smoo._optax.optimizer import Optimizer
 from jax_smoo._problem import orders
 from jax_smoo._problem.blocks import Block, Group, Labels, Partition, partition
 from jax_smoo._problem.orders import Position
-from jax_smoo._problem.weights import MAX_SUM, check_frequencies
+from jax_smoo._problem.weights import (
+    MAX_SUM,
+    check_both,
+    check_frequencies,
+    check_weights,
+    gains_for,
+    shares,
+)
 
 
 class AlternateState(NamedTuple):
@@ -72,6 +80,7 @@ def alternate(
     optimizer: OptimizerLike,
     frequencies: Frequencies,
     *,
+    weights: Weights | None = None,
     blocks: PyTree = None,
     key: jax.Array | None = None,
     objective_order: str | Sequence[int] = "shuffle",
@@ -88,6 +97,8 @@ def alternate(
     Args:
       optimizer: an Optax optimiser, a step size, or a function of the outer iteration.
       frequencies: steps on each objective in a cycle. They may be traced.
+      weights: what is minimised, if not the sum that the frequencies weight. `update` then scales
+        each gradient, so that a costly objective can have few steps and keep its weight.
       blocks: as for `block_smoo`.
       key: decides the shuffles; `jax.random.key(0)` by default.
       objective_order: as for `block_smoo`.
@@ -104,6 +115,9 @@ def alternate(
     """
     stepper, labels = Optimizer.of(optimizer), Labels.of(blocks)
     counts = check_frequencies(frequencies, None)
+    if weights is not None:
+        weights = shares(check_weights(weights, len(counts), 1))
+        check_both(counts, weights)
     order = orders.check_objective_order(objective_order)
     orders.check_order_fits(order, counts)
     checks.one_of("block_order", block_order, orders.BLOCK_ORDERS)
@@ -146,6 +160,9 @@ def alternate(
         for i, (name, group) in enumerate(zip(sorted(state.inner), parts.groups, strict=True)):
             block = Block(group, state.block, params)
             gradient = block.take(updates)
+            if weights is not None:
+                gains = gains_for(jnp.asarray(weights, float), jnp.asarray(counts))
+                gradient = weighted(gains[state.objective], gradient)
             move = functools.partial(
                 stepper.update, block, gradient, iteration=at.iteration, **_for_block(block, extra)
             )

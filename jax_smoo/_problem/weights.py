@@ -167,7 +167,7 @@ def _exponents(q: int, points: int) -> np.ndarray:
         drawn = np.random.default_rng(0).integers(steps + 2, size=(4 * MAX_THINNED, q))
         candidates = (drawn - drawn.min(axis=1, keepdims=True)) / (steps + 1)
     first = np.vstack([np.zeros(q), np.eye(q), 1 - np.eye(q)])[:points]
-    return np.unique(_farthest(first, candidates, min(points, MAX_THINNED)), axis=0)
+    return np.unique(farthest(first, candidates, min(points, MAX_THINNED)), axis=0)
 
 
 def _lattice(q: int, steps: int) -> np.ndarray:
@@ -179,7 +179,7 @@ def _lattice(q: int, steps: int) -> np.ndarray:
     return np.array(sorted(itertools.chain(*faces))) / steps
 
 
-def _farthest(first: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
+def farthest(first: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
     """`first`, and then each time the candidate whose ratios are least like those taken."""
     rows, away = list(first), np.full(len(candidates), np.inf)
     centred = candidates - candidates.mean(axis=1, keepdims=True)
@@ -192,12 +192,20 @@ def _farthest(first: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarr
     return np.array(rows)
 
 
-def check_weights(weights: npt.ArrayLike, count: int, ndim: int) -> Array:
-    """One vector or rows of them, as floats. Of traced ones only the shape can be checked."""
+def check_weights(
+    weights: npt.ArrayLike, count: int, ndim: int, calls: tuple[str, str] = ("sweep", "solve")
+) -> Array:
+    """One vector or rows of them, as floats. Of traced ones only the shape can be checked.
+
+    `calls` are the functions that take rows and one vector.
+    """
     array = checks.number_array("weights", weights, "real numbers such as (1, 1e-3)")
     if array.ndim != ndim or array.shape[-1] != count or not array.size:
         form = "one number per objective" if ndim == 1 else "a row per lane and as many columns"
-        hint = {(1, 2): " For one run per row, call sweep.", (2, 1): " For one vector, call solve."}
+        hint = {
+            (1, 2): f" For rows, call {calls[0]}.",
+            (2, 1): f" For one vector, call {calls[1]}.",
+        }
         raise ValueError(
             f"the problem has {count} objectives, and weights must have {form}; got shape "
             f"{array.shape}.{hint.get((ndim, array.ndim), '')}"
@@ -230,3 +238,31 @@ def shares(weights: Rows) -> Rows:
 def cycle_for(count: int) -> int:
     """The steps in a cycle under real weights: two pairs for each objective, on average."""
     return 4 * count
+
+
+def gains_for(weights: jax.Array, steps: jax.Array) -> jax.Array:
+    """The factors on the gradients that make a cycle of these steps minimise the weighted sum.
+
+    Traced numbers cannot be refused, so a weight that no step serves spoils the run.
+    """
+    due = steps.sum().astype(weights.dtype) * weights / weights.sum()
+    gains = due / jnp.maximum(steps, 1).astype(due.dtype)
+    return jnp.where(((steps < 0) | ((steps == 0) & (weights > 0))).any(), np.nan, gains)
+
+
+def check_both(frequencies: npt.ArrayLike, weights: Array) -> Array:
+    """The one vector of frequencies that goes with checked weights, or with rows of them."""
+    given = checks.number_array("frequencies", frequencies, EXAMPLE)
+    if given.ndim == 2:
+        raise ValueError(
+            f"got both frequencies and weights, and then one vector of frequencies serves all "
+            f"lanes; got shape {given.shape}. Pass one such as (16, 1), or only one of the two."
+        )
+    steps = check_frequencies(given, weights.shape[-1])
+    if isinstance(steps, np.ndarray) and isinstance(weights, np.ndarray):
+        for k in np.flatnonzero((steps == 0) & np.atleast_2d(weights).any(axis=0)):
+            raise ValueError(
+                f"frequencies {tuple(steps.tolist())} give objective {k} no step, but weights "
+                f"give it a share; give it at least one step, or no weight."
+            )
+    return steps

@@ -65,12 +65,17 @@ class ChunkRunner:
         self.snapshots: dict[int, Params] = {}
 
     def run(self, numbers: range) -> Chunk:
+        return self._finished(len(numbers), *self.trained(numbers))
+
+    def trained(self, numbers: range) -> tuple[list[Lane], list[np.ndarray], StoppingState | None]:
+        """The pieces of these lanes after their last step, and what was recorded on the way."""
         job, placement, count = self.job, self.placement, len(numbers)
         inputs = (job.start_numbers, job.frequencies, job.starts, job.tuning)
         pieces = placement.scatter(take(inputs, slice(numbers.start, numbers.stop)))
         _, lanes = placement.call(start, (self.problem, self.solver, self.key), pieces)
         self.params_like = lanes[0].params
-        self.evaluating.prepare(finish, self._ending, lanes)
+        if len(lanes) > 1:
+            self.evaluating.prepare(finish, self._ending, lanes)
         done, shared, first = 0, self.first_shared, self._watched(lanes, numbers)
         records = [self._values(job.recorded, lanes, count)] if job.every else []
         stops, checkpoint = self._looked_at(None, 0, lanes, numbers), self.checkpoint
@@ -106,10 +111,10 @@ class ChunkRunner:
                 if _is_over(stops):
                     break
         self.report((job.iterations - done) * count)
-        return self._finished(lanes, count, records, stops)
+        return lanes, records, stops
 
     def _finished(
-        self, lanes: list[Lane], count: int, records: list[np.ndarray], stops: StoppingState | None
+        self, count: int, lanes: list[Lane], records: list[np.ndarray], stops: StoppingState | None
     ) -> Chunk:
         job, placement = self.job, self.placement
         if stops is not None:

@@ -1,7 +1,5 @@
 """Running a checked sweep, in chunks of as many lanes as fit in memory."""
 
-import contextlib
-import dataclasses
 from typing import TYPE_CHECKING
 
 import jax
@@ -42,19 +40,12 @@ if TYPE_CHECKING:
 
 
 def run_job(problem: Problem, job: Job, options: RunOptions) -> tuple[Front, RunRecord]:
-    # A mesh that the user has set, or put arrays on, has no say in where the lanes run.
-    checked, key, starts, validation = unsharded((job.problem, job.key, job.starts, job.validation))
-    recorded = checked if job.recorded is job.problem else unsharded(job.recorded)
-    job = dataclasses.replace(
-        job, problem=checked, key=key, starts=starts, recorded=recorded, validation=validation
-    )
     with jax.set_mesh(None):
-        lanes, record = _run_chunks(job, options.beside(checked.devices))
-    scale = None if job.factors is None else 1 / np.asarray(record.shared.factors, np.float64)
+        lanes, record = _run_chunks(job.off_the_mesh(), options.beside(job.problem.devices))
     front = Front(
-        checked.model.whole(lanes.params), lanes.values, lanes.ok,
+        job.problem.model.whole(lanes.params), lanes.values, lanes.ok,
         job.frequencies if job.weights is None else job.weights,
-        names=problem.names, maximize=problem.maximize, history=lanes.history, scale=scale,
+        names=problem.names, maximize=problem.maximize, history=lanes.history, scale=record.scale,
         iterations=lanes.iterations, by_lane=job.by_lane,
         _has_weights=job.weights is not None, _problem=problem,
         _base=base_of(problem),
@@ -71,19 +62,12 @@ def _run_chunks(job: Job, options: RunOptions) -> tuple[Chunk, RunRecord]:
     else:
         fitting = max(1, options.chunk_size // len(options.devices or [None]))
     chunk = options.chunk(count, fitting)
-    with contextlib.ExitStack() as stack:
-        checkpoint = None
-        if options.checkpoint is not None:
-            from jax_smoo._sweeping.checkpoint import Checkpoint
-
-            checkpoint = Checkpoint(job, options, chunk)
-            chunk = checkpoint.chunk_size
-        placement = placement_for(job, options, chunk)
-        shared, pilots = prepared(job, placement, fitting, checkpoint)
-        lifecycle.warn_of_pilots(job.solver, shared)
-        report = stack.enter_context(
-            progress_bar(options.progress, count * job.iterations, f"{count} lanes")
-        )
+    if checkpoint := checkpoint_for(job, options, chunk):
+        chunk = checkpoint.chunk_size
+    placement = placement_for(job, options, chunk)
+    shared, pilots = prepared(job, placement, fitting, checkpoint)
+    lifecycle.warn_of_pilots(job.solver, shared)
+    with progress_bar(options.progress, count * job.iterations, f"{count} lanes") as report:
         runner = ChunkRunner(job, placement, shared, budget, checkpoint, report)
         chunks = [runner.run(range(i, min(i + chunk, count))) for i in range(0, count, chunk)]
 
@@ -96,6 +80,14 @@ def _run_chunks(job: Job, options: RunOptions) -> tuple[Chunk, RunRecord]:
     return Chunk(params, values, ok, iterations, history), RunRecord(
         shared, pilots, runner.snapshots
     )
+
+
+def checkpoint_for(job: Job, options: RunOptions, chunk: int) -> "Checkpoint | None":
+    if options.checkpoint is None:
+        return None
+    from jax_smoo._sweeping.checkpoint import Checkpoint
+
+    return Checkpoint(job, options, chunk)
 
 
 def _held_by_a_step(problem: CheckedProblem, solver: Solver, params: Params) -> PyTree:

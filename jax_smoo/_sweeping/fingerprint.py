@@ -55,6 +55,8 @@ def fingerprint(job: Job) -> dict[str, Mapping[str, object]]:
             _repeatable(job.recorded).data if job.every and job.recorded else None
         ),
     }
+    if job.solver.frequencies is not None:
+        settings["frequencies beside weights"] = job.solver.frequencies.tolist()
     if problem.base is not None:
         settings["base"] = dict(problem.base.digests)
     if job.starts is not None:

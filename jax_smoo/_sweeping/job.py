@@ -9,6 +9,7 @@ import numpy as np
 from jax_smoo._algorithm.parts import Solver
 from jax_smoo._algorithm.pilots import Factors
 from jax_smoo._base import checks
+from jax_smoo._base.trees import unsharded
 from jax_smoo._base.types import FilePath, Params
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._problem.checked import CheckedProblem
@@ -39,6 +40,18 @@ class Job:
     validation: CheckedProblem | None = None
     # The lanes whose snapshots the convergence check will ask for.
     watched: tuple[int, ...] = ()
+    # Whether an `init` that is a function gives one start for all lanes.
+    starts_alike: bool = False
+
+    def off_the_mesh(self) -> "Job":
+        """A mesh that the user has put arrays on has no say in where the lanes run."""
+        problem, key, starts, validation = unsharded(
+            (self.problem, self.key, self.starts, self.validation)
+        )
+        recorded = problem if self.recorded is self.problem else unsharded(self.recorded)
+        return dataclasses.replace(
+            self, problem=problem, key=key, starts=starts, recorded=recorded, validation=validation
+        )
 
     @property
     def problems(self) -> list[CheckedProblem]:
@@ -54,7 +67,8 @@ class Job:
     @property
     def start_numbers(self) -> np.ndarray:
         """For an `init` that is a function. Lanes with a seed start as `solve` does with it."""
-        return np.arange(len(self.frequencies), dtype=np.int32) * (SEED not in self.by_lane)
+        are_apart = not (self.starts_alike or SEED in self.by_lane)
+        return np.arange(len(self.frequencies), dtype=np.int32) * are_apart
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,5 +82,9 @@ class RunOptions(Resources):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.checkpoint_every is not None:
+            if self.checkpoint is None:
+                raise ValueError(
+                    "checkpoint_every is given without checkpoint; pass a folder as well."
+                )
             every = checks.whole_number("checkpoint_every", self.checkpoint_every)
             object.__setattr__(self, "checkpoint_every", every)

@@ -68,7 +68,8 @@ def solve(
       solver: `block_smoo(...)` or another method.
       frequencies: one non-negative integer per objective.
       key: the source of all randomness.
-      weights: in place of `frequencies`, a non-negative real number per objective.
+      weights: in place of `frequencies`, a non-negative real number per objective. Given both,
+        the weights say what is minimised, and the frequencies how often each objective is due.
       start: a `Solution` or parameters to begin at, in place of the problem's `init`. A solution's
         frequencies are the default. The optimiser's state and its schedule begin anew.
       iterations: the number of outer iterations.

@@ -12,7 +12,7 @@ from jax_smoo._algorithm.pilots import check_scale
 from jax_smoo._algorithm.state import Shared
 from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
-from jax_smoo._base.types import Data, FilePath, FrequencyRows, Params, WeightRows
+from jax_smoo._base.types import Data, FilePath, Frequencies, FrequencyRows, Params, WeightRows
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics import failures
 from jax_smoo._diagnostics.causes import converged_lanes
@@ -34,7 +34,7 @@ from jax_smoo._sweeping.trade_offs import check_trade_offs, for_lanes, scale_of
 def sweep(
     problem: Problem,
     solver: Solver,
-    frequencies: FrequencyRows | None = None,
+    frequencies: FrequencyRows | Frequencies | None = None,
     *,
     key: jax.Array,
     weights: WeightRows | None = None,
@@ -65,6 +65,8 @@ def sweep(
         for `solve`.
       frequencies: one frequency vector per row, all of one sum; see `simplex_grid`.
       weights: in their place, rows of non-negative real numbers with any sums; see `log_grid`.
+        Given both, the weights say what each lane minimises, and one vector of frequencies how
+        often all lanes step on each objective.
       start: where the lanes begin: a `Front`, or parameters with a leading lane axis; or one
         `Solution` or set of parameters for all. A front's rows are the default, and with them its
         scale. The optimiser's state and its schedule begin anew.
@@ -104,8 +106,6 @@ def sweep(
     stopping, validation = lifecycle.check_stopping(
         problem, solver, total, count, every, tol, best_on
     )
-    if checkpoint is None and checkpoint_every is not None:
-        raise ValueError("checkpoint_every is given without checkpoint; pass a folder as well.")
     options = RunOptions(chunk_size, memory_budget, devices, checkpoint, checkpoint_every, progress)
     checked, recorded, validation = lifecycle.each_within_budget(
         options, min(lanes, options.chunk_size or lanes), checked, recorded, validation

@@ -8,7 +8,7 @@ import numpy.typing as npt
 
 from jax_smoo._algorithm.assembly import check_fit, check_solver
 from jax_smoo._algorithm.parts import Solver
-from jax_smoo._algorithm.weightings import for_fractions, for_weights
+from jax_smoo._algorithm.weightings import for_both, for_fractions, for_weights
 from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.types import Array, Count, Params
 from jax_smoo._front.front import Front
@@ -16,6 +16,7 @@ from jax_smoo._front.solution import Solution
 from jax_smoo._problem.names import in_order, shared_order
 from jax_smoo._problem.problem import Problem, checked_of
 from jax_smoo._problem.weights import (
+    check_both,
     check_frequencies,
     check_frequency_grid,
     check_weights,
@@ -47,20 +48,27 @@ def check_trade_offs(
     """With neither frequencies nor weights, those of the result that is the `start`."""
     if frequencies is None and weights is None and isinstance(start, Front | Solution):
         return trade_offs_of(start, problem, solver, ndim)
-    if (frequencies is None) == (weights is None):
-        found = "neither" if weights is None else "both"
+    if frequencies is None and weights is None:
         raise TypeError(
-            f"pass either frequencies (whole numbers of steps) or weights= (real numbers); "
-            f"got {found}."
+            "pass frequencies (whole numbers of steps) or weights= (real numbers); got neither."
         )
     solver, count = check_solver(solver), len(problem.names)
-    if weights is not None:
-        weights = in_order("weights", weights, problem.names, missing=0, prefix="m_")
-        return _fitting(problem, _of_weights(solver, check_weights(weights, count, ndim)))
-    ordered = in_order("frequencies", frequencies, problem.names, missing=0, prefix="m_")
-    vectors = (check_frequencies if ndim == 1 else check_frequency_grid)(ordered, count)
-    total = vectors.sum(dtype=np.int32) if is_traced(vectors) else int(vectors.sum(axis=-1).max())
-    return _fitting(problem, TradeOffs(vectors, vectors, total, False, solver))
+    if frequencies is not None:
+        frequencies = in_order("frequencies", frequencies, problem.names, missing=0, prefix="m_")
+    if weights is None:
+        vectors = (check_frequencies if ndim == 1 else check_frequency_grid)(frequencies, count)
+        return _fitting(problem, TradeOffs(vectors, vectors, _total(vectors), False, solver))
+    weights = in_order("weights", weights, problem.names, missing=0, prefix="m_")
+    weights = check_weights(weights, count, ndim)
+    total: Count = cycle_for(count)
+    if frequencies is not None:
+        steps = check_both(frequencies, weights)
+        solver, total = for_both(solver, steps), _total(steps)
+    return _fitting(problem, TradeOffs(weights, shares(weights), total, True, for_weights(solver)))
+
+
+def _total(vectors: Array) -> Count:
+    return vectors.sum(dtype=np.int32) if is_traced(vectors) else int(vectors.sum(axis=-1).max())
 
 
 def trade_offs_of(
@@ -108,11 +116,6 @@ def _in_order(result: Front | Solution, problem: Problem, columns: Array) -> Arr
         )
     columns = columns if is_traced(columns) else np.asarray(columns)
     return columns[..., shared_order(result.names or problem.names, problem.names)]
-
-
-def _of_weights(solver: Solver, weights: Array) -> TradeOffs:
-    total = cycle_for(weights.shape[-1])
-    return TradeOffs(weights, shares(weights), total, True, for_weights(solver))
 
 
 def _fitting(problem: Problem, found: TradeOffs) -> TradeOffs:

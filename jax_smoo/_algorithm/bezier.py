@@ -1,0 +1,169 @@
+"""Pareto-set learning: the parameters as a rational Bézier simplex in the weights.
+
+For weights w they are sum_i B_i(w) x_i, where B_i(w) is in proportion to c_i w^i for each
+multi-index i of one degree. The control points x_i are the loop's lanes, with i as their
+frequencies. Learning the coefficients c_i as well lets the model move fast where an objective is
+steep; the minimisers of quadratics in no more variables than the degree are then of this very form.
+
+See Kobayashi et al., *Bézier simplex fitting*, 2019, and Tanaka et al., *Asymptotic risk of Bézier
+simplex fitting*, 2020, who fit the polynomial form to points that were found beforehand.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from jax_smoo._algorithm import tiles
+from jax_smoo._algorithm.lane import follow, model_changes
+from jax_smoo._algorithm.loop import Algorithm1
+from jax_smoo._algorithm.parts import Gradient, Setup, Solver, Step, Summaries
+from jax_smoo._algorithm.state import Lane
+from jax_smoo._algorithm.weighted_sum import WeightedSum
+from jax_smoo._base.shuffling import KeyUse, derive, uniform
+from jax_smoo._base.trees import namespace, take, times, widen
+from jax_smoo._base.types import Array, Count, OptState, Params
+from jax_smoo._compiling.placement import AXIS
+from jax_smoo._problem.blocks import Partition
+from jax_smoo._problem.calls import Changes
+from jax_smoo._problem.weights import simplex_grid
+
+# These were tuned on random quadratics, and on the networks of `experiments/less_work`.
+# This share of the weights is drawn over many decades, and the rest evenly. Among more objectives
+# it takes a higher power for one of them to stand out, so this one is multiplied by their number.
+OVER_DECADES, POWER = 0.35, 3
+# The logarithms of the coefficients have their own Adam, as they do not share the model's units.
+# Its step size is zero at the start, where the control points coincide, and again at the end.
+COEFFICIENT_STEP, _ADAM = 0.03, optax.scale_by_adam(b2=0.99, eps=1e-18)
+
+
+def basis(degree: int, log_coefficients: Array, weights: Array) -> Array:
+    """Each control point's share in the parameters, for each row of weights.
+
+    Coefficients of 1 give the Bernstein polynomials. Saved sets depend on this function.
+    """
+    xp, count = namespace(weights), weights.shape[1]
+    factors = [np.repeat(np.arange(count), index) for index in simplex_grid(count, degree)]
+    # The multinomial coefficients, but for a common factor.
+    repeats = [math.prod(map(math.factorial, np.bincount(row))) for row in factors]
+    fixed = -np.log(np.array(repeats, float)).astype(weights.dtype)
+    with np.errstate(divide="ignore"):
+        logits = (log_coefficients + fixed)[None] + xp.log(weights)[:, np.array(factors)].sum(
+            axis=2
+        )
+    shares = xp.exp(logits - logits.max(axis=1, keepdims=True))
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _mixed(shares: jax.Array, points: jax.Array) -> jax.Array:
+    """A CPU is slow to reduce a leading axis, and an accelerator rounds a matrix product."""
+    terms = (times(share, point) for share, point in zip(shares, widen(points), strict=True))
+    return functools.reduce(jnp.add, terms).astype(points.dtype)
+
+
+def drawn_weights(seed: jax.Array, count: int) -> jax.Array:
+    """Exponential numbers over their sum are spread evenly, and their powers over the decades."""
+    numbers = uniform(seed, count + 1)
+    power = jnp.where(numbers[0] < OVER_DECADES, np.float32(POWER * count), 1)
+    return jax.nn.softmax(power * jnp.log(-jnp.log(numbers[1:])))
+
+
+class Coefficient(NamedTuple):
+    log: jax.Array
+    adam: OptState
+
+
+@dataclasses.dataclass(frozen=True)
+class ControlPoint(WeightedSum):
+    """The direction of a lane that is a control point. `BezierLoop` shares out the gradient."""
+
+    degree: int
+    # The weight vectors in a step, and the devices that take an equal part of them each.
+    draws: int
+    devices: int
+
+    def settings(self) -> Mapping[str, object]:
+        return {"degree": self.degree, "draws": self.draws}
+
+    def init(self, setup: Setup, params: Params, states: tuple[OptState, ...]) -> Coefficient:
+        return Coefficient(jnp.float32(0), _ADAM.init(jnp.float32(0)))
+
+
+class BezierLoop(Algorithm1):
+    """A step takes the gradient at the parameters for drawn weights, and moves all lanes."""
+
+    def __init__(self, setup: Setup, lanes: Lane, summaries: Summaries | None) -> None:
+        super().__init__(setup, lanes, summaries)
+        # The minibatch is drawn as for one model.
+        self.setup, self.tiling = dataclasses.replace(setup, width=1), tiles.Tiling(1)
+        direction = setup.solver.method.direction
+        assert isinstance(direction, ControlPoint)
+        self.direction = direction
+
+    def take_steps(self, step: Step, bundle: Partition, block: Count, lanes: Lane) -> Lane:
+        changes, gradients, of_logs = self._over_draws(step, lanes)
+        change, adam = jax.vmap(_ADAM.update)(jnp.nan_to_num(of_logs), lanes.direction.adam)
+        size = COEFFICIENT_STEP * jnp.sin(np.pi * step.shared.done) ** 2
+        found = Coefficient(lanes.direction.log - size * change, adam)
+
+        def move(gradient: Params, state: Coefficient, lane: Lane) -> Lane:
+            own = Gradient(gradient, state=state)
+            return follow(self.setup, step, bundle, block, changes, own, lane)
+
+        return jax.vmap(move)(gradients, found, lanes)
+
+    def _over_draws(self, step: Step, lanes: Lane) -> tuple[Changes, Params, jax.Array]:
+        """The model's state follows the first draw, and the gradients are the mean of all."""
+        direction, draw = self.direction, self._at_drawn_weights
+        if direction.draws == 1:
+            return draw(step, lanes, 0)
+        each, is_split = direction.draws // direction.devices, direction.devices > 1
+        numbers = jnp.arange(each, dtype=np.int32) + (
+            each * lax.axis_index(AXIS) if is_split else 0
+        )
+        changes, *gradients = jax.vmap(functools.partial(draw, step, lanes))(numbers)
+        changes, gradients = take(changes, 0), jax.tree.map(lambda x: x.mean(axis=0), gradients)
+        if is_split:
+            changes, gradients = take(lax.all_gather(changes, AXIS), 0), lax.pmean(gradients, AXIS)
+        return changes, *gradients
+
+    def _at_drawn_weights(
+        self, step: Step, lanes: Lane, number: Count
+    ) -> tuple[Changes, Params, jax.Array]:
+        setup, shared = self.setup, step.shared
+        seed = derive(shared.seed, KeyUse.WEIGHTS, shared.iteration, number)
+        weights = drawn_weights(seed, setup.problem.objectives.count)
+        shares = basis(self.direction.degree, lanes.direction.log, weights[None])[0]
+        first, points = take(lanes, 0), setup.whole(lanes.params).take(lanes.params)
+        part = jax.tree.map(functools.partial(_mixed, shares), points)
+        # Rounding may take a mean of points on a bound past it.
+        params = setup.clipped(setup.whole(first.params).put(part), first.params)
+        lane = first._replace(params=params, frequencies=weights)
+        gradient = self.direction.gradient(setup, step, setup.whole(params), lane).grad
+        gradient = jax.tree.map(widen, gradient)
+
+        def of_log(point: Params) -> jax.Array:
+            terms = jax.tree.map(
+                lambda g, x, at: (g * (widen(x) - widen(at))).sum().real.astype(np.float32),
+                gradient, point, part,
+            )  # fmt: skip
+            return optax.tree.sum(terms)
+
+        # With this divisor, a plain step moves the parameters as far as it would a lane of a sweep.
+        gradients = jax.vmap(times, (0, None))(shares / (shares**2).sum(), gradient)
+        return model_changes(setup, step, lane), gradients, shares * jax.vmap(of_log)(points)
+
+
+def for_one_model(solver: Solver) -> Solver:
+    """The same steps for a lane with weights of its own, as pilot runs are."""
+    if not isinstance(solver.method.direction, ControlPoint):
+        return solver
+    method = dataclasses.replace(solver.method, direction=WeightedSum(), loop=Algorithm1)
+    return dataclasses.replace(solver, method=method)

@@ -1,0 +1,153 @@
+"""The result of `pareto_set`."""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_smoo._algorithm.bezier import basis
+from jax_smoo._base import checks
+from jax_smoo._base.types import Array, FilePath, Params, WeightRows, Weights
+from jax_smoo._compiling.memory import Resources
+from jax_smoo._compiling.retracing import public_call
+from jax_smoo._front import storage
+from jax_smoo._front.front import Front
+from jax_smoo._front.solution import Solution
+from jax_smoo._problem.models.base import AbsentBase, Base
+from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
+from jax_smoo._problem.names import in_order
+from jax_smoo._problem.problem import Problem, checked_of
+from jax_smoo._problem.weights import check_weights, shares, simplex_grid
+
+FORMAT, VERSION = "jax_smoo.pareto_set", 1
+# The default front is the finest even grid with no more lanes, or else the ends and their pairs.
+MOST_LANES = 66
+# Of two weights that the set itself chooses.
+LARGEST_LOG_RATIO = 14
+
+
+class Statistics(NamedTuple):
+    """A model's running statistics, as measured at some places in the set."""
+
+    # For each place, the control points' shares.
+    nodes: np.ndarray
+    # By the number of the array, with a leading axis over the places.
+    values: dict[int, np.ndarray]
+
+    def at(self, rows: np.ndarray) -> dict[int, np.ndarray]:
+        """A cubic spline in the shares, with a linear part (a polyharmonic spline)."""
+
+        def terms(x: np.ndarray) -> np.ndarray:
+            return np.hstack([np.linalg.norm(x[:, None] - self.nodes, axis=2) ** 3, x])
+
+        count, points = self.nodes.shape
+        system = np.vstack([terms(self.nodes), np.pad(self.nodes.T, ((0, 0), (0, points)))])
+        mixture, found = terms(rows) @ np.linalg.pinv(system)[:, :count], {}
+        for i, measured in self.values.items():
+            least = measured.astype(float).min(axis=0)
+            # A spline overshoots, and a variance must stay positive.
+            floor = np.where(least > 0, least / 2, np.where(least == 0, 0, -np.inf))
+            found[i] = np.maximum(np.tensordot(mixture, measured.astype(float), 1), floor).astype(
+                measured.dtype
+            )
+        return found
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ParetoSet:
+    """Parameters for any weights, as `pareto_set` has learned them.
+
+    Attributes:
+      names: the objectives' names.
+      maximize: for each objective, whether more is better.
+      degree: that of the Bézier simplex.
+      scale: what the objectives are divided by before they are weighted, if anything.
+    """
+
+    names: tuple[str, ...]
+    maximize: tuple[bool, ...]
+    degree: int
+    scale: np.ndarray | None
+    _: dataclasses.KW_ONLY
+    # As the parameters of a front, in the order of `simplex_grid(q, degree)`.
+    _points: Params
+    _log_coefficients: np.ndarray
+    _statistics: Statistics | None = None
+    _problem: Problem | None = None
+    _base: Base | AbsentBase | None = None
+    _memory_budget: int | None = None
+
+    def at(self, weights: Weights) -> Solution:
+        """The model for one vector of weights, with its values on all of the problem's data.
+
+        `weights` holds a non-negative number for each objective, in a list or by name.
+        """
+        return self._front(self._checked(weights, 1)[None])[0]
+
+    def front(self, weights: WeightRows | None = None) -> Front:
+        """A lane for each row of weights; by default an even grid of up to 66 lanes."""
+        if weights is None:
+            grids = (simplex_grid(len(self.names), parts) for parts in itertools.count(3))
+            fitting = list(itertools.takewhile(lambda grid: len(grid) <= MOST_LANES, grids))
+            weights = shares(fitting[-1] if fitting else simplex_grid(len(self.names), 2))
+        return self._front(self._checked(weights, 2))
+
+    def _checked(self, weights: Weights | WeightRows, ndim: int) -> np.ndarray:
+        checks.not_transformed("a ParetoSet")
+        ordered = in_order("weights", weights, self.names, missing=0, prefix="m_")
+        return np.asarray(check_weights(ordered, len(self.names), ndim, ("front", "at")))
+
+    @public_call()
+    def _front(self, weights: np.ndarray) -> Front:
+        front = Front(
+            self._mixed(self._shares(weights)), np.zeros(weights.shape),
+            np.full(len(weights), self._is_finite), weights, names=self.names,
+            maximize=self.maximize, scale=self.scale, _has_weights=True, _problem=self._problem,
+            _base=self._base,
+        )  # fmt: skip
+        if self._problem is None:
+            return dataclasses.replace(front, values=np.full(weights.shape, np.nan))
+        resources = Resources(memory_budget=self._memory_budget)
+        return front._evaluated(self._problem, checked_of(self._problem), self.maximize, resources)
+
+    def _shares(self, weights: np.ndarray) -> np.ndarray:
+        return basis(self.degree, self._log_coefficients.astype(float), shares(weights))
+
+    def _weights_at(self, places: np.ndarray) -> np.ndarray:
+        """Rows that are spread over the set as `places` are over the weights."""
+        corners = simplex_grid(len(self.names), self.degree).argmax(axis=0)
+        logs = self._log_coefficients[corners].astype(float) / self.degree
+        return shares(places * np.exp(np.maximum(logs.min() - logs, -LARGEST_LOG_RATIO)))
+
+    @np.errstate(all="ignore")
+    def _mixed(self, rows: np.ndarray) -> Params:
+        """The parameters for rows of the control points' shares."""
+        statistics, numbers = (
+            self._statistics.at(rows) if self._statistics else {},
+            itertools.count(),
+        )
+
+        def mixed(points: Array) -> Array:
+            if (number := next(numbers)) in statistics:
+                return statistics[number]
+            if not jnp.issubdtype(points.dtype, jnp.inexact):
+                return points[np.zeros(len(rows), int)]
+            wide = np.asarray(points, np.complex128 if jnp.iscomplexobj(points) else np.float64)
+            # Taken from the first, an entry that all points share stays exactly as it is.
+            return (wide[0] + np.tensordot(rows, wide - wide[0], 1)).astype(points.dtype)
+
+        return map_arrays(mixed, self._points)
+
+    @property
+    def _is_finite(self) -> bool:
+        leaves = [*jax.tree.leaves(arrays_of(self._points)), self._log_coefficients]
+        return all(np.isfinite(x).all() for x in leaves if jnp.issubdtype(x.dtype, jnp.inexact))
+
+    def __repr__(self) -> str:
+        return (
+            f"<ParetoSet of degree {self.degree} for {checks.listing(self.names)}, with "
+            f"{len(self._log_coefficients)} control points>"
+        )

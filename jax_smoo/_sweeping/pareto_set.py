@@ -1,0 +1,177 @@
+"""One run for all trade-offs: the public edge of Pareto-set learning."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jax_smoo._algorithm import bezier
+from jax_smoo._algorithm.assembly import assemble
+from jax_smoo._algorithm.parts import Scale, Setup, Solver
+from jax_smoo._algorithm.pilots import check_scale
+from jax_smoo._algorithm.state import Lane
+from jax_smoo._base import checks
+from jax_smoo._base.progress import progress_bar
+from jax_smoo._base.trees import on_host, with_keys
+from jax_smoo._base.types import FilePath, OptimizerLike
+from jax_smoo._compiling.cache import compiled, default_platform
+from jax_smoo._compiling.placement import Placement, Replicated
+from jax_smoo._compiling.retracing import public_call
+from jax_smoo._diagnostics.convergence import RunRecord, weights_to_check
+from jax_smoo._front.learned import ParetoSet
+from jax_smoo._optax.behaviour import behaviour_of
+from jax_smoo._problem.blocks import Labels
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.evaluation import within_budget
+from jax_smoo._problem.names import in_order
+from jax_smoo._problem.problem import Problem, base_of, unconstrained
+from jax_smoo._problem.weights import simplex_grid
+from jax_smoo._sweeping import lifecycle
+from jax_smoo._sweeping.chunk_runner import ChunkRunner
+from jax_smoo._sweeping.chunks import checkpoint_for, prepared
+from jax_smoo._sweeping.job import Job, RunOptions
+from jax_smoo._sweeping.running_statistics import measured
+from jax_smoo._sweeping.sweep import checked_front
+
+# Each is a copy of the trained parameters, and a term of the compiled step.
+MAX_CONTROL_POINTS = 500
+
+
+@public_call()
+def pareto_set(
+    problem: Problem,
+    optimizer: OptimizerLike,
+    *,
+    key: jax.Array,
+    iterations: int | None = None,
+    epochs: float | None = None,
+    degree: int = 2,
+    scale: Scale = None,
+    draws: int | None = None,
+    memory_budget: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: int | None = None,
+    progress: bool | None = None,
+    check: bool = True,
+) -> ParetoSet:
+    """Trains the parameters for all weights at once, as a smooth function of the weights.
+
+    That function is a Bézier simplex: a weighted mean of a few copies of the parameters, its
+    *control points*. Each step draws weights, and descends their weighted sum of the objectives.
+
+    Args:
+      problem: a `Problem` with two objectives or more, and without constraints.
+      optimizer: an Optax optimiser, a step size, or a function of the step that gives one. It keeps
+        a state for each control point. Let the step size decay, as the weights make steps noisy.
+      key: the source of all randomness.
+      iterations: the number of steps; about three times those of one lane of a sweep.
+      epochs: in place of `iterations`, passes over the data.
+      degree: how much the set can bend. With `q` objectives there are C(degree + q - 1, degree)
+        control points.
+      draws: how many weight vectors a step averages over, on one minibatch. One for each device
+        by default.
+      devices: devices to share the draws among. Each holds all control points.
+      scale, memory_budget, checkpoint, checkpoint_every, progress: as for `sweep`.
+      check: look for clearly better points afterwards, at a few weights. If there are any, a
+        `ConvergenceWarning` says so. It changes no result.
+
+    >>> problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: 3 * (x - 1) ** 2], 0.0)
+    >>> learned = smoo.pareto_set(problem, optax.adam(optax.cosine_decay_schedule(0.05, 1000)),
+    ...                           key=jax.random.key(0), iterations=1000)
+    >>> round(float(learned.at([0.5, 0.5]).params), 2)
+    0.5
+    """
+    checks.not_transformed("pareto_set")
+    options = RunOptions(None, memory_budget, devices, checkpoint, checkpoint_every, progress)
+    checked = unconstrained(problem, "pareto_set")
+    options, count = options.beside(checked.devices), checked.objectives.count
+    direction = _check_direction(degree, draws, count, len(options.devices or [None]))
+    solver, key = _check_optimizer(optimizer, direction, checked), checks.random_key(key)
+    steps = int(lifecycle.count_iterations(checked, solver, 1, iterations, epochs))
+    factors = check_scale(in_order("scale", scale, problem.names), checked, solver, steps)
+    checks.flag("check", check)
+    indices, places = simplex_grid(count, direction.degree), weights_to_check(count)
+    checked = within_budget(checked, options, len(places))
+    job = Job(checked, solver, indices, direction.degree, key, steps, factors, starts_alike=True)
+    with jax.set_mesh(None):
+        lanes, record = _trained(job.off_the_mesh(), options)
+    learned = ParetoSet(
+        problem.names, problem.maximize, direction.degree, record.scale,
+        _points=checked.model.whole(lanes.params),
+        _log_coefficients=lanes.direction.log,
+        _problem=problem, _base=base_of(problem), _memory_budget=options.memory_budget,
+    )  # fmt: skip
+    if not learned._is_finite:
+        checks.warn(
+            "the set turned non-finite, so ok is False for all weights. Try a smaller step size. "
+            "If that does not help, a short sweep with the same optimiser names the cause."
+        )
+        return learned
+    learned = dataclasses.replace(learned, _statistics=measured(checked, learned, key))
+    if check:
+        # The steps are shared out, as the check spends in proportion to those of all lanes.
+        front, share = learned.front(learned._weights_at(places)), steps * direction.draws / len(places)
+        as_sweep = dataclasses.replace(job, frequencies=front.frequencies, iterations=math.ceil(share))
+        checked_front(as_sweep, front, record, options)
+    return learned
+
+
+def _check_direction(
+    degree: int, draws: int | None, count: int, devices: int
+) -> bezier.ControlPoint:
+    degree = checks.whole_number("degree", degree)
+    draws = devices if draws is None else checks.whole_number("draws", draws)
+    if count < 2:
+        raise ValueError(
+            "the problem has one objective, so nothing is traded off; call smoo.solve."
+        )
+    if (points := math.comb(degree + count - 1, degree)) > MAX_CONTROL_POINTS:
+        raise ValueError(
+            f"degree is {degree}, which with {count} objectives makes {points:,} control points, "
+            f"past the limit of {MAX_CONTROL_POINTS}; lower it, or call smoo.sweep."
+        )
+    if draws % devices:
+        raise ValueError(
+            f"draws is {draws}, which {devices} devices cannot share evenly; pass a multiple of "
+            f"{devices}, or leave it out."
+        )
+    return bezier.ControlPoint(degree, draws, devices)
+
+
+def _check_optimizer(
+    optimizer: OptimizerLike, direction: bezier.ControlPoint, problem: CheckedProblem
+) -> Solver:
+    if isinstance(optimizer, Solver):
+        raise TypeError(
+            f"optimizer is a {optimizer!r}; pareto_set takes the optimiser itself, such as "
+            f"optax.adam(1e-3)."
+        )
+    whole, shapes = Labels.of(None, is_mask=True), problem.shapes()
+    solver = assemble("pareto_set", optimizer, direction, whole, loop=bezier.BezierLoop)
+    if behaviour_of(solver.optimizer, Setup.of(problem, solver, shapes).whole(shapes)).reads_value:
+        raise TypeError(
+            "optimizer reads the loss's value, as a line search does, but every step of pareto_set "
+            "has other weights and so another loss. Pass one with a step size, such as optax.adam."
+        )
+    problem.model.warn_of_adapters()
+    return solver
+
+
+def _trained(job: Job, options: RunOptions) -> tuple[Lane, RunRecord]:
+    """The control points on the host. Every step needs them all, so they are one piece."""
+    count = len(job.frequencies)
+    if options.devices is not None:
+        placement: Placement = Replicated(count, options.devices)
+    elif job.problem.devices:
+        placement = Placement.in_one_piece(count)
+    else:
+        placement = Placement(count, count, job.problem.profile().cost.flops / count)
+    checkpoint = checkpoint_for(job, options, count)
+    shared, pilots = prepared(job, placement, 1, checkpoint)
+    with progress_bar(options.progress, count * job.iterations, "Pareto set") as report:
+        runner = ChunkRunner(job, placement, shared, options.budget, checkpoint, report)
+        pieces, *_ = runner.trained(range(count))
+    return with_keys(placement.gather(pieces, count), pieces[0]), RunRecord(shared, pilots, {})
