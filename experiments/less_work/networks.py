@@ -30,31 +30,33 @@ class Network(NamedTuple):
     def problem(self, key: jax.Array) -> smoo.Problem:
         init = self.init(key)
         if init["statistics"]:
-            return smoo.Problem(self.losses, init, self.train, self.batch_size, mutable="statistics")
+            return smoo.Problem(
+                self.losses, init, self.train, self.batch_size, mutable="statistics"
+            )
         return smoo.Problem(self.stateless, init, self.train, self.batch_size)
 
     def stateless(self, variables: dict, batch: Any) -> jax.Array:
         return self.losses(variables, batch, True)[0]
 
 
-def _layers(key: jax.Array, *widths: int) -> list:
+def layers(key: jax.Array, *widths: int) -> list:
     keys, dense = jax.random.split(key, len(widths)), jax.nn.initializers.lecun_normal()
     shapes = itertools.pairwise(widths)
     return [(dense(k, s), jnp.zeros(s[1])) for k, s in zip(keys, shapes, strict=False)]
 
 
-def _through(layers: list, x: jax.Array) -> jax.Array:
-    for w, b in layers[:-1]:
+def through(network: list, x: jax.Array) -> jax.Array:
+    for w, b in network[:-1]:
         x = jax.nn.gelu(x @ w + b)
-    return x @ layers[-1][0] + layers[-1][1]
+    return x @ network[-1][0] + network[-1][1]
 
 
 def _dense(widths: tuple[int, ...], losses: Callable, count: int, rows: Any, size: int) -> Network:
     def of_variables(variables: dict, batch: Any, training: bool) -> tuple:
-        return losses(_through(variables["params"], batch[0]), *batch[1:]), {"statistics": {}}
+        return losses(through(variables["params"], batch[0]), *batch[1:]), {"statistics": {}}
 
     def init(key: jax.Array) -> dict:
-        return {"params": _layers(key, rows[0].shape[1], *widths), "statistics": {}}
+        return {"params": layers(key, rows[0].shape[1], *widths), "statistics": {}}
 
     order = np.random.default_rng(0).permutation(len(rows[0]))
     train, test = (
@@ -104,20 +106,20 @@ def convolutional(_: Run) -> Network:
             (jax.nn.initializers.he_normal()(k, (3, 3, a, b)), jnp.ones(b), jnp.zeros(b))
             for k, (a, b) in zip(keys, itertools.pairwise(channels), strict=True)
         ]
-        params = {"kernels": kernels, "head": _layers(last, 9 * channels[-1], 10)}
+        params = {"kernels": kernels, "head": layers(last, 9 * channels[-1], 10)}
         return {"params": params, "statistics": [(jnp.zeros(n), jnp.ones(n)) for n in channels[1:]]}
 
     def losses(variables: dict, batch: Any, training: bool) -> tuple:
         x, new = batch[0].reshape(-1, 10, 10, 1), []
-        layers = zip(variables["params"]["kernels"], variables["statistics"], (1, 2), strict=True)
-        for (kernel, gain, bias), old, stride in layers:
+        stages = zip(variables["params"]["kernels"], variables["statistics"], (1, 2), strict=True)
+        for (kernel, gain, bias), old, stride in stages:
             x = jax.lax.conv_general_dilated(
                 x, kernel, (stride, stride), "VALID", dimension_numbers=("NHWC", "HWIO", "NHWC")
             )
             mean, variance = (x.mean(axis=(0, 1, 2)), x.var(axis=(0, 1, 2))) if training else old
             new.append(optax.incremental_update((mean, variance), old, 1 - MOMENTUM))
             x = jax.nn.relu((x - mean) * jax.lax.rsqrt(variance + 1e-5) * gain + bias)
-        logits = jax.nn.log_softmax(_through(variables["params"]["head"], x.reshape(len(x), -1)))
+        logits = jax.nn.log_softmax(through(variables["params"]["head"], x.reshape(len(x), -1)))
         return -jnp.take_along_axis(logits, batch[1], axis=1).mean(axis=0), {"statistics": new}
 
     train, test = (tuple(map(jnp.asarray, rows)) for rows in two_digits.load())

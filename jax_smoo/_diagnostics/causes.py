@@ -59,9 +59,13 @@ def _warning(found: Findings, sweep: FinishedSweep, or_pareto: str) -> str | Non
             " The pilot runs of scale='auto', which are as long as the run, had not converged "
             "either, so the scale may be off."
         )
-    if found.is_off.any():
-        if isinstance(direction := sweep.solver.method.direction, ControlPoint):
+    if isinstance(direction := sweep.solver.method.direction, ControlPoint):
+        if found.is_off.any():
             return _of_a_set(found, front, direction.degree) + pilots
+        if found.hole is not None and _scales(found.hole.imbalance, front):
+            # The set has its middle at other weights than the few that were checked.
+            return None
+    if found.is_off.any():
         cause = _cause(found, sweep)
         return f"{_how_far(found, front)} Likeliest cause: {cause}{pilots}{or_pareto}"
     if found.hole is not None:

@@ -163,12 +163,8 @@ def _check_optimizer(
 def _trained(job: Job, options: RunOptions) -> tuple[Lane, RunRecord]:
     """The control points on the host. Every step needs them all, so they are one piece."""
     count = len(job.frequencies)
-    if options.devices is not None:
-        placement: Placement = Replicated(count, options.devices)
-    elif job.problem.devices:
-        placement = Placement.in_one_piece(count)
-    else:
-        placement = Placement(count, count, job.problem.profile().cost.flops / count)
+    devices = options.devices
+    placement = Replicated(count, devices) if devices else Placement.in_one_piece(count)
     checkpoint = checkpoint_for(job, options, count)
     shared, pilots = prepared(job, placement, 1, checkpoint)
     with progress_bar(options.progress, count * job.iterations, "Pareto set") as report:

@@ -1,0 +1,153 @@
+"""Alternation against the weighted sum, where one objective is costly and has no rows."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jax_smoo as smoo
+from experiments import common
+from experiments.less_work.networks import layers, through
+
+STEP_SIZES, BATCH_SIZES, CHEAP_STEPS = (0.003, 0.01, 0.03, 0.1), (64, 256, 1024, 4096), (4, 16, 64)
+# The sum gets so many seconds, and alternation these shares of them.
+SECONDS, SHARES = (1, 4), 2.0 ** np.arange(-3, 1.1, 0.5)
+CELLS = 20
+
+
+class Task(NamedTuple):
+    # The cheap one, and then the costly one.
+    objectives: list[Callable]
+    widths: tuple[int, ...]
+    data: Any
+    weights: np.ndarray
+
+
+def nuclear_norm(run: common.Run) -> Task:
+    """A network's error on three pollutants, against the sum of its layers' singular values."""
+
+    def error(network: list, batch: Any) -> jax.Array:
+        return jnp.mean((through(network, batch[0]) - batch[1]) ** 2)
+
+    def penalty(network: list, _: Any) -> jax.Array:
+        return sum(jnp.linalg.svd(w, compute_uv=False).sum() for w, _ in network)
+
+    rows, _ = run.pareto_data()
+    return Task([error, penalty], (35, 96, 96, 3), rows, np.array([[1, 1e-4], [1, 1e-3]]))
+
+
+def _heads(log_conductivity: jax.Array) -> jax.Array:
+    """Steady groundwater flow under even rain, with the head at zero around the edge."""
+    conductivity = jnp.exp(log_conductivity).reshape(CELLS, CELLS)
+    cell, wide = np.arange(CELLS**2).reshape(CELLS, CELLS), jnp.pad(conductivity, 1, "edge")
+    down, right = wide[1:, 1:-1] + wide[:-1, 1:-1], wide[1:-1, 1:] + wide[1:-1, :-1]
+    matrix = jnp.diag((down[1:] + down[:-1] + right[:, 1:] + right[:, :-1]).ravel())
+    for a, b, flow in (
+        (cell[1:], cell[:-1], down[1:-1]),
+        (cell[:, 1:], cell[:, :-1], right[:, 1:-1]),
+    ):
+        matrix = matrix.at[a, b].set(-flow).at[b, a].set(-flow)
+    return jnp.linalg.solve(matrix, jnp.full(CELLS**2, 0.2))
+
+
+def groundwater(_: common.Run) -> Task:
+    """A network maps the soil's conductivity. It must fit samples, and simulate the measured heads.
+
+    The soil is made up. Its samples are noisy and read too high, so the two objectives conflict.
+    """
+    random = np.random.default_rng(0)
+    waves, phases = random.normal(0, 4, (2, 24)), random.uniform(0, 2 * np.pi, 24)
+
+    def soil(places: np.ndarray) -> np.ndarray:
+        return np.cos(places @ waves + phases).sum(axis=1) / 4
+
+    centres = np.array(list(itertools.product(np.linspace(-1, 1, CELLS), repeat=2)), np.float32)
+    places, heads = random.uniform(-1, 1, (16384, 2)), _heads(soil(centres))
+    samples = soil(places) + 0.3 + random.normal(0, 0.3, len(places))
+
+    def at_samples(network: list, batch: Any) -> jax.Array:
+        return jnp.mean((through(network, 3 * batch[0])[:, 0] - batch[1]) ** 2)
+
+    def at_wells(network: list, _: Any) -> jax.Array:
+        return jnp.mean((_heads(through(network, 3 * centres)[:, 0]) - heads) ** 2) / heads.var()
+
+    rows = places.astype(np.float32), samples.astype(np.float32)
+    return Task([at_samples, at_wells], (2, 48, 48, 1), rows, np.array([[1, 0.1], [1, 1]]))
+
+
+class Setting(NamedTuple):
+    batch_size: int
+    # Steps on the cheap objective for each on the costly one; 0 for the weighted sum.
+    cheap_steps: int
+    step_size: float = STEP_SIZES[0]
+
+
+class Race:
+    def __init__(self, task: Task) -> None:
+        self.task, self.pace = task, functools.cache(self._pace)
+
+    def run(self, setting: Setting, iterations: int, seed: int) -> tuple[float, float]:
+        """The seconds, and the lanes' mean weighted loss on all rows."""
+        task, key = self.task, jax.random.key(seed)
+        init = layers(key, *task.widths)
+        problem = smoo.Problem(task.objectives, init, task.data, setting.batch_size)
+        # As arrays, so that a new schedule compiles nothing.
+        size, steps = jnp.array([setting.step_size, iterations * (setting.cheap_steps + 1)])
+        adam = optax.adam(lambda step: size * jnp.cos(np.pi / 2 * step / steps) ** 2)
+        solver, frequencies = smoo.weighted_sum(adam), None
+        if setting.cheap_steps:
+            solver = smoo.function_alternate(adam, objective_order="symmetric")
+            frequencies = setting.cheap_steps, 1
+        seconds, front = common.timed(lambda: smoo.sweep(
+            problem, solver, frequencies, weights=task.weights, key=key, iterations=iterations,
+            check=False,
+        ))  # fmt: skip
+        return seconds, np.nan_to_num((task.weights * front.values).sum(axis=1).mean(), nan=np.inf)
+
+    def _pace(self, batch_size: int, cheap_steps: int) -> float:
+        """Seconds for an outer iteration."""
+        setting, count = Setting(batch_size, cheap_steps), 1600 // (cheap_steps + 8)
+        short, long = (min(self.run(setting, n, 0)[0] for _ in range(3)) for n in (1, 1 + count))
+        return (long - short) / count
+
+    def for_seconds(self, setting: Setting, seconds: float, seed: int) -> tuple[float, float]:
+        return self.run(setting, max(1, round(seconds / self.pace(*setting[:2]))), seed)
+
+    def tuned(self, settings: list[Setting], seconds: float) -> Setting:
+        return min(settings, key=lambda setting: self.for_seconds(setting, seconds, 0)[1])
+
+    def time_to(self, loss: float, setting: Setting, seconds: float, seed: int) -> float:
+        """That of the first of ever longer runs to end below `loss`."""
+        runs = (self.for_seconds(setting, share * seconds, seed) for share in SHARES)
+        return next((taken for taken, found in runs if found <= loss), np.inf)
+
+
+def run(run: common.Run) -> None:
+    rows, few = [], slice(1, 2) if run.quick else slice(None)
+    sums, alternations = (
+        [Setting(*x) for x in itertools.product(sizes[few], steps, STEP_SIZES[few])]
+        for sizes, steps in ((BATCH_SIZES, [0]), (BATCH_SIZES[:2], CHEAP_STEPS[few]))
+    )
+    for name, task in ("Nuclear norm", nuclear_norm), ("Groundwater", groundwater):
+        race = Race(task(run))
+        for seconds in (0.1,) if run.quick else SECONDS:
+            best, lazy = race.tuned(sums, seconds), race.tuned(alternations, seconds / 2)
+            seeds = range(1, 2 if run.quick else 6)
+            times, losses = np.transpose([race.for_seconds(best, seconds, seed) for seed in seeds])
+            ratios = times / [
+                race.time_to(x, lazy, seconds, s) for x, s in zip(losses, seeds, strict=True)
+            ]
+            rows.append([
+                name, f"{np.median(times):.1f} s", f"{losses.mean():.3f}",
+                f"{best.batch_size} rows at {best.step_size}",
+                f"({lazy.cheap_steps}, 1), {lazy.batch_size} rows at {lazy.step_size}",
+                f"{np.median(ratios):.1f}× ({ratios.min():.1f} to {ratios.max():.1f})",
+            ])  # fmt: skip
+            print(rows[-1], flush=True)
+    header = ["Costly objective", "The sum's time", "Loss", "The sum", "Alternating"]
+    run.table("costly", [*header, "Alternating is faster by"], rows)
