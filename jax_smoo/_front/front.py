@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, overload
 import jax
 import numpy as np
 
+from jax_smoo._base import checks
 from jax_smoo._base.trees import on_device
 from jax_smoo._base.types import Data, FilePath, Maximize, ObjectiveId, Params
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
-from jax_smoo._front import joining, metrics, selection, storage, summary
+from jax_smoo._front import columns, joining, metrics, selection, storage, summary
 from jax_smoo._front.history import History
 from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, solution_of
 from jax_smoo._problem import evaluation
@@ -50,6 +51,7 @@ class Front:
       feasible: whether a lane meets all constraints. One that does not counts in no front.
       iterations: with `tol` or `best_on`, the outer iterations behind each lane's parameters.
       by_lane: the settings that differed by lane, if any.
+      annotations: the columns that `annotate` added, by name, if any.
       history: its `iterations` and `values` `(lanes, records, q)`, if asked for.
       scale: what the objectives were divided by while optimising, if anything.
 
@@ -75,6 +77,7 @@ class Front:
     feasible: np.ndarray = dataclasses.field(default_factory=lambda: np.ones((), bool))
     iterations: np.ndarray | None = None
     by_lane: Mapping[str, np.ndarray] | None = None
+    annotations: Mapping[str, np.ndarray] | None = None
     # The constraints' names, and what `pareto` says that it chose.
     _constraints: tuple[str, ...] = ()
     _note: str = ""
@@ -106,8 +109,10 @@ class Front:
             "iterations": None if self.iterations is None else _per_lane(self.iterations, ok, int),
             "by_lane": {n: _per_lane(x, ok, None) for n, x in (self.by_lane or {}).items()} or None,
         }
-        for name, value in checked.items():
+        added = {n: _per_lane(x, ok, float) for n, x in (self.annotations or {}).items()}
+        for name, value in (checked | {"annotations": added or None}).items():
             object.__setattr__(self, name, value)
+        columns.check_names(added, self)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -143,7 +148,8 @@ class Front:
         """The lanes of several fronts with the same objectives and kind of parameters, as one.
 
         The history and the scale are kept if all fronts have them alike, and `converged` and
-        `iterations` if all have them. A setting in `by_lane` is NaN for the fronts that lack it.
+        `iterations` if all have them. An annotation or a setting in `by_lane` is NaN for the fronts
+        that lack it.
         """
         if not (isinstance(fronts, list | tuple) and {type(f) for f in fronts} == {Front}):
             raise TypeError(f"fronts must be a list of one Front or more, got {fronts!r:.60}.")
@@ -169,7 +175,7 @@ class Front:
         self, on: Problem | Data, *, maximize: Maximize | None = None,
         memory_budget: int | None = None,
     ) -> "Front":  # fmt: skip
-        """The same lanes with other values, and without a history.
+        """The same lanes and annotations with other values, and without a history.
 
         Args:
           on: other data for the problem's objectives, such as a test set or a stream; or another
@@ -178,8 +184,10 @@ class Front:
             By default as that problem says.
           memory_budget: as for `sweep`.
 
-        Constraints and bounds are judged anew if that problem has any.
+        Constraints and bounds are judged anew if that problem has any. For code that JAX cannot
+        trace, use `annotate`.
         """
+        columns.refuse_annotator(on)
         if isinstance(on, Problem):
             problem, checked = on, checked_of(on)
             maximize = on.maximize if maximize is None else maximize
@@ -251,6 +259,16 @@ class Front:
         is_same = len(old) == len(new) and all(map(np.array_equal, old, new))
         return is_same and bool(self.feasible.all())
 
+    def annotate(self, function: columns.Annotator) -> "Front":
+        """The same lanes with more columns, in `annotations`. One of the same name is replaced.
+
+        Args:
+          function: any Python code that takes one lane's `params`, and returns a dictionary of
+            numbers. It is not called for failed lanes, which get NaN.
+        """
+        added = columns.annotated(self, function)
+        return dataclasses.replace(self, annotations={**(self.annotations or {}), **added})
+
     def pick(self, weights: selection.Weights = None, *, limits: selection.Limits = None) -> int:
         """The number of the non-dominated lane that suits a preference best.
 
@@ -260,9 +278,12 @@ class Front:
         Args:
           weights: one number per objective, a dictionary of them by name, or a single objective
             to make as good as possible. Equal by default.
-          limits: the worst value allowed, by objective, in its own units.
+          limits: the worst value allowed, by objective, in its own units. For an annotation, the
+            largest value allowed, or a pair `(least, largest)` in which either may be None. A lane
+            that such a limit rules out dominates no other.
         """
-        return selection.pick(self._losses(), self.names, signs_of(self.maximize), weights, limits)
+        signs, added = signs_of(self.maximize), self.annotations or {}
+        return selection.pick(self._losses(), self.names, signs, weights, limits, added)
 
     def knee(self) -> int:
         """The number of the lane where the front bulges most towards the ideal point.
@@ -272,26 +293,17 @@ class Front:
         """
         return selection.knee(self._losses())
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self, params: bool = False) -> "pandas.DataFrame":
         """A row per lane: `m_<name>` and `<name>` for each objective, `ok` and `nondominated`.
 
         `converged` follows if it was checked, `violation` and `feasible` under constraints, and
-        then `iterations` and the settings in `by_lane`, if there are any.
-        """
-        import pandas
+        then `iterations`, the settings in `by_lane` and the annotations, if there are any.
 
-        more = {"ok": self.ok, "nondominated": self.nondominated}
-        if self.converged is not None:
-            more["converged"] = self.converged
-        if self._constraints or self.violation.any() or not self.feasible.all():
-            more |= {"violation": self.violation, "feasible": self.feasible}
-        if self.iterations is not None:
-            more["iterations"] = self.iterations
-        more |= self.by_lane or {}
-        columns = [*self.frequencies.T, *self.values.astype(float).T, *more.values()]
-        labels = [*(f"m_{name}" for name in self.names), *self.names, *more]
-        frame = pandas.DataFrame(dict(enumerate(columns))).rename_axis("lane")
-        return frame.set_axis(labels, axis="columns")
+        Args:
+          params: whether to add a column for each number in `params`, named by its path, such as
+            `depth` or `layer.w[0, 1]`. More than 1,000 are refused.
+        """
+        return columns.to_frame(self, checks.flag("params", params))
 
     def plot(
         self,
@@ -340,7 +352,7 @@ class Front:
 def _per_lane(given: np.ndarray, ok: np.ndarray, dtype: type | None) -> np.ndarray:
     if np.shape(given) not in ((), ok.shape):
         raise ValueError(
-            f"a Front needs converged, violation, feasible, iterations and by_lane with an entry "
-            f"for each of its {len(ok)} lanes; got shape {np.shape(given)}."
+            f"a Front needs converged, violation, feasible, iterations, by_lane and annotations "
+            f"with an entry for each of its {len(ok)} lanes; got shape {np.shape(given)}."
         )
     return np.array(np.broadcast_to(given, ok.shape), dtype)

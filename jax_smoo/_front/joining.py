@@ -50,6 +50,10 @@ def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str,
         unknown = np.full(len(front["values"]), np.nan)
         front["by_lane"] = {name: (front["by_lane"] or {}).get(name, unknown) for name in settings}
     fields = {name: _stacked([front[name] for front in fronts]) for name in by_lane}
+    fields["annotations"] = {
+        name: np.concatenate([_annotation(front, name) for front in fronts])
+        for name in {name: None for front in fronts for name in front["annotations"] or ()}
+    }
     histories = [front["history"] for front in fronts]
     fields["history"] = None
     if _alike([history and history.iterations for history in histories]):
@@ -62,6 +66,10 @@ def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str,
     if len(notes := {front["_note"] for front in fronts}) > 1:
         fields["_note"] = "Joined from several runs of pareto." if all(notes) else ""
     return fields
+
+
+def _annotation(front: dict[str, PyTree], name: str) -> np.ndarray:
+    return (front["annotations"] or {}).get(name, np.full(len(front["values"]), np.nan))
 
 
 def _layout(params: PyTree) -> dict[str, tuple[int, ...]]:

@@ -7,12 +7,14 @@ from typing import TypeAlias
 import numpy as np
 import numpy.typing as npt
 
+from jax_smoo._base import checks
 from jax_smoo._base.types import ObjectiveId
 from jax_smoo._front.metrics import nondominated
 from jax_smoo._problem.names import by_number, has_labels, in_order
 
 Weights: TypeAlias = ObjectiveId | Mapping[str, float] | Mapping[int, float] | npt.ArrayLike | None
-Limits: TypeAlias = Mapping[str, float] | Mapping[int, float] | None
+Limit: TypeAlias = float | tuple[float | None, float | None]
+Limits: TypeAlias = Mapping[str, Limit] | Mapping[int, float] | Mapping[ObjectiveId, Limit] | None
 
 
 def normalised(losses: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -31,10 +33,17 @@ def _candidates(losses: np.ndarray) -> np.ndarray:
 
 
 def pick(
-    losses: np.ndarray, names: Sequence[str], signs: np.ndarray, weights: Weights, limits: Limits
-) -> int:
+    losses: np.ndarray, names: Sequence[str], signs: np.ndarray, weights: Weights, limits: Limits,
+    annotations: Mapping[str, np.ndarray],
+) -> int:  # fmt: skip
     best = _candidates(losses)
     z = normalised(losses, best)
+    if annotations and limits is not None and has_labels(limits):
+        given = dict[ObjectiveId, Limit](limits.items())
+        for name in (name for name in given if isinstance(name, str)):
+            checks.one_of("a name in limits", name, [*names, *annotations])
+        intervals = {n: _interval(n, given.pop(n)) for n in annotations if n in given}
+        best, limits = nondominated(_allowed(losses, intervals, annotations)), given
     lanes = np.flatnonzero(_within(losses, best, names, signs, limits))
     terms = z[lanes] * _check_weights(weights, names)
     # The largest term, since a sum would never choose a lane on a concave part.
@@ -67,6 +76,41 @@ def _check_weights(weights: Weights, names: Sequence[str]) -> np.ndarray:
             f"dictionary of them by name, or one objective's name; got {weights!r}."
         )
     return vector / vector.sum()
+
+
+def _allowed(
+    losses: np.ndarray,
+    intervals: Mapping[str, tuple[float, float]],
+    annotations: Mapping[str, np.ndarray],
+) -> np.ndarray:
+    """With NaN for the lanes whose annotations lie outside the intervals."""
+    allowed = np.isfinite(losses).all(axis=1)
+    for name, (least, largest) in intervals.items():
+        column = annotations[name]
+        known = column[allowed & ~np.isnan(column)]
+        if unknown := allowed.sum() - len(known):
+            checks.warn(
+                f"{unknown} lane(s) have no value of {name!r}, so its limit rules them out. After "
+                f"refine or concatenate, call annotate again."
+            )
+        allowed &= (least <= column) & (column <= largest)
+        if not allowed.any():
+            found = f"from {known.min():.6g} to {known.max():.6g}" if len(known) else "no value"
+            raise ValueError(
+                f"no lane meets the limit {least:.6g} <= {name} <= {largest:.6g}; those left to "
+                f"choose from have {found}. Loosen the limits."
+            )
+    return np.where(allowed[:, None], losses, np.nan)
+
+
+def _interval(name: str, limit: Limit) -> tuple[float, float]:
+    is_pair = isinstance(limit, tuple | list) and len(limit) == 2
+    least, largest = np.array(limit, object) if is_pair else (None, limit)
+    what, example = f"the limit on {name}", "0.9, or a pair (least, largest) such as (0.5, None)"
+    return (
+        -np.inf if least is None else checks.real_number(what, least, example),
+        np.inf if is_pair and largest is None else checks.real_number(what, largest, example),
+    )
 
 
 def _within(

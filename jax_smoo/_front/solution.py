@@ -32,7 +32,7 @@ class Solution:
       names: the objectives' names.
       maximize: for each objective, whether more is better.
       iterations: with `tol` or `best_on`, the outer iterations behind `params`.
-      converged, violation, feasible, by_lane: of a lane of a `Front`, its entries there.
+      converged, violation, feasible, by_lane, annotations: of a `Front`'s lane, its entries there.
     """
 
     params: Params
@@ -47,6 +47,7 @@ class Solution:
     feasible: Array | None = None
     iterations: Array | None = None
     by_lane: Mapping[str, Array] | None = None
+    annotations: Mapping[str, Array] | None = None
     # The paths of the base, which a file leaves out.
     _held: tuple[str, ...] = static_field(())
 
@@ -61,6 +62,7 @@ class Solution:
         base = Base.within(self.params, self._held)
         fields["params"] = base.taken_out_of(self.params)
         fields = map_arrays(lambda x: on_host(x)[None], fields) | {"_base": base}
+        fields["annotations"] = {n: np.ravel(x) for n, x in (self.annotations or {}).items()}
         history = self.history and History(self.history.iterations, self.history.values[None])
         storage.save(path, vars(self) | fields | {"history": history})
 
@@ -95,4 +97,7 @@ def lanes_of(front: Mapping[str, PyTree], chosen: int | np.ndarray) -> dict[str,
     history = front["history"] and History(
         front["history"].iterations, front["history"].values[chosen]
     )
+    # Mapping over them as a pytree would sort their names.
+    added = {name: x[chosen] for name, x in (front.get("annotations") or {}).items()}
+    fields["annotations"] = added or None
     return fields | {"params": map_arrays(on_device, fields["params"]), "history": history}

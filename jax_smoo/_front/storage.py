@@ -12,6 +12,8 @@ where present, and the header's `constraints`, `note`, `by_lane` (their names) a
 
 Format 3 adds the header's `base`: the path and a digest of each array that `train=` left out.
 Those arrays are not stored, and are null in `tree`.
+
+Format 4 adds the arrays `annotation_<number>`, and the header's `annotations` (their names).
 """
 
 import contextlib
@@ -36,7 +38,7 @@ from jax_smoo._problem.models.base import AbsentBase, Base, require_same
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.models.model import Model
 
-FORMAT, VERSION = "jax_smoo.front", 3
+FORMAT, VERSION = "jax_smoo.front", 4
 LANE_ARRAYS = "values", "ok", "frequencies", "converged", "violation", "feasible", "iterations"
 
 
@@ -46,6 +48,8 @@ def save(path: FilePath, fields: dict[str, Any]) -> None:
     arrays |= {f"param_{i}": leaf for i, (_, leaf) in enumerate(found)}
     by_lane = fields["by_lane"] or {}
     arrays |= {f"by_lane_{i}": column for i, column in enumerate(by_lane.values())}
+    annotations = fields.get("annotations") or {}
+    arrays |= {f"annotation_{i}": column for i, column in enumerate(annotations.values())}
     if (history := fields["history"]) is not None:
         arrays |= {"history_iterations": history.iterations, "history_values": history.values}
     encoded = {name: _encode(array) for name, array in arrays.items() if array is not None}
@@ -58,6 +62,7 @@ def save(path: FilePath, fields: dict[str, Any]) -> None:
         "note": fields.get("_note", ""),
         "weights": fields.get("_has_weights", False),
         "by_lane": list(by_lane),
+        "annotations": list(annotations),
         "base": fields["_base"].digests if fields.get("_base") else {},
         "tree": _describe(fields["params"]),
         "paths": [keystr(where) for where, _ in found],
@@ -109,7 +114,9 @@ def load(path: FilePath, like: PyTree) -> dict[str, Any]:
     if "history_values" in arrays:
         history = History(arrays.pop("history_iterations"), arrays.pop("history_values"))
     by_lane = {name: arrays.pop(f"by_lane_{i}") for i, name in enumerate(header.get("by_lane", ()))}
+    added = {n: arrays.pop(f"annotation_{i}") for i, n in enumerate(header.get("annotations", ()))}
     return arrays | {
+        "annotations": added or None,
         "by_lane": by_lane or None,
         "params": params,
         "history": history,

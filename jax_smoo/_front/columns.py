@@ -1,0 +1,155 @@
+"""A front as a table: its own columns, those that `annotate` adds, and those of its parameters."""
+
+import inspect
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+from jax.tree_util import GetAttrKey, keystr
+
+from jax_smoo._base.checks import listing
+from jax_smoo._base.trees import is_key
+from jax_smoo._base.types import Array, KeyPath, Params
+from jax_smoo._problem.models.frameworks import arrays_of, has_variables
+
+if TYPE_CHECKING:
+    import pandas
+
+    from jax_smoo._front.front import Front
+
+Annotator: TypeAlias = Callable[[Params], Mapping[str, npt.ArrayLike]]
+# Not a dictionary, as an objective may have the name of another column.
+Columns: TypeAlias = list[tuple[str, np.ndarray]]
+
+RESERVED = "lane", "ok", "nondominated", "converged", "violation", "feasible", "iterations"
+# Nobody reads a wider table, and a network would make millions of columns.
+MOST_PARAMETERS = 1000
+
+
+def annotated(front: "Front", function: Annotator) -> dict[str, np.ndarray]:
+    """The function's numbers by name, with NaN for failed lanes."""
+    if not callable(function):
+        raise TypeError(
+            f"function must be a function params -> dictionary of numbers, got {function!r:.60}."
+        )
+    lanes = np.flatnonzero(front.ok).tolist()
+    found: dict[str, np.ndarray] = {}
+    for lane in lanes:
+        params = front[lane].params
+        try:
+            result = function(params)
+        except Exception as error:
+            error.add_note(f"annotate called the function on lane {lane}: front[{lane}].params.")
+            raise
+        if not (isinstance(result, Mapping) and all(isinstance(name, str) for name in result)):
+            raise TypeError(
+                f"function must return a dictionary of numbers by name, such as "
+                f"{{'stress': 1.5}}; for lane {lane} it returns {result!r:.80}."
+            )
+        if lane == lanes[0]:
+            check_names(result, front)
+            found = {name: np.full(len(front), np.nan) for name in result}
+        if result.keys() != found.keys():
+            raise ValueError(
+                f"function returns the names {[*result]} for lane {lane}, and {[*found]} for lane "
+                f"{lanes[0]}. Return the same for every lane, with float('nan') for no value."
+            )
+        for name, value in result.items():
+            found[name][lane] = _number(value, name, lane)
+    return found
+
+
+def refuse_annotator(on: object) -> None:
+    """The only function that `evaluate` takes is a stream's, which needs no argument."""
+    try:
+        if inspect.isfunction(on):
+            inspect.signature(on).bind()
+    except TypeError:
+        raise TypeError(
+            f"on must be data, a stream or a Problem; got the function {on!r:.60}. To score each "
+            f"lane with any Python code, even code that JAX cannot trace, use front.annotate."
+        ) from None
+
+
+def _number(value: npt.ArrayLike, name: str, lane: int) -> float:
+    array = np.asarray(value, object if isinstance(value, list | tuple) else None)
+    if array.ndim or not _is_real(array):
+        raise TypeError(
+            f"function must return one real number for each name; for lane {lane}, {name!r} is "
+            f"{value!r:.60}. Give each number its own name, and use float('nan') for no value."
+        )
+    return float(array)
+
+
+def _is_real(array: Array) -> bool:
+    return any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
+
+
+def check_names(annotations: Collection[str], front: "Front") -> None:
+    taken = {*RESERVED, *front.names, *(f"m_{n}" for n in front.names), *(front.by_lane or ())}
+    if clashes := [name for name in annotations if name in taken]:
+        raise ValueError(
+            f"an annotation cannot share its name with an objective or another column of the "
+            f"front, as {listing(clashes)} would; give one of the two another name."
+        )
+
+
+def _arrays(params: Params) -> list[tuple[KeyPath, Array]]:
+    return [(p, x) for p, x in jax.tree.leaves_with_path(arrays_of(params)) if not is_key(x)]
+
+
+def count_parameters(params: Params) -> int:
+    return sum(math.prod(x.shape[1:]) for _, x in _arrays(params))
+
+
+def of_parameters(params: Params, taken: Collection[str]) -> Columns:
+    """Named as in `depth`, `layers[0].kernel[2, 1]` or, for a bare array, `params[3]`."""
+    columns, is_nnx = [], has_variables(params)
+    for path, leaf in _arrays(params):
+        # Every NNX variable keeps its array in an attribute, which tells the reader nothing.
+        path = path[:-1] if is_nnx and path[-1] == GetAttrKey("value") else path
+        parts = (keystr((part,), simple=True) for part in path)
+        stem = "".join(f"[{part}]" if part.isdigit() else f".{part}" for part in parts)
+        array = np.asarray(leaf)
+        # Pandas knows no bfloat16.
+        array = array if array.dtype.type.__module__ == "numpy" else array.astype(np.float32)
+        for index in np.ndindex(array.shape[1:]):
+            columns.append((stem + (str(list(index)) if index else ""), array[:, *index]))
+    is_short = all(name.startswith(".") and name[1:] not in taken for name, _ in columns)
+    return [(name[1:] if is_short else f"params{name}", x) for name, x in columns]
+
+
+def of_the_run(front: "Front") -> dict[str, np.ndarray]:
+    found = {"ok": front.ok, "nondominated": front.nondominated}
+    if front.converged is not None:
+        found["converged"] = front.converged
+    if front._constraints or front.violation.any() or not front.feasible.all():
+        found |= {"violation": front.violation, "feasible": front.feasible}
+    if front.iterations is not None:
+        found["iterations"] = front.iterations
+    return found | dict(front.by_lane or {})
+
+
+def to_frame(front: "Front", with_params: bool) -> "pandas.DataFrame":
+    import pandas
+
+    columns = [
+        *zip((f"m_{name}" for name in front.names), front.frequencies.T, strict=True),
+        *zip(front.names, front.values.astype(float).T, strict=True),
+        *of_the_run(front).items(),
+        *(front.annotations or {}).items(),
+    ]
+    if with_params:
+        if (count := count_parameters(front.params)) > MOST_PARAMETERS:
+            raise ValueError(
+                f"params=True would add {count:,} columns, and the limit is {MOST_PARAMETERS:,}. "
+                f"Choose the numbers that you need with front.annotate(function).to_frame(), or "
+                f"read the arrays in front.params."
+            )
+        columns += of_parameters(front.params, {"lane", *dict(columns)})
+    frame = pandas.DataFrame({i: column for i, (_, column) in enumerate(columns)})
+    return frame.rename_axis("lane").set_axis([name for name, _ in columns], axis="columns")
