@@ -60,6 +60,11 @@ def parabolas(start=0.0):
     return smoo.Problem([left, right], start, names=["left", "right"])
 
 
+def decay(size, steps):
+    """Optax's own schedules need JAX's lenient promotion."""
+    return lambda step: size * jnp.cos(np.pi / 2 * step.astype(float) / steps) ** 2
+
+
 def front_of(values, ok=None, **options):
     """A front with these values, whose lane i has the parameter i."""
     values = np.asarray(values, float)

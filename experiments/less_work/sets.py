@@ -13,7 +13,7 @@ import optax
 
 import jax_smoo as smoo
 from experiments import common
-from experiments.less_work.networks import NETWORKS, Network, fairness
+from experiments.less_work.networks import NETWORKS, Network, fairness, one_output
 
 STEP_SIZES, LANE_STEPS, SET_STEPS = (0.0003, 0.001, 0.003, 0.01, 0.03), 1000, 2500
 
@@ -25,7 +25,7 @@ def volume_ratio(values: np.ndarray, peer: np.ndarray) -> float:
     return smoo.metrics.hypervolume(values, reference) / smoo.metrics.hypervolume(peer, reference)
 
 
-def _adam(step_size: Any, steps: int) -> optax.GradientTransformation:
+def decaying_adam(step_size: Any, steps: int) -> optax.GradientTransformation:
     return optax.adam(lambda step: step_size * jnp.cos(np.pi / 2 * step / steps) ** 2)
 
 
@@ -35,7 +35,7 @@ def by_hand(network: Network, steps: int, is_mapped: bool) -> Callable:
     def train(
         init: dict, weights: jax.Array, step_size: jax.Array, key: jax.Array, data: Any
     ) -> dict:
-        adam, count = _adam(step_size, steps), len(data[0])
+        adam, count = decaying_adam(step_size, steps), len(data[0])
         keys = jax.random.split(key, -(-steps * network.batch_size // count))
         order = jax.vmap(lambda key: jax.random.permutation(key, count))(keys).ravel()
 
@@ -93,7 +93,7 @@ class Contest:
         self, weights: np.ndarray, step_size: float, seed: int, **options: Any
     ) -> tuple[float, list]:
         key, steps = jax.random.key(seed), self.steps[1] // options.get("draws", 1)
-        problem, adam = self.network.problem(key), _adam(jnp.float32(step_size), steps)
+        problem, adam = self.network.problem(key), decaying_adam(jnp.float32(step_size), steps)
         options = {"key": key, "iterations": steps, "check": False, **options}
         seconds, found = common.timed(lambda: smoo.pareto_set(problem, adam, **options))
         return seconds, self._scores(found.front(weights).params)
@@ -144,3 +144,16 @@ def networks(run: common.Run) -> None:
         print(f"{len(said)} warnings", *(x.message for x in said[:1]))
     header = ["Network", "Lanes", "Step sizes", "Hypervolume, training rows", "Held-out rows"]
     run.table("pareto-set", [*header, "Peer, s", "Faster by", "With the check"], rows)
+
+
+def draws(run: common.Run) -> None:
+    """As many gradients in all, in fewer steps."""
+    contest, rows = Contest(one_output(run), 50 if run.quick else 1), []
+    weights = contest.grid(0)
+    for count in (4,) if run.quick else (1, 2, 4):
+        way = functools.partial(contest.learned, draws=count)
+        size = contest.tuned(way, STEP_SIZES[-3:])
+        found = [way(weights, size, seed) for seed in range(1, 6)]
+        losses = [(weights * values[0]).sum(axis=1).mean() for _, values in found]
+        rows.append([count, size, common.spread(losses), f"{np.median([x for x, _ in found]):.2f}"])
+    run.table("draws", ["`draws`", "Step size", "Mean weighted loss", "Seconds"], rows)

@@ -109,7 +109,8 @@ class BezierLoop(Algorithm1):
 
     def take_steps(self, step: Step, bundle: Partition, block: Count, lanes: Lane) -> Lane:
         changes, gradients, of_logs = self._over_draws(step, lanes)
-        change, adam = jax.vmap(_ADAM.update)(jnp.nan_to_num(of_logs), lanes.direction.adam)
+        with jax.numpy_dtype_promotion("standard"):
+            change, adam = jax.vmap(_ADAM.update)(jnp.nan_to_num(of_logs), lanes.direction.adam)
         size = COEFFICIENT_STEP * jnp.sin(np.pi * step.shared.done) ** 2
         found = Coefficient(lanes.direction.log - size * change, adam)
 
@@ -132,7 +133,7 @@ class BezierLoop(Algorithm1):
         changes, gradients = take(changes, 0), jax.tree.map(lambda x: x.mean(axis=0), gradients)
         if is_split:
             changes, gradients = take(lax.all_gather(changes, AXIS), 0), lax.pmean(gradients, AXIS)
-        return changes, *gradients
+        return changes, gradients[0], gradients[1]
 
     def _at_drawn_weights(
         self, step: Step, lanes: Lane, number: Count

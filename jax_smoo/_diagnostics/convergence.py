@@ -27,6 +27,9 @@ from jax_smoo._problem.checked import CheckedProblem
 # In units of the front's extent: how far the whole front may lie behind the points found, which
 # costs about twice that share of the hypervolume, and how far a single lane may lag.
 FRONT_LIMIT, LANE_LIMIT = 0.005, 0.08
+# In a Pareto set, a lane that lags stands for all weights around it. This limit is for problems so
+# small that the descents see all rows; a network's ends nearly always lag by more, as in a sweep.
+SET_LIMIT = 0.01
 # How much it counts if the front only falls short at an end, where little volume lies.
 AT_AN_END = 0.25
 # The ends that are watched, beside the middle, as each is one more descent.
@@ -138,12 +141,13 @@ class Check:
         self.are_rivals = not problem.is_noisy and self._share_frozen()
         # The watched lanes descend, and the one that another lane beats by most.
         self.watched = watched(self.weights)
-        if isinstance(solver.method.direction, ControlPoint):
+        if is_set := isinstance(solver.method.direction, ControlPoint):
             self.watched = np.arange(len(self.weights))[: len(weights_to_check(MAX_ENDS))]
         width = len(self.watched) + 1
         steps = sweep.iterations * int(draws_per_iteration(problem, solver, sweep.total))
         like = self._params_of(np.zeros(width, int))
         self.descents = Descents(problem, solver, like, len(front) * steps, sweep.resources)
+        self.lane_limit = SET_LIMIT if is_set and self.descents.show_each_step else LANE_LIMIT
         self.start = self._losses_at_init(width)
 
     def findings(self) -> Findings:
@@ -237,7 +241,7 @@ class Check:
         is_end = (self.weights[chosen] == 0).any(axis=1)
         parts = (1, chosen[~is_end]), (AT_AN_END, chosen[is_end])
         level = max(share * behind[part].mean() for share, part in parts if len(part))
-        return FRONT_LIMIT if level > FRONT_LIMIT else LANE_LIMIT
+        return FRONT_LIMIT if level > FRONT_LIMIT else self.lane_limit
 
     def _is_descending(
         self, chosen: np.ndarray, path: Trajectory, is_off: np.ndarray

@@ -29,6 +29,11 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
+# The note of a front whose lanes are sound, and only lack values.
+NO_VALUES = (
+    "The set was loaded without its problem, so there are no values; call evaluate(problem)."
+)
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Front:
@@ -242,8 +247,11 @@ class Front:
             front = dataclasses.replace(
                 front, violation=np.maximum(violation, outside), feasible=is_met & (outside == 0)
             )
+        is_first = self._note == NO_VALUES
         return dataclasses.replace(
             front,
+            ok=self.ok | is_first,
+            _note="" if is_first else self._note,
             values=np.asarray(on_all_rows(checked, measure)) if len(self) else self.values,
             names=problem.names,
             maximize=directions(maximize, problem.names),

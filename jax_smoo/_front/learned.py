@@ -14,15 +14,14 @@ from jax_smoo._base.types import Array, FilePath, Params, WeightRows, Weights
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front import storage
-from jax_smoo._front.front import Front
+from jax_smoo._front.front import NO_VALUES, Front
 from jax_smoo._front.solution import Solution
 from jax_smoo._problem.models.base import AbsentBase, Base
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
 from jax_smoo._problem.names import in_order
-from jax_smoo._problem.problem import Problem, checked_of
+from jax_smoo._problem.problem import Problem, base_of, checked_of
 from jax_smoo._problem.weights import check_weights, shares, simplex_grid
 
-FORMAT, VERSION = "jax_smoo.pareto_set", 1
 # The default front is the finest even grid with no more lanes, or else the ends and their pairs.
 MOST_LANES = 66
 # Of two weights that the set itself chooses.
@@ -85,7 +84,8 @@ class ParetoSet:
 
         `weights` holds a non-negative number for each objective, in a list or by name.
         """
-        return self._front(self._checked(weights, 1)[None])[0]
+        found = self._front(self._checked(weights, 1)[None])[0]
+        return found if self._problem else dataclasses.replace(found, ok=np.array(self._is_finite))
 
     def front(self, weights: WeightRows | None = None) -> Front:
         """A lane for each row of weights; by default an even grid of up to 66 lanes."""
@@ -94,6 +94,43 @@ class ParetoSet:
             fitting = list(itertools.takewhile(lambda grid: len(grid) <= MOST_LANES, grids))
             weights = shares(fitting[-1] if fitting else simplex_grid(len(self.names), 2))
         return self._front(self._checked(weights, 2))
+
+    def save(self, path: FilePath) -> None:
+        """Writes the control points to one `.npz` file, as `Front.save` does its lanes."""
+        arrays = {"log_coefficients": self._log_coefficients, "scale": self.scale}
+        if self._statistics is not None:
+            nodes, values = self._statistics
+            arrays |= {"nodes": nodes, **{f"statistic_{i}": x for i, x in values.items()}}
+        header = {"names": self.names, "maximize": self.maximize, "degree": self.degree}
+        storage.PARETO_SET.write(path, header, arrays, self._points, self._base)
+
+    @classmethod
+    @public_call()
+    def load(cls, path: FilePath, like: Problem | Params = None) -> "ParetoSet":
+        """Reads a saved set.
+
+        A file holds no functions, so only with the `Problem` as `like` do `at` and `front` give
+        values. Otherwise `like` is as for `Front.load`, and the values are NaN.
+        """
+        problem = like if isinstance(like, Problem) else None
+        if problem is not None:
+            checked = checked_of(problem)
+            like = checked.model.whole(checked.start(jax.random.key(0), 0), base=base_of(problem))
+        header, stored, points, base = storage.PARETO_SET.read(path, like)
+        names, maximize = tuple(header["names"]), tuple(header["maximize"])
+        if problem is not None and (problem.names, problem.maximize) != (names, maximize):
+            raise ValueError(
+                f"like has the objectives {problem.names} with maximize={problem.maximize}, and "
+                f"{path} has {names} with {maximize}. Pass the problem that it was trained on; "
+                f"front.evaluate takes any other."
+            )
+        arrays = {name: np.asarray(x) for name, x in stored.items()}
+        values = {int(n.split("_")[1]): x for n, x in arrays.items() if n.startswith("statistic_")}
+        return cls(
+            names, maximize, header["degree"], arrays.get("scale"), _points=points,
+            _log_coefficients=arrays["log_coefficients"], _problem=problem, _base=base,
+            _statistics=Statistics(arrays["nodes"], values) if values else None,
+        )  # fmt: skip
 
     def _checked(self, weights: Weights | WeightRows, ndim: int) -> np.ndarray:
         checks.not_transformed("a ParetoSet")
@@ -109,12 +146,14 @@ class ParetoSet:
             _base=self._base,
         )  # fmt: skip
         if self._problem is None:
-            return dataclasses.replace(front, values=np.full(weights.shape, np.nan))
+            return dataclasses.replace(
+                front, values=np.full(weights.shape, np.nan), _note=NO_VALUES * self._is_finite
+            )
         resources = Resources(memory_budget=self._memory_budget)
         return front._evaluated(self._problem, checked_of(self._problem), self.maximize, resources)
 
     def _shares(self, weights: np.ndarray) -> np.ndarray:
-        return basis(self.degree, self._log_coefficients.astype(float), shares(weights))
+        return np.asarray(basis(self.degree, self._log_coefficients.astype(float), shares(weights)))
 
     def _weights_at(self, places: np.ndarray) -> np.ndarray:
         """Rows that are spread over the set as `places` are over the weights."""

@@ -1,4 +1,4 @@
-"""The `.npz` file of a front.
+"""The `.npz` files of a front and of a Pareto set.
 
 `header` is UTF-8 JSON with the format's name and version, the objectives' names and
 directions, the tree of parameters, and each array's dtype. The arrays are `values`, `ok`,
@@ -14,6 +14,10 @@ Format 3 adds the header's `base`: the path and a digest of each array that `tra
 Those arrays are not stored, and are null in `tree`.
 
 Format 4 adds the arrays `annotation_<number>`, and the header's `annotations` (their names).
+
+A Pareto set's format 1 has its control points as `param_<leaf number>`, and `log_coefficients`, in
+the order of `simplex_grid(q, degree)`. `scale`, `nodes` and `statistic_<leaf number>` follow where
+present. Its header has `names`, `maximize` and `degree`, and the rest as a front's has.
 """
 
 import contextlib
@@ -22,9 +26,9 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,30 +36,119 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jax_smoo._base.trees import is_key, on_device
-from jax_smoo._base.types import Array, FilePath, PyTree
+from jax_smoo._base.types import Array, FilePath, Params, PyTree
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.base import AbsentBase, Base, require_same
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.models.model import Model
 
-FORMAT, VERSION = "jax_smoo.front", 4
 LANE_ARRAYS = "values", "ok", "frequencies", "converged", "violation", "feasible", "iterations"
 
 
+class Format(NamedTuple):
+    """A kind of file that holds parameters along a leading axis, and other arrays by name."""
+
+    name: str
+    version: int
+    # For messages: what it holds, and that one's class.
+    noun: str
+    owner: str
+
+    def write(
+        self, path: FilePath, header: Mapping[str, object], arrays: Mapping[str, Array | None],
+        params: Params, base: Base | AbsentBase | None,
+    ) -> None:  # fmt: skip
+        found = jax.tree.leaves_with_path(arrays_of(params))
+        arrays = {**arrays, **{f"param_{i}": leaf for i, (_, leaf) in enumerate(found)}}
+        encoded = {name: _encode(array) for name, array in arrays.items() if array is not None}
+        header = {
+            "format": self.name,
+            "version": self.version,
+            **header,
+            "base": base.digests if base else {},
+            "tree": _describe(params),
+            "paths": [keystr(where) for where, _ in found],
+            "dtypes": {name: dtype for name, (_, dtype) in encoded.items()},
+        }
+        stored: dict[str, Any] = {name: array for name, (array, _) in encoded.items()}
+        with written_atomically(Path(path)) as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **stored)
+
+    def read(self, path: FilePath, like: Params) -> "Contents":
+        header, arrays = self._opened(path)
+        leaves = [arrays.pop(f"param_{i}") for i in range(len(header["paths"]))]
+        base: Base | AbsentBase | None = AbsentBase(header["base"]) if header.get("base") else None
+        if base is not None and like is not None:
+            saved, base = base, Base.within(like, base.digests)
+            if not base.arrays:
+                raise ValueError(
+                    f"like must be the model, with its base; got {like!r:.60}. If init is a "
+                    f"function, pass init(jax.random.key(0))."
+                )
+            require_same(saved, base, "like", f"that which {path} was trained on")
+            like, base = base.taken_out_of(like), jax.tree.map(on_device, base)
+        if like is None:
+            return Contents(
+                header, arrays, _rebuild(header["tree"], iter(leaves), self.owner), base
+            )
+        return Contents(header, arrays, _fill(like, header, leaves), base)
+
+    def _opened(self, path: FilePath) -> tuple[dict[str, Any], dict[str, Array]]:
+        with open(path, "rb") as file:
+            if file.read(2) != b"PK":
+                raise ValueError(
+                    f"{path} is not a saved {self.noun} (not an .npz file); see {self.owner}.save."
+                )
+            file.seek(0)
+            try:
+                with np.load(file, allow_pickle=False) as archive:
+                    header = json.loads(archive["header"].tobytes()) if "header" in archive else {}
+                    name = header.get("format") if isinstance(header, dict) else None
+                    if name == self.name and header["version"] <= self.version:
+                        dtypes = header["dtypes"].items()
+                        return header, {n: _decode(archive[n], dtype) for n, dtype in dtypes}
+            except (
+                zipfile.BadZipFile,
+                zlib.error,
+                EOFError,
+                KeyError,
+                ValueError,
+                OSError,
+            ) as error:
+                raise ValueError(
+                    f"{path} is cut off or damaged ({error}); restore it from a copy, or save the "
+                    f"{self.noun} again."
+                ) from error
+        if name != self.name:
+            owner = next((x.owner for x in (FRONT, PARETO_SET) if x.name == name), None)
+            way = f"call smoo.{owner}.load" if owner else f"see {self.owner}.save"
+            raise ValueError(f"{path} is an archive, but not a saved {self.noun}; {way}.")
+        raise ValueError(
+            f"{path} has format version {header['version']}, newer than this jax_smoo reads "
+            f"({self.version}); upgrade jax_smoo."
+        )
+
+
+class Contents(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, Array]
+    params: Params
+    base: Base | AbsentBase | None
+
+
+FRONT = Format("jax_smoo.front", 4, "front", "Front")
+PARETO_SET = Format("jax_smoo.pareto_set", 1, "Pareto set", "ParetoSet")
+
+
 def save(path: FilePath, fields: dict[str, Any]) -> None:
-    found = jax.tree.leaves_with_path(arrays_of(fields["params"]))
     arrays = {name: fields.get(name) for name in (*LANE_ARRAYS, "scale")}
-    arrays |= {f"param_{i}": leaf for i, (_, leaf) in enumerate(found)}
     by_lane = fields["by_lane"] or {}
     arrays |= {f"by_lane_{i}": column for i, column in enumerate(by_lane.values())}
     annotations = fields.get("annotations") or {}
     arrays |= {f"annotation_{i}": column for i, column in enumerate(annotations.values())}
     if (history := fields["history"]) is not None:
         arrays |= {"history_iterations": history.iterations, "history_values": history.values}
-    encoded = {name: _encode(array) for name, array in arrays.items() if array is not None}
     header = {
-        "format": FORMAT,
-        "version": VERSION,
         "names": fields["names"],
         "maximize": fields["maximize"],
         "constraints": fields.get("_constraints", ()),
@@ -63,53 +156,12 @@ def save(path: FilePath, fields: dict[str, Any]) -> None:
         "weights": fields.get("_has_weights", False),
         "by_lane": list(by_lane),
         "annotations": list(annotations),
-        "base": fields["_base"].digests if fields.get("_base") else {},
-        "tree": _describe(fields["params"]),
-        "paths": [keystr(where) for where, _ in found],
-        "dtypes": {name: dtype for name, (_, dtype) in encoded.items()},
     }
-    stored: dict[str, Any] = {name: array for name, (array, _) in encoded.items()}
-    with written_atomically(Path(path)) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **stored)
+    FRONT.write(path, header, arrays, fields["params"], fields.get("_base"))
 
 
 def load(path: FilePath, like: PyTree) -> dict[str, Any]:
-    with open(path, "rb") as file:
-        if file.read(2) != b"PK":
-            raise ValueError(f"{path} is not a saved front (not an .npz file); see Front.save.")
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes()) if "header" in archive else {}
-                is_ours = isinstance(header, dict) and header.get("format") == FORMAT
-                if is_ours and header["version"] <= VERSION:
-                    arrays = {
-                        n: _decode(archive[n], dtype) for n, dtype in header["dtypes"].items()
-                    }
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSError) as error:
-            raise ValueError(
-                f"{path} is cut off or damaged ({error}); restore it from a copy, or save the "
-                f"front again."
-            ) from error
-    if not is_ours:
-        raise ValueError(f"{path} is an archive, but not a saved front; see Front.save.")
-    if header["version"] > VERSION:
-        raise ValueError(
-            f"{path} has format version {header['version']}, newer than this jax_smoo reads "
-            f"({VERSION}); upgrade jax_smoo."
-        )
-    leaves = [arrays.pop(f"param_{i}") for i in range(len(header["paths"]))]
-    base: Base | AbsentBase | None = AbsentBase(header["base"]) if header.get("base") else None
-    if base is not None and like is not None:
-        saved, base = base, Base.within(like, base.digests)
-        if not base.arrays:
-            raise ValueError(
-                f"like must be the model, with its base; got {like!r:.60}. If init is a function, "
-                f"pass init(jax.random.key(0))."
-            )
-        require_same(saved, base, "like", f"that which {path} was trained on")
-        like, base = base.taken_out_of(like), jax.tree.map(on_device, base)
-    params = _rebuild(header["tree"], iter(leaves)) if like is None else _fill(like, header, leaves)
+    header, arrays, params, base = FRONT.read(path, like)
     history = None
     if "history_values" in arrays:
         history = History(arrays.pop("history_iterations"), arrays.pop("history_values"))
@@ -153,18 +205,18 @@ def _describe(tree: PyTree) -> object:
     return "array" if jax.tree_util.all_leaves([tree]) else {"other": type(tree).__qualname__}
 
 
-def _rebuild(tree: Any, leaves: Iterator[Array]) -> PyTree:
+def _rebuild(tree: Any, leaves: Iterator[Array], owner: str) -> PyTree:
     if tree is None or tree == "array":
         return None if tree is None else next(leaves)
     ((kind, content),) = tree.items()
     if kind == "dict":
-        return {key: _rebuild(child, leaves) for key, child in content}
+        return {key: _rebuild(child, leaves, owner) for key, child in content}
     if kind == "other":
         raise ValueError(
             f"the saved parameters hold a {content} that a file cannot rebuild by itself; pass a "
-            f"template of the same structure, as in Front.load(path, like=params)."
+            f"template of the same structure, as in {owner}.load(path, like=params)."
         )
-    children = [_rebuild(child, leaves) for child in content]
+    children = [_rebuild(child, leaves, owner) for child in content]
     return children if kind == "list" else tuple(children)
 
 

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 
 import jax
-import numpy as np
 
 from jax_smoo._algorithm import bezier
 from jax_smoo._algorithm.assembly import assemble
@@ -14,9 +13,8 @@ from jax_smoo._algorithm.pilots import check_scale
 from jax_smoo._algorithm.state import Lane
 from jax_smoo._base import checks
 from jax_smoo._base.progress import progress_bar
-from jax_smoo._base.trees import on_host, with_keys
+from jax_smoo._base.trees import with_keys
 from jax_smoo._base.types import FilePath, OptimizerLike
-from jax_smoo._compiling.cache import compiled, default_platform
 from jax_smoo._compiling.placement import Placement, Replicated
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics.convergence import RunRecord, weights_to_check
@@ -113,8 +111,13 @@ def pareto_set(
     learned = dataclasses.replace(learned, _statistics=measured(checked, learned, key))
     if check:
         # The steps are shared out, as the check spends in proportion to those of all lanes.
-        front, share = learned.front(learned._weights_at(places)), steps * direction.draws / len(places)
-        as_sweep = dataclasses.replace(job, frequencies=front.frequencies, iterations=math.ceil(share))
+        front, share = (
+            learned.front(learned._weights_at(places)),
+            steps * direction.draws / len(places),
+        )
+        as_sweep = dataclasses.replace(
+            job, frequencies=front.frequencies, iterations=math.ceil(share)
+        )
         checked_front(as_sweep, front, record, options)
     return learned
 

@@ -64,13 +64,13 @@ def _settled(problem: CheckedProblem, params: Params, key: jax.Array) -> Changes
             new[i] = cast_like(widen(old[i]) + gain * (widen(new[i]) - widen(old[i])), old[i])
         return (with_leaves(params, new), shared._replace(key=key, cursors=cursors)), None
 
-    leaves = jax.tree.leaves(lax.scan(step, (params, shared), np.arange(BATCHES))[0][0])
+    leaves = jax.tree.leaves(lax.scan(step, (params, shared), jnp.arange(BATCHES))[0][0])
     return {i: leaves[i] for i in rates}
 
 
 def _changes(problem: CheckedProblem, params: Params, sample: Sample) -> Changes:
     assert problem.updates is not None
-    return problem.updates.of_all(params, sample, np.ones(problem.objectives.count, bool))
+    return problem.updates.of_all(params, sample, jnp.ones(problem.objectives.count, bool))
 
 
 def _rates(problem: CheckedProblem, params: Params, sample: Sample) -> Changes:

@@ -53,16 +53,15 @@ def check_trade_offs(
             "pass frequencies (whole numbers of steps) or weights= (real numbers); got neither."
         )
     solver, count = check_solver(solver), len(problem.names)
-    if frequencies is not None:
-        frequencies = in_order("frequencies", frequencies, problem.names, missing=0, prefix="m_")
+    ordered = in_order("frequencies", frequencies, problem.names, missing=0, prefix="m_")
     if weights is None:
-        vectors = (check_frequencies if ndim == 1 else check_frequency_grid)(frequencies, count)
+        vectors = (check_frequencies if ndim == 1 else check_frequency_grid)(ordered, count)
         return _fitting(problem, TradeOffs(vectors, vectors, _total(vectors), False, solver))
     weights = in_order("weights", weights, problem.names, missing=0, prefix="m_")
     weights = check_weights(weights, count, ndim)
     total: Count = cycle_for(count)
     if frequencies is not None:
-        steps = check_both(frequencies, weights)
+        steps = check_both(ordered, weights)
         solver, total = for_both(solver, steps), _total(steps)
     return _fitting(problem, TradeOffs(weights, shares(weights), total, True, for_weights(solver)))
 
