@@ -14,7 +14,7 @@ before = dict(os.environ), dict(jax.config.values)
 import jax_smoo
 assert before == (dict(os.environ), dict(jax.config.values))
 jax.config.update("jax_num_cpu_devices", 3)
-heavy = {"pandas", "matplotlib", "pooch", "orbax", "scipy.spatial"}
+heavy = {"pandas", "matplotlib", "pooch", "orbax", "scipy.spatial", "bokeh", "anywidget"}
 print(jax.device_count(), *heavy & set(sys.modules))
 """
     assert output_of(python("-c", code)).split() == ["3"]

@@ -1,5 +1,6 @@
 """`jax-smoo demo`: the README's two kinds of front, with nothing to prepare."""
 
+import dataclasses
 import time
 from pathlib import Path
 
@@ -49,6 +50,18 @@ def run(use_beijing: bool, path: Path | None, out: Path) -> None:
         figure.savefig(file, format=out.suffix[1:].lower(), dpi=120)
     plt.close(figure)
     print(f"Wrote {out}")
+    _write_page(*beams or (front, front.knee()), out.with_suffix(".html"))
+
+
+def _write_page(front: Front, lane: int, out: Path) -> None:
+    try:
+        explorer = front.explore()
+    except ImportError as error:
+        print(f"There is no page to explore it in: {error}")
+        return
+    explorer.selected = lane
+    explorer.save(out)
+    print(f"Wrote {out}, to explore in a browser")
 
 
 def _beam(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -74,7 +87,10 @@ def _design_a_beam() -> tuple[Front, int]:
     sizes = ", ".join(f"{size:.1f}" for size in front[lane].params.tolist())
     print(f"The lightest that sags at most {MOST_SAG} mm has {front.values[lane, 0]:.0f} kg.")
     print(f"Its height, width, web and flanges are {sizes} cm.\n")
-    return front, lane
+    front = front.annotate(lambda x: {"stress, MPa": _beam(x)[2]})
+    labels = "height, cm", "width, cm", "web, cm", "flange, cm"
+    named = dict(zip(labels, np.asarray(front.params).T, strict=True))
+    return dataclasses.replace(front, params=named), lane
 
 
 def _draw_beams(front: Front, lane: int, ax: Axes) -> None:

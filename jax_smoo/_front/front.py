@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, overload
 
 import jax
@@ -28,6 +28,9 @@ from jax_smoo._problem.problem import Problem, checked_of, on_data
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from jax_smoo._front.exploring.explorer import Explorer
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -316,6 +319,19 @@ class Front:
         from jax_smoo._front import drawing as plots
 
         return plots.fronts(self, ax=ax, chosen=chosen, objectives=objectives)
+
+    def explore(self, show: Callable[[Params], "Figure"] | None = None) -> "Explorer":
+        """Linked charts and a table of the lanes. It needs the extra `explore`.
+
+        The result displays in a notebook. Its `selected` is the number of the lane that was clicked
+        or None, and can be set. Its `save(path)` writes one HTML file that needs no network.
+
+        Args:
+          show: takes one lane's `params`, and returns a Matplotlib figure to show beside the front.
+        """
+        from jax_smoo._front.exploring.explorer import Explorer
+
+        return Explorer(self, show)
 
     def save(self, path: FilePath) -> None:
         """Writes one `.npz` file at exactly `path`, whole or not at all, without pickle."""

@@ -38,6 +38,7 @@ def test_a_second_run_skips_compiling(tmp_path):
     (out, compiled), (again, afterwards) = demo(), demo()
     assert_a_real_front(out, tmp_path / "front.png")
     assert_the_lightest_beam(out)
+    assert "stress, MPa" in (tmp_path / "front.html").read_text(encoding="utf-8")
     assert any("advance" in file.name for file in compiled)
     assert afterwards == compiled
     assert out.split("compile")[0] == again.split("compile")[0]

@@ -1,0 +1,125 @@
+"""What the page shows of a front: its columns with their scales, and the kind of each lane."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from jax_smoo._front import columns
+
+if TYPE_CHECKING:
+    from jax_smoo._front.front import Front
+
+# A design with more variables has none of them shown.
+MOST_VARIABLES = 24
+# Variables get parallel axes only if there are then no more axes than this.
+MOST_AXES = 10
+# The least ratio of the largest to the smallest value on a logarithmic axis.
+DECADES = 100
+
+
+class Kind(NamedTuple):
+    name: str
+    colour: str
+    marker: str
+    symbol: str
+
+
+# Later kinds are drawn on top of earlier ones. Failed lanes are only in the table.
+KINDS = (
+    Kind("failed", "#555555", "dash", "–"),
+    Kind("infeasible", "#CC79A7", "x", "✕"),
+    Kind("dominated", "#A9B0B8", "square", "■"),
+    Kind("non-dominated, unconverged", "#E69F00", "triangle", "▲"),
+    Kind("non-dominated", "#0072B2", "circle", "●"),
+)
+
+
+def kinds_of(front: "Front") -> tuple[np.ndarray, list[str]]:
+    """Each lane's place in `KINDS`, and its state in words, which name any unconverged lane."""
+    is_unconverged = np.zeros(len(front), bool) if front.converged is None else ~front.converged
+    kinds = np.select([~front.ok, ~front.feasible, ~front.nondominated], [0, 1, 2], 4)
+    is_unconverged &= front.ok
+    words = [KINDS[k].name + ", unconverged" * int(is_unconverged[i]) for i, k in enumerate(kinds)]
+    return np.where(is_unconverged & (kinds == 4), 3, kinds), words
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    low: float
+    high: float
+    is_log: bool
+    # As many significant digits as tell the values apart.
+    digits: int
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Scale":
+        values = values[np.isfinite(values)]
+        low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+        if low == high:
+            return cls(low - (abs(low) or 1), high + (abs(low) or 1), False, 6)
+        is_log = low > 0 and high >= DECADES * low
+        if is_log:
+            # One value that is nearly 0 must not squeeze all the others together.
+            median = float(np.median(values))
+            on_log = math.log(median / low) / math.log(high / low)
+            is_log = abs(on_log - 0.5) <= abs((median - low) / (high - low) - 0.5)
+        digits = 4 + math.log10(max(-low, high) / (high - low))
+        return cls(low, high, is_log, int(np.clip(digits, 4, 15)))
+
+    def ticks(self) -> list[float]:
+        if self.is_log:
+            powers = range(math.ceil(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
+            return [10.0**power for power in powers[:: len(powers) // 6 + 1]]
+        ticks = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(self.low, self.high)
+        return [float(tick) for tick in ticks if self.low <= tick <= self.high]
+
+
+class Column(NamedTuple):
+    name: str
+    group: str
+    values: np.ndarray
+    scale: Scale
+    is_maximised: bool
+
+    @property
+    def label(self) -> str:
+        return self.name + " (more is better)" * self.is_maximised
+
+
+def columns_of(front: "Front") -> list[Column]:
+    """The lanes' numbers come first, and the objectives next."""
+    run = columns.of_the_run(front)
+    groups: dict[str, columns.Columns] = {
+        "": [("lane", np.arange(len(front)))],
+        "Objectives": list(zip(front.names, front.values.T, strict=True)),
+        "Annotations": list((front.annotations or {}).items()),
+    }
+    if columns.count_parameters(front.params) <= MOST_VARIABLES:
+        taken = {name for group in groups.values() for name, _ in group}
+        groups["Variables"] = columns.of_parameters(front.params, {*taken, *run})
+    # Only `pareto` leaves a note, and its user gave no weights.
+    if not front._note:
+        title = "Weights" if front._has_weights else "Frequencies"
+        names = [f"m_{name}" for name in front.names]
+        groups[title] = list(zip(names, front.frequencies.T, strict=True))
+    # The kind of a lane already says what the flags do.
+    flags = {"ok", "nondominated", "converged", "feasible"}
+    flags |= {"violation"} if front.feasible.all() else set()
+    groups["Run"] = [(name, values) for name, values in run.items() if name not in flags]
+    maximised = {name for name, more in zip(front.names, front.maximize, strict=True) if more}
+    return [
+        Column(name, group, values, Scale.of(values[front.ok].astype(float)), name in maximised)
+        for group, entries in groups.items()
+        for name, values in entries
+        if values.dtype.kind not in "cOSU"
+    ]
+
+
+def axes_of(shown: list[Column]) -> list[int]:
+    """The columns that get a parallel axis."""
+    axes = [i for i, column in enumerate(shown) if column.group in ("Objectives", "Annotations")]
+    variables = [i for i, column in enumerate(shown) if column.group == "Variables"]
+    return axes + variables if len(axes) + len(variables) <= MOST_AXES else axes

@@ -1,0 +1,171 @@
+"""What `Front.explore` returns."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import anywidget
+import matplotlib.pyplot as plt
+import numpy as np
+import traitlets
+from IPython.display import display
+from matplotlib.figure import Figure
+
+from jax_smoo._base import checks
+from jax_smoo._base.types import FilePath, Params
+from jax_smoo._front.exploring import charts, page
+from jax_smoo._front.storage import written_atomically
+
+if TYPE_CHECKING:
+    from jax_smoo._front.front import Front
+
+# A picture takes about 0.1 s and 20 kB, and a saved page has to hold all that it can show.
+MOST_PICTURES = 250
+# The longer side of a picture.
+PIXELS = 560
+
+
+class _Widget(anywidget.AnyWidget):
+    _esm = charts.asset("widget.js")
+    # The output after the widget is the still picture, which the live page replaces.
+    _css = """
+        .jax-smoo-explorer { width: 100%; height: 800px; border: 0; }
+        .jp-OutputArea-child:has(.jax-smoo-explorer) + .jp-OutputArea-child { display: none; }
+    """
+    selected = traitlets.Int(None, allow_none=True).tag(sync=True)
+    pictures = traitlets.Dict().tag(sync=True)
+
+
+class Explorer:
+    """Linked views of a front. See `Front.explore`."""
+
+    def __init__(self, front: "Front", show: Callable[[Params], Figure] | None) -> None:
+        checks.optional_function("show", show, "params -> Matplotlib figure")
+        self._front, self._show = front, show
+        self._selected: int | None = None
+        self._widget: _Widget | None = None
+        if show is not None and front.ok.any():
+            # A mistake in `show` is raised now, and not at the first click.
+            self._draw(int(front.ok.argmax()))
+
+    @property
+    def selected(self) -> int | None:
+        """The number of the lane that was clicked or set, or None."""
+        return self._selected
+
+    @selected.setter
+    def selected(self, lane: int | None) -> None:
+        lane = None if lane is None else checks.whole_number("selected", lane, minimum=0)
+        if lane is not None and lane >= len(self._front):
+            raise ValueError(
+                f"selected must be None or a lane number below {len(self._front)}, got {lane}."
+            )
+        self._selected = lane
+        if self._widget is not None:
+            self._widget.selected = lane
+            self._widget.pictures = self._picture_of_selected()
+
+    def save(self, path: FilePath) -> None:
+        """Writes one HTML file that needs neither Python nor a network, and opens on `selected`."""
+        with written_atomically(Path(path)) as file:
+            pictures = {str(lane): _as_image(self._draw(lane)) for lane in self._lanes_to_draw()}
+            pictures |= self._otherwise("This file has no picture of this lane.")
+            file.write(page.written(self._front, self.selected, pictures).encode())
+
+    def __repr__(self) -> str:
+        return f"Explorer of {len(self._front)} lanes, selected={self.selected}"
+
+    def _ipython_display_(self) -> None:
+        if self._widget is None:
+            self._widget = _Widget(selected=self.selected, pictures=self._picture_of_selected())
+            self._widget.observe(self._follow_click, "selected")
+            self._widget.on_msg(self._send_page)
+        still = base64.b64encode(self._still()).decode()
+        display(self._widget)
+        display({"image/png": still, "text/plain": repr(self)}, raw=True)
+
+    def _follow_click(self, change: traitlets.Bunch) -> None:
+        if change.new != self.selected:
+            self.selected = change.new
+
+    def _send_page(self, widget: _Widget, *_: object) -> None:
+        pictures = self._otherwise("Click a lane to draw it.")
+        widget.send({"page": page.written(self._front, self.selected, pictures)})
+
+    def _otherwise(self, text: str) -> page.Pictures:
+        return {} if self._show is None else {"other": {"text": text}}
+
+    def _picture_of_selected(self) -> page.Pictures:
+        if self._show is None or (lane := self.selected) is None:
+            return {}
+        if not self._front.ok[lane]:
+            return {str(lane): {"text": "A failed lane is not drawn."}}
+        try:
+            return {str(lane): _as_image(self._draw(lane))}
+        except Exception as error:
+            # After a click there is no cell in which an exception could appear.
+            return {str(lane): {"text": f"show raised {error!r} for lane {lane}."}}
+
+    def _lanes_to_draw(self) -> list[int]:
+        front = self._front
+        if self._show is None:
+            return []
+        if front.ok.sum() <= MOST_PICTURES:
+            return np.flatnonzero(front.ok).tolist()
+        best = np.flatnonzero(front.nondominated if front.nondominated.any() else front.ok)
+        best = best[front.values[best, 0].astype(float).argsort()]
+        lanes = set(best[np.linspace(0, len(best) - 1, MOST_PICTURES).round().astype(int)].tolist())
+        if self.selected is not None and front.ok[self.selected]:
+            lanes.add(self.selected)
+        checks.warn(
+            f"the page holds show's pictures for only {len(lanes)} of the {len(front)} lanes, "
+            f"spread over the front. To have them all, explore {MOST_PICTURES} lanes at most, as "
+            f"with front[lanes].explore(show).",
+            UserWarning,
+        )
+        return sorted(lanes)
+
+    def _draw(self, lane: int) -> bytes:
+        assert self._show is not None
+        params = self._front[lane].params
+        try:
+            figure = self._show(params)
+            if isinstance(figure, Figure):
+                return _as_png(figure, PIXELS / max(figure.get_size_inches()))
+        except Exception as error:
+            error.add_note(f"explore called show on lane {lane}: front[{lane}].params.")
+            raise
+        raise TypeError(
+            f"show must return a Matplotlib figure, such as ax.figure; for lane {lane} it returns "
+            f"{figure!r:.60}."
+        )
+
+    def _still(self) -> bytes:
+        """For a notebook that is read without a kernel."""
+        lane = self.selected
+        with warnings.catch_warnings():
+            # The live page shows every script, so a letter that this font lacks is no matter.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            figure = self._front.plot(chosen=lane).figure
+            assert isinstance(figure, Figure)
+            if self._widget and (url := self._widget.pictures.get(str(lane), {}).get("image")):
+                beside = figure.add_axes((1.02, 0.1, 0.7, 0.8))
+                beside.imshow(plt.imread(io.BytesIO(base64.b64decode(url.partition(",")[2]))))
+                beside.set_axis_off()
+            return _as_png(figure, 72)
+
+
+def _as_png(figure: Figure, dpi: float) -> bytes:
+    file = io.BytesIO()
+    try:
+        figure.savefig(file, format="png", dpi=dpi, bbox_inches="tight")
+    finally:
+        plt.close(figure)
+    return file.getvalue()
+
+
+def _as_image(png: bytes) -> dict[str, str]:
+    return {"image": f"data:image/png;base64,{base64.b64encode(png).decode()}"}
