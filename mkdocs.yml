@@ -29,6 +29,7 @@ nav:
       - designs.md
       - guide.md
       - fronts.md
+      - exploring.md
       - convergence.md
       - tables.md
   - Going further:
@@ -53,6 +54,7 @@ nav:
       - benchmarks/rules.md
       - benchmarks/data.md
       - benchmarks/networks.md
+      - benchmarks/exploring.md
       - benchmarks/paper.md
   - Look-up:
       - api.md

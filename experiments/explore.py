@@ -1,6 +1,7 @@
 """How fast a saved page of `Front.explore` opens, how large it is, and the README's picture."""
 
 import contextlib
+import io
 import os
 import shutil
 import tempfile
@@ -12,6 +13,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from PIL import Image
 from playwright.sync_api import Browser, Page, sync_playwright
 
 import jax_smoo as smoo
@@ -115,10 +117,13 @@ def picture(run: Run) -> None:
     explorer.selected = front.pick("mass, kg", limits={"sag, mm": 0.15})
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:
         explorer.save(file := Path(folder, "front.html"))
-        page = browser.new_page(viewport={"width": 1100, "height": 875})
+        page = browser.new_page(viewport={"width": 1150, "height": 800})
         page.goto(file.as_uri())
         painted(page)
-        page.screenshot(path=run.out / "figures" / "explore.png")
+        image = Image.open(io.BytesIO(page.screenshot(full_page=True)))
+    (run.out / "figures").mkdir(parents=True, exist_ok=True)
+    # A palette makes the file far smaller.
+    image.convert("RGB").quantize().save(run.out / "figures" / "explore.png")
 
 
 if __name__ == "__main__":

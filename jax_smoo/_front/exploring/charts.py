@@ -120,7 +120,7 @@ def _table(columns: list[Column], states: list[str]) -> models.DataTable:
     def entry(field: str, title: str, letters: int, template: str) -> models.TableColumn:
         # The table reads a title as HTML.
         return models.TableColumn(
-            field=field, title=html.escape(title), width=30 + LETTER * max(len(title), letters),
+            field=field, title=html.escape(title), width=40 + LETTER * max(len(title), letters),
             formatter=models.HTMLTemplateFormatter(template=f"<%- {template} %>"),
         )  # fmt: skip
 
@@ -136,7 +136,7 @@ def _table(columns: list[Column], states: list[str]) -> models.DataTable:
     return models.DataTable(
         source=models.ColumnDataSource(data | {"state": states}), columns=entries,
         view=models.CDSView(filter=models.IndexFilter()), index_position=None, reorderable=False,
-        sizing_mode="stretch_width", min_width=sum(column.width for column in entries),
-        row_height=ROW, height=ROW * (min(len(states), 8) + 1) + 6,
+        sizing_mode="stretch_width", autosize_mode="none",
+        row_height=ROW, height=ROW * (min(len(states), 8) + 2),
         stylesheets=[".slick-cell.selected { background: #FBE3D0 !important; }"],
     )  # fmt: skip

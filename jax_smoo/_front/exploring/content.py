@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 MOST_VARIABLES = 24
 # Variables get parallel axes only if there are then no more axes than this.
 MOST_AXES = 10
-# The least ratio of the largest to the smallest value on a logarithmic axis.
-DECADES = 100
+# An axis is logarithmic if its values span this factor, and half of them would crowd into this
+# share of a linear axis. So one value that is nearly 0 does not squeeze all the others together.
+DECADES, CROWDED = 100, 0.15
 
 
 class Kind(NamedTuple):
@@ -60,12 +61,8 @@ class Scale:
         low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
         if low == high:
             return cls(low - (abs(low) or 1), high + (abs(low) or 1), False, 6)
-        is_log = low > 0 and high >= DECADES * low
-        if is_log:
-            # One value that is nearly 0 must not squeeze all the others together.
-            median = float(np.median(values))
-            on_log = math.log(median / low) / math.log(high / low)
-            is_log = abs(on_log - 0.5) <= abs((median - low) / (high - low) - 0.5)
+        is_crowded = float(np.median(values)) - low < CROWDED * (high - low)
+        is_log = low > 0 and high >= DECADES * low and is_crowded
         digits = 4 + math.log10(max(-low, high) / (high - low))
         return cls(low, high, is_log, int(np.clip(digits, 4, 15)))
 

@@ -16,6 +16,7 @@ let drawn = [];
 // The selection as the notebook knows it. An echo of that could undo a later click.
 let known = JSON.parse(document.body.dataset.selected);
 
+// Below, c is the number of a column, i that of a lane, v a value, and h a share of an axis.
 const write = (c, v) => written(v, columns[c].digits);
 const warp = (c, v) => (columns[c].is_log ? Math.log(v) : v);
 const share = (c, v, low = columns[c].low, high = columns[c].high) =>
@@ -57,9 +58,8 @@ function fitAxis(name, c, scale) {
 }
 
 function drawLimits() {
-  const end = (side) =>
-    axes.map((c) => Math.min(1, Math.max(0, share(c, limits.get(c)?.[side] ?? NaN))));
-  const [bottom, top] = [0, 1].map((side) => end(side).map((h) => (Number.isNaN(h) ? side : h)));
+  const handle = (c, v, otherwise) => (Number.isFinite(v) ? share(c, v) : otherwise);
+  const [bottom, top] = [0, 1].map((end) => axes.map((c) => handle(c, limits.get(c)?.[end], end)));
   bands.data = { x: places, bottom, top, alpha: axes.map((c) => (limits.has(c) ? 0.25 : 0)) };
   for (const c of axes) {
     const ends = (limits.get(c) ?? []).map((v, side) =>
@@ -155,12 +155,12 @@ parallel.on_event("panstart", ({ x, y }) => {
   );
   anchor = Math.min(below, above) < REACH ? ends[+(below < above)] : limitAt(y);
 });
-const limitAt = (y) =>
-  y <= 0
-    ? -Infinity
-    : y >= 1
-      ? Infinity
-      : +valueAt(axes[axis], y).toPrecision(columns[axes[axis]].digits);
+function limitAt(height) {
+  if (height <= 0) return -Infinity;
+  if (height >= 1) return Infinity;
+  // Rounded, so that the limit that is shown is the one that is applied.
+  return +valueAt(axes[axis], height).toPrecision(columns[axes[axis]].digits);
+}
 parallel.on_event("pan", ({ y }) => {
   const ends = [Math.min(anchor, limitAt(y)), Math.max(anchor, limitAt(y))];
   if (ends.some(Number.isFinite)) limits.set(axes[axis], ends);

@@ -79,6 +79,12 @@ def test_the_table_sorts_and_selects_under_a_limit(opened):
     user.sees(".slick-cell.selected.l0", "2")
 
 
+def test_missing_values_do_not_upset_the_order_of_the_table(opened):
+    user = opened(front_of([[3, 0], [np.nan, 0], [1, 0], [np.nan, 0], [2, 0]]).explore())
+    user.frame.locator(".slick-header-column", has_text="f0").first.click()
+    user.sees_rows([2, 4, 0, 1, 3])
+
+
 def test_any_columns_can_be_plotted_and_decades_get_a_logarithmic_axis(opened):
     front = front_of([[10.0**-k, k] for k in range(5)])
     user = opened(front.annotate(lambda params: {"signed": (-10.0) ** params["w"]}).explore())
