@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # By lane, an `image` as a data URL or a `text` in its place. "other" stands for all other lanes.
 Pictures: TypeAlias = dict[str, dict[str, str]]
 # The pixels that a parallel axis needs for its labels. In a narrower window the axes scroll.
-AXIS_WIDTH = 90
+AXIS_WIDTH = 116
 
 
 def written(front: "Front", selected: int | None, pictures: Pictures) -> str:
