@@ -15,7 +15,7 @@ import jax_smoo as smoo
 from experiments import common
 from experiments.less_work.networks import NETWORKS, Network, fairness, one_output
 
-STEP_SIZES, LANE_STEPS, SET_STEPS = (0.0003, 0.001, 0.003, 0.01, 0.03), 1000, 2500
+STEP_SIZES, LANE_STEPS, SET_STEPS = (0.001, 0.002, 0.005, 0.01, 0.02), 1000, 2500
 
 
 def volume_ratio(values: np.ndarray, peer: np.ndarray) -> float:
@@ -90,12 +90,21 @@ class Contest:
         return seconds, self._scores(lanes)
 
     def learned(
-        self, weights: np.ndarray, step_size: float, seed: int, **options: Any
+        self,
+        weights: np.ndarray,
+        step_size: float,
+        seed: int,
+        is_timed: bool = False,
+        **options: Any,
     ) -> tuple[float, list]:
         key, steps = jax.random.key(seed), self.steps[1] // options.get("draws", 1)
         problem, adam = self.network.problem(key), decaying_adam(jnp.float32(step_size), steps)
         options = {"key": key, "iterations": steps, "check": False, **options}
-        seconds, found = common.timed(lambda: smoo.pareto_set(problem, adam, **options))
+        train = functools.partial(smoo.pareto_set, problem, adam, **options)
+        if is_timed:
+            # The first call traces the new problem.
+            train()
+        seconds, found = common.timed(train)
         return seconds, self._scores(found.front(weights).params)
 
     def _scores(self, lanes: dict) -> list:
@@ -112,12 +121,12 @@ def _rows(name: str, contest: Contest, is_quick: bool) -> list[list[str]]:
     peer_size, own_size = (contest.tuned(way, sizes) for way in (contest.lanes, contest.learned))
     for finer in range(1 if is_quick else contest.network.objectives - 1):
         weights, found = contest.grid(finer), []
-        contest.peer.lower(*contest._call(contest.peer, weights, peer_size, 0).args).compile()
-        contest.learned(weights, own_size, 0, check=True)
+        contest.lanes(weights, peer_size, 0)  # compiles it for this many lanes
         for seed in range(1, 2 if is_quick else 6):
             seconds, peer = contest.lanes(weights, peer_size, seed)
             (alone, own), (checked, _) = (
-                contest.learned(weights, own_size, seed, check=check) for check in (False, True)
+                contest.learned(weights, own_size, seed, True, check=check)
+                for check in (False, True)
             )
             found.append(
                 [*map(volume_ratio, own, peer), seconds, seconds / alone, seconds / checked]
@@ -153,7 +162,7 @@ def draws(run: common.Run) -> None:
     for count in (4,) if run.quick else (1, 2, 4):
         way = functools.partial(contest.learned, draws=count)
         size = contest.tuned(way, STEP_SIZES[-3:])
-        found = [way(weights, size, seed) for seed in range(1, 6)]
+        found = [way(weights, size, seed, True) for seed in range(1, 6)]
         losses = [(weights * values[0]).sum(axis=1).mean() for _, values in found]
         rows.append([count, size, common.spread(losses), f"{np.median([x for x, _ in found]):.2f}"])
     run.table("draws", ["`draws`", "Step size", "Mean weighted loss", "Seconds"], rows)

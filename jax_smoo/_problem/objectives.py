@@ -313,7 +313,8 @@ def _results(objectives: Objectives, params: Params, sample: Sample) -> list[PyT
         error.add_note(
             "jax_smoo called an objective as f(params, batch), with k after them if it is indexed "
             "and a key last if needs_key is set. params is laid out as init, and every array is "
-            "traced: index JAX arrays (jnp.asarray), and branch with jnp.where."
+            "traced: index JAX arrays (jnp.asarray), and branch with jnp.where. To score a "
+            "front's lanes with code that JAX cannot trace, use front.annotate."
         )
         raise
 

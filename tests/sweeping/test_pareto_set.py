@@ -9,6 +9,7 @@ import optax
 import pytest
 
 import jax_smoo as smoo
+from jax_smoo._algorithm.bezier import SHARING
 from jax_smoo._sweeping.checkpoint import Checkpoint
 from tests.cases import (
     KEY,
@@ -84,8 +85,10 @@ def test_a_step_moves_the_model_at_its_weights_as_a_plain_step_would():
     learned = smoo.pareto_set(
         smoo.Problem([right, right], 0.0), 0.1, degree=1, **SHORT | {"iterations": 1}
     )
-    first, second = np.asarray(learned.front(np.eye(2)).params)
-    assert_close(learned.at([first, second]).params, 0.1 * 2)
+    # Of degree 1, the ends are in proportion to the drawn weights plus the part that all share.
+    ends = np.asarray(learned.front(np.eye(2)).params)
+    drawn = ends / ends.sum() * (1 + SHARING) - SHARING / 2
+    assert_close(learned.at(drawn).params, 0.1 * 2)
 
 
 @WITH_ADAM
