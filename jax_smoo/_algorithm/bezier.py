@@ -39,9 +39,9 @@ from jax_smoo._problem.weights import simplex_grid
 # This share of the weights is drawn over many decades, and the rest evenly. Among more objectives
 # it takes a higher power for one of them to stand out, so this one is multiplied by their number.
 OVER_DECADES, POWER = 0.35, 3
-# Early on, a network mostly learns what all weights need. So beside its own share, every control
-# point gets an equal part of this many gradients, which falls to none by this share of the run.
-# It must end well before the run does, as one point's push against a bound moves all others too.
+# Early on, a model mostly learns what all weights need, and noisy gradients are best pooled. So
+# beside its own share, every control point gets an equal part of this many gradients. That ends at
+# this share of the run, as one point's push against a bound moves all others too.
 SHARING, SHARING_ENDS = 8, 2 / 3
 # The logarithms of the coefficients have their own Adam, as they do not share the model's units.
 # Its step size is zero at the start, where the control points coincide, and again at the end.
@@ -92,6 +92,8 @@ class ControlPoint(WeightedSum):
     # The weight vectors in a step, and the devices that take an equal part of them each.
     draws: int
     devices: int
+    # Without noise, pooling the gradients would only slow the control points in moving apart.
+    is_noisy: bool
 
     def settings(self) -> Mapping[str, object]:
         return {"degree": self.degree, "draws": self.draws}
@@ -161,7 +163,8 @@ class BezierLoop(Algorithm1):
             )  # fmt: skip
             return optax.tree.sum(terms)
 
-        parts = shares + SHARING * jnp.maximum(1 - shared.done / SHARING_ENDS, 0) / len(shares)
+        pooled = SHARING * self.direction.is_noisy * jnp.maximum(1 - shared.done / SHARING_ENDS, 0)
+        parts = shares + pooled / len(shares)
         # With this divisor, a plain step moves the parameters as far as it would a lane of a sweep.
         gradients = jax.vmap(times, (0, None))(parts / (parts * shares).sum(), gradient)
         return model_changes(setup, step, lane), gradients, shares * jax.vmap(of_log)(points)

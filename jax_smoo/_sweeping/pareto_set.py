@@ -86,7 +86,7 @@ def pareto_set(
     options = RunOptions(None, memory_budget, devices, checkpoint, checkpoint_every, progress)
     checked = unconstrained(problem, "pareto_set")
     options, count = options.beside(checked.devices), checked.objectives.count
-    direction = _check_direction(degree, draws, count, len(options.devices or [None]))
+    direction = _check_direction(checked, degree, draws, len(options.devices or [None]))
     solver, key = _check_optimizer(optimizer, direction, checked), checks.random_key(key)
     steps = int(lifecycle.count_iterations(checked, solver, 1, iterations, epochs))
     factors = check_scale(in_order("scale", scale, problem.names), checked, solver, steps)
@@ -123,9 +123,9 @@ def pareto_set(
 
 
 def _check_direction(
-    degree: int, draws: int | None, count: int, devices: int
+    problem: CheckedProblem, degree: int, draws: int | None, devices: int
 ) -> bezier.ControlPoint:
-    degree = checks.whole_number("degree", degree)
+    degree, count = checks.whole_number("degree", degree), problem.objectives.count
     draws = devices if draws is None else checks.whole_number("draws", draws)
     if count < 2:
         raise ValueError(
@@ -141,7 +141,8 @@ def _check_direction(
             f"draws is {draws}, which {devices} devices cannot share evenly; pass a multiple of "
             f"{devices}, or leave it out."
         )
-    return bezier.ControlPoint(degree, draws, devices)
+    has_batches = problem.stream is not None or problem.sizes != problem.rows
+    return bezier.ControlPoint(degree, draws, devices, has_batches or problem.is_noisy)
 
 
 def _check_optimizer(

@@ -156,3 +156,16 @@ def test_checkpoint_1_with_seeds_by_lane_and_a_best_point(tmp_path, monkeypatch)
     resumed, unbroken = seeded(checkpoint=folder, checkpoint_every=1), seeded()
     assert saves == [4, 5, 6]
     assert_close(*((f.params, f.history, f.iterations) for f in (resumed, unbroken)), 1e-4)
+
+
+def test_pareto_set_1():
+    """Three control points, of which the middle one has a coefficient of 3."""
+    learned = smoo.ParetoSet.load(FOLDER / "pareto-set-1.npz")
+    assert (learned.names, learned.maximize) == (("größe", "score"), (False, True))
+    assert (learned.degree, learned.scale.tolist()) == (2, [1, 10])
+    found = learned.front([[0, 1], [1, 1], [1, 0]]).params
+    assert_close(
+        found["w"], np.array([[0, 8], [(0 + 6 * 1 + 10) / 8, (8 + 6 * 4 + 0) / 8], [10, 0]])
+    )
+    assert_close(found["variance"], np.array([1, 2, 5]))
+    assert found["count"].tolist() == [7] * 3

@@ -80,14 +80,13 @@ def test_a_plain_step_size_serves():
     assert CROSSED.error(CROSSED.learned(decay(0.05, STEPS)).front()) < 0.01
 
 
-def test_a_step_moves_the_model_at_its_weights_as_a_plain_step_would():
-    """With equal objectives the gradient is known, and somewhere in the set is the drawn weight."""
-    learned = smoo.pareto_set(
-        smoo.Problem([right, right], 0.0), 0.1, degree=1, **SHORT | {"iterations": 1}
-    )
-    # Of degree 1, the ends are in proportion to the drawn weights plus the part that all share.
+@pytest.mark.parametrize(("rows", "pooled"), [(4, 0), (2, SHARING)])
+def test_a_step_moves_the_model_at_its_weights_as_a_plain_step_would(rows, pooled):
+    """Of degree 1, the ends move in proportion to the drawn weights, plus what is pooled."""
+    problem = smoo.Problem([right, right], 0.0, np.zeros(4), rows)
+    learned = smoo.pareto_set(problem, 0.1, degree=1, **SHORT | {"iterations": 1})
     ends = np.asarray(learned.front(np.eye(2)).params)
-    drawn = ends / ends.sum() * (1 + SHARING) - SHARING / 2
+    drawn = ends / ends.sum() * (1 + pooled) - pooled / 2
     assert_close(learned.at(drawn).params, 0.1 * 2)
 
 
@@ -159,13 +158,14 @@ def test_every_form_of_objectives_gives_one_set():
         assert_close(found.params, first.params)
 
 
-def test_a_stream_gives_the_set_of_its_rows():
-    def stream():
-        return iter([(X, Y)])
-
-    held, streamed = regression(batch_size=None), regression("list", None, data=None, stream=stream)
+def test_a_stream_gives_the_set_of_a_sampler_with_its_batches():
+    streamed = regression("list", None, data=None, stream=lambda: iter([(X, Y)]))
+    sampled = regression(
+        "list", None, data=None, sampler=lambda key: (X + 0 * jax.random.normal(key), Y)
+    )
     found = [
-        smoo.pareto_set(x, 0.1, key=KEY, epochs=5, check=False).front() for x in (held, streamed)
+        smoo.pareto_set(problem, 0.1, key=KEY, check=False, **length).front()
+        for problem, length in ((streamed, {"epochs": 5}), (sampled, {"iterations": 5}))
     ]
     assert_close(*((x.params, x.values) for x in found))
 
