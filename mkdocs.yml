@@ -28,6 +28,7 @@ nav:
       - problems.md
       - designs.md
       - guide.md
+      - pareto-set.md
       - fronts.md
       - exploring.md
       - convergence.md
@@ -48,6 +49,7 @@ nav:
       - benchmarks/index.md
       - benchmarks/pareto.md
       - benchmarks/speed.md
+      - benchmarks/pareto-set.md
       - benchmarks/alternation.md
       - benchmarks/convergence.md
       - benchmarks/solvers.md

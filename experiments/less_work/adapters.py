@@ -67,7 +67,8 @@ def run(run: common.Run) -> None:
         print(found[-1], flush=True)
     slow, quick, gain = np.median(found, axis=0)[2:]
     row = [
-        ", ".join(map(str, sizes)), *(f"{x.mean():.2f} ({x.min():.2f})" for x in np.array(found).T[:2]),
+        ", ".join(map(str, sizes)),
+        *(f"{x.mean():.2f} ({x.min():.2f})" for x in np.array(found).T[:2]),
         f"{slow:.1f}", f"{quick:.1f}", f"{gain:.1f}×",
     ]  # fmt: skip
     header = ["Step sizes", "Hypervolume, training rows", "Held-out rows", "`sweep`, s", "Set, s"]

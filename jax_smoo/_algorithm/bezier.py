@@ -4,9 +4,6 @@ For weights w they are sum_i B_i(w) x_i, where B_i(w) is in proportion to c_i w^
 multi-index i of one degree. The control points x_i are the loop's lanes, with i as their
 frequencies. Learning the coefficients c_i as well lets the model move fast where an objective is
 steep; the minimisers of quadratics in no more variables than the degree are then of this very form.
-
-See Kobayashi et al., *Bézier simplex fitting*, 2019, and Tanaka et al., *Asymptotic risk of Bézier
-simplex fitting*, 2020, who fit the polynomial form to points that were found beforehand.
 """
 
 import dataclasses
@@ -54,14 +51,13 @@ def basis(degree: int, log_coefficients: Array, weights: Array) -> Array:
     Coefficients of 1 give the Bernstein polynomials. Saved sets depend on this function.
     """
     xp, count = namespace(weights), weights.shape[1]
-    factors = [np.repeat(np.arange(count), index) for index in simplex_grid(count, degree)]
+    indices = simplex_grid(count, degree)
+    factors = [np.repeat(np.arange(count), index) for index in indices]
     # The multinomial coefficients, but for a common factor.
-    repeats = [math.prod(map(math.factorial, np.bincount(row))) for row in factors]
-    fixed = -np.log(np.array(repeats, float)).astype(weights.dtype)
+    fixed = np.array([-sum(map(math.lgamma, index + 1)) for index in indices], weights.dtype)
     with np.errstate(divide="ignore"):
-        logits = (log_coefficients + fixed)[None] + xp.log(weights)[:, np.array(factors)].sum(
-            axis=2
-        )
+        log_powers = xp.log(weights)[:, np.array(factors)].sum(axis=2)
+    logits = (log_coefficients + fixed)[None] + log_powers
     shares = xp.exp(logits - logits.max(axis=1, keepdims=True))
     return shares / shares.sum(axis=1, keepdims=True)
 
@@ -132,9 +128,8 @@ class BezierLoop(Algorithm1):
         if direction.draws == 1:
             return draw(step, lanes, 0)
         each, is_split = direction.draws // direction.devices, direction.devices > 1
-        numbers = jnp.arange(each, dtype=np.int32) + (
-            each * lax.axis_index(AXIS) if is_split else 0
-        )
+        first = each * lax.axis_index(AXIS) if is_split else 0
+        numbers = first + jnp.arange(each, dtype=np.int32)
         changes, *gradients = jax.vmap(functools.partial(draw, step, lanes))(numbers)
         changes, gradients = take(changes, 0), jax.tree.map(lambda x: x.mean(axis=0), gradients)
         if is_split:

@@ -110,14 +110,10 @@ def pareto_set(
         return learned
     learned = dataclasses.replace(learned, _statistics=measured(checked, learned, key))
     if check:
+        front = learned.front(learned._weights_at(places))
         # The steps are shared out, as the check spends in proportion to those of all lanes.
-        front, share = (
-            learned.front(learned._weights_at(places)),
-            steps * direction.draws / len(places),
-        )
-        as_sweep = dataclasses.replace(
-            job, frequencies=front.frequencies, iterations=math.ceil(share)
-        )
+        share = math.ceil(steps * direction.draws / len(places))
+        as_sweep = dataclasses.replace(job, frequencies=front.frequencies, iterations=share)
         checked_front(as_sweep, front, record, options)
     return learned
 
@@ -166,8 +162,7 @@ def _check_optimizer(
 
 def _trained(job: Job, options: RunOptions) -> tuple[Lane, RunRecord]:
     """The control points on the host. Every step needs them all, so they are one piece."""
-    count = len(job.frequencies)
-    devices = options.devices
+    count, devices = len(job.frequencies), options.devices
     placement = Replicated(count, devices) if devices else Placement.in_one_piece(count)
     checkpoint = checkpoint_for(job, options, count)
     shared, pilots = prepared(job, placement, 1, checkpoint)

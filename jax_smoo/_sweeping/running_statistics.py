@@ -32,15 +32,17 @@ def measured(problem: CheckedProblem, learned: ParetoSet, key: jax.Array) -> Sta
     if not _real(changed or {}):
         return None
     count, points = problem.objectives.count, len(learned._log_coefficients)
-    ends, candidates = (
-        learned._shares(x) for x in (np.eye(count), log_grid(count, CANDIDATES, SPAN))
-    )
-    nodes = farthest(ends, candidates, NODES * points)
+    candidates = learned._shares(log_grid(count, CANDIDATES, SPAN))
+    nodes = farthest(learned._shares(np.eye(count)), candidates, NODES * points)
+
+    def model_at(node: np.ndarray) -> Params:
+        return take(problem.model.arrays(learned._mixed(node[None])), 0)
+
     with jax.set_mesh(None):
         problem, key = unsharded((on_held_rows(problem), key))
+        rates = _rates(problem, model_at(nodes[0]))
         # One at a time, as a single model may be all that fits.
-        models = (take(problem.model.arrays(learned._mixed(row[None])), 0) for row in nodes)
-        found = [_settled(problem, params, key) for params in models]
+        found = [_settled(problem, model_at(node), rates, key) for node in nodes]
     return Statistics(nodes, jax.tree.map(lambda *x: np.stack(x), *found))
 
 
@@ -49,10 +51,9 @@ def _real(changes: Changes) -> Changes:
 
 
 @compiled
-def _settled(problem: CheckedProblem, params: Params, key: jax.Array) -> Changes:
+def _settled(problem: CheckedProblem, params: Params, rates: Changes, key: jax.Array) -> Changes:
     """Where the statistics would come to rest, without waiting for their momentum."""
     shared = Shared.first(problem, key, 1, 1)
-    rates = _rates(problem, params, problem.first_sample())
 
     def step(carry: tuple[Params, Shared], n: jax.Array) -> tuple[tuple[Params, Shared], None]:
         params, shared = carry
@@ -73,11 +74,13 @@ def _changes(problem: CheckedProblem, params: Params, sample: Sample) -> Changes
     return problem.updates.of_all(params, sample, jnp.ones(problem.objectives.count, bool))
 
 
-def _rates(problem: CheckedProblem, params: Params, sample: Sample) -> Changes:
+@compiled
+def _rates(problem: CheckedProblem, params: Params) -> Changes:
     """For each entry of a moving average, 1 - momentum; 0 for state of any other kind.
 
     An array is moved, twice as far the second time, to see how much of that a step keeps.
     """
+    sample = problem.first_sample()
     at_rest, leaves = _real(_changes(problem, params, sample)), jax.tree.leaves(params)
     sizes = {i: jnp.abs(widen(leaves[i])) + 1 for i in at_rest}
 
