@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,8 +18,7 @@ from experiments.less_work.networks import layers, through
 
 STEP_SIZES, BATCH_SIZES, CHEAP_STEPS = (0.003, 0.01, 0.03, 0.1), (64, 256, 1024, 4096), (4, 16, 64)
 # The sum gets so many seconds, and alternation these shares of them.
-SECONDS, SHARES = (1, 4), 2.0 ** np.arange(-3, 1.1, 0.5)
-CELLS = 20
+SECONDS, SHARES = 3, 2.0 ** np.arange(-3.5, 1.1, 0.5)
 
 
 class Task(NamedTuple):
@@ -28,7 +29,7 @@ class Task(NamedTuple):
     weights: np.ndarray
 
 
-def nuclear_norm(run: common.Run) -> Task:
+def nuclear_norm(width: int, run: common.Run) -> Task:
     """A network's error on three pollutants, against the sum of its layers' singular values."""
 
     def error(network: list, batch: Any) -> jax.Array:
@@ -38,13 +39,14 @@ def nuclear_norm(run: common.Run) -> Task:
         return sum(jnp.linalg.svd(w, compute_uv=False).sum() for w, _ in network)
 
     rows, _ = run.pareto_data()
-    return Task([error, penalty], (35, 96, 96, 3), rows, np.array([[1, 1e-4], [1, 1e-3]]))
+    return Task([error, penalty], (35, width, width, 3), rows, np.array([[1, 1e-4], [1, 1e-3]]))
 
 
 def _heads(log_conductivity: jax.Array) -> jax.Array:
     """Steady groundwater flow under even rain, with the head at zero around the edge."""
-    conductivity = jnp.exp(log_conductivity).reshape(CELLS, CELLS)
-    cell, wide = np.arange(CELLS**2).reshape(CELLS, CELLS), jnp.pad(conductivity, 1, "edge")
+    cells = math.isqrt(len(log_conductivity))
+    conductivity = jnp.exp(log_conductivity).reshape(cells, cells)
+    cell, wide = np.arange(cells**2).reshape(cells, cells), jnp.pad(conductivity, 1, "edge")
     down, right = wide[1:, 1:-1] + wide[:-1, 1:-1], wide[1:-1, 1:] + wide[1:-1, :-1]
     matrix = jnp.diag((down[1:] + down[:-1] + right[:, 1:] + right[:, :-1]).ravel())
     for a, b, flow in (
@@ -52,10 +54,10 @@ def _heads(log_conductivity: jax.Array) -> jax.Array:
         (cell[:, 1:], cell[:, :-1], right[:, 1:-1]),
     ):
         matrix = matrix.at[a, b].set(-flow).at[b, a].set(-flow)
-    return jnp.linalg.solve(matrix, jnp.full(CELLS**2, 0.2))
+    return jnp.linalg.solve(matrix, jnp.full(cells**2, 0.2))
 
 
-def groundwater(_: common.Run) -> Task:
+def groundwater(cells: int, _: common.Run) -> Task:
     """A network maps the soil's conductivity. It must fit samples, and simulate the measured heads.
 
     The soil is made up. Its samples are noisy and read too high, so the two objectives conflict.
@@ -66,7 +68,7 @@ def groundwater(_: common.Run) -> Task:
     def soil(places: np.ndarray) -> np.ndarray:
         return np.cos(places @ waves + phases).sum(axis=1) / 4
 
-    centres = np.array(list(itertools.product(np.linspace(-1, 1, CELLS), repeat=2)), np.float32)
+    centres = np.array(list(itertools.product(np.linspace(-1, 1, cells), repeat=2)), np.float32)
     places, heads = random.uniform(-1, 1, (16384, 2)), _heads(soil(centres))
     samples = soil(places) + 0.3 + random.normal(0, 0.3, len(places))
 
@@ -88,8 +90,8 @@ class Setting(NamedTuple):
 
 
 class Race:
-    def __init__(self, task: Task) -> None:
-        self.task, self.pace = task, functools.cache(self._pace)
+    def __init__(self, task: Task, seconds: float) -> None:
+        self.task, self.seconds, self.pace = task, seconds, functools.cache(self._pace)
 
     def run(self, setting: Setting, iterations: int, seed: int) -> tuple[float, float]:
         """The seconds, and the lanes' mean weighted loss on all rows."""
@@ -97,7 +99,7 @@ class Race:
         init = layers(key, *task.widths)
         problem = smoo.Problem(task.objectives, init, task.data, setting.batch_size)
         # As arrays, so that a new schedule compiles nothing.
-        size, steps = jnp.array([setting.step_size, iterations * (setting.cheap_steps + 1)])
+        size, steps = jnp.array([setting.step_size, max(1, iterations) * (setting.cheap_steps + 1)])
         adam = optax.adam(lambda step: size * jnp.cos(np.pi / 2 * step / steps) ** 2)
         solver, frequencies = smoo.weighted_sum(adam), None
         if setting.cheap_steps:
@@ -111,20 +113,42 @@ class Race:
 
     def _pace(self, batch_size: int, cheap_steps: int) -> float:
         """Seconds for an outer iteration."""
-        setting, count = Setting(batch_size, cheap_steps), 1600 // (cheap_steps + 8)
-        short, long = (min(self.run(setting, n, 0)[0] for _ in range(3)) for n in (1, 1 + count))
-        return (long - short) / count
 
-    def for_seconds(self, setting: Setting, seconds: float, seed: int) -> tuple[float, float]:
-        return self.run(setting, max(1, round(seconds / self.pace(*setting[:2]))), seed)
+        def seconds(iterations: int, turns: int) -> float:
+            setting = Setting(batch_size, cheap_steps)
+            return min(self.run(setting, iterations, 0)[0] for _ in range(turns))
 
-    def tuned(self, settings: list[Setting], seconds: float) -> Setting:
-        return min(settings, key=lambda setting: self.for_seconds(setting, seconds, 0)[1])
+        idle = seconds(0, 3)
+        count = next(
+            n for n in 2 ** np.arange(1, 20) if seconds(int(n), 1) > idle + self.seconds / 8
+        )
+        return max(seconds(int(count), 2) - idle, self.seconds / 16) / count
 
-    def time_to(self, loss: float, setting: Setting, seconds: float, seed: int) -> float:
-        """That of the first of ever longer runs to end below `loss`."""
-        runs = (self.for_seconds(setting, share * seconds, seed) for share in SHARES)
-        return next((taken for taken, found in runs if found <= loss), np.inf)
+    def for_share(self, setting: Setting, share: float, seed: int) -> tuple[float, float]:
+        iterations = round(share * self.seconds / self.pace(*setting[:2]))
+        return self.run(setting, max(1, iterations), seed)
+
+    def tuned(self, settings: list[Setting], share: float) -> Setting:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            return min(settings, key=lambda setting: self.for_share(setting, share, 0)[1])
+
+    def time_to(self, loss: float, setting: Setting, seed: int) -> float:
+        """Between the first of ever longer runs to end below `loss`, and the one before it."""
+        runs = []
+        for share in SHARES:
+            runs.append(self.for_share(setting, share, seed))
+            if runs[-1][1] <= loss:
+                times, losses = np.transpose(runs[:-3:-1])
+                return np.interp(loss, losses, times)
+        return np.inf
+
+
+TASKS = {
+    "Nuclear norm, 96 wide": functools.partial(nuclear_norm, 96),
+    "Nuclear norm, 256 wide": functools.partial(nuclear_norm, 256),
+    "Groundwater, 400 cells": functools.partial(groundwater, 20),
+    "Groundwater, 900 cells": functools.partial(groundwater, 30),
+}
 
 
 def run(run: common.Run) -> None:
@@ -133,21 +157,20 @@ def run(run: common.Run) -> None:
         [Setting(*x) for x in itertools.product(sizes[few], steps, STEP_SIZES[few])]
         for sizes, steps in ((BATCH_SIZES, [0]), (BATCH_SIZES[:2], CHEAP_STEPS[few]))
     )
-    for name, task in ("Nuclear norm", nuclear_norm), ("Groundwater", groundwater):
-        race = Race(task(run))
-        for seconds in (0.1,) if run.quick else SECONDS:
-            best, lazy = race.tuned(sums, seconds), race.tuned(alternations, seconds / 2)
-            seeds = range(1, 2 if run.quick else 6)
-            times, losses = np.transpose([race.for_seconds(best, seconds, seed) for seed in seeds])
-            ratios = times / [
-                race.time_to(x, lazy, seconds, s) for x, s in zip(losses, seeds, strict=True)
-            ]
-            rows.append([
-                name, f"{np.median(times):.1f} s", f"{losses.mean():.3f}",
-                f"{best.batch_size} rows at {best.step_size}",
-                f"({lazy.cheap_steps}, 1), {lazy.batch_size} rows at {lazy.step_size}",
-                f"{np.median(ratios):.1f}× ({ratios.min():.1f} to {ratios.max():.1f})",
-            ])  # fmt: skip
-            print(rows[-1], flush=True)
-    header = ["Costly objective", "The sum's time", "Loss", "The sum", "Alternating"]
-    run.table("costly", [*header, "Alternating is faster by"], rows)
+    for name, task in list(TASKS.items())[:: 2 if run.quick else 1]:
+        race = Race(task(run), 0.1 if run.quick else SECONDS)
+        best, lazy = race.tuned(sums, 1), race.tuned(alternations, 0.4)
+        seeds = range(1, 2 if run.quick else 6)
+        times, losses = np.transpose([race.for_share(best, 1, seed) for seed in seeds])
+        ratios = times / [race.time_to(x, lazy, s) for x, s in zip(losses, seeds, strict=True)]
+        both, most = race.pace(lazy.batch_size, 0), max(x.cheap_steps for x in alternations)
+        cheap = (race.pace(lazy.batch_size, most) - both) / (most - 1)
+        rows.append([
+            name, f"{both / cheap - 1:.0f}", f"{best.batch_size} rows at {best.step_size}",
+            f"({lazy.cheap_steps}, 1), {lazy.batch_size} rows at {lazy.step_size}",
+            f"{losses.mean():.3f} in {np.median(times):.1f} s",
+            f"{np.median(ratios):.1f}× ({ratios.min():.1f} to {ratios.max():.1f})",
+        ])  # fmt: skip
+        print(rows[-1], flush=True)
+    header = ["Costly objective", "Its cost in cheap steps", "The sum", "Alternating"]
+    run.table("costly", [*header, "The sum's loss", "Alternating is faster by"], rows)
