@@ -1,6 +1,7 @@
 """LoRA adapters on distilgpt2: one Pareto set beside a sweep of eight lanes."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -31,45 +32,40 @@ def run(run: common.Run) -> None:
     )
     problem = smoo.Problem(both_losses, model, train, BATCH, train=nnx.LoRAParam)
 
-    def swept(size: float, key: jax.Array) -> smoo.Front:
+    adam = functools.cache(lambda size, steps: decaying_adam(jnp.float32(size), steps))
+
+    def swept(size: float, key: jax.Array) -> tuple[smoo.Front, float]:
         steps = LANE_STEPS // shorter
-        solver = smoo.weighted_sum(decaying_adam(jnp.float32(size), steps))
-        return smoo.sweep(problem, solver, weights=WEIGHTS, key=key, iterations=steps)
+        solver, settings = smoo.weighted_sum(adam(size, steps)), {"key": key, "iterations": steps}
+        seconds, front = common.timed(
+            lambda: smoo.sweep(problem, solver, weights=WEIGHTS, **settings)
+        )
+        return front, seconds
 
-    def learned(size: float, key: jax.Array) -> smoo.Front:
+    def learned(size: float, key: jax.Array) -> tuple[smoo.Front, float, float]:
         steps = SET_STEPS // shorter
-        adam = decaying_adam(jnp.float32(size), steps)
-        return smoo.pareto_set(problem, adam, key=key, iterations=steps).front(WEIGHTS)
+        seconds, found = common.timed(
+            lambda: smoo.pareto_set(problem, adam(size, steps), key=key, iterations=steps)
+        )
+        more, front = common.timed(lambda: found.front(WEIGHTS))
+        return front, seconds, seconds + more
 
-    def held_out(way: Callable, size: float) -> float:
-        return (WEIGHTS * way(size, jax.random.key(0)).evaluate(test).values).sum()
+    def tuned(way: Callable) -> float:
+        def held_out(size: float) -> float:
+            return (WEIGHTS * way(size, jax.random.key(0))[0].evaluate(test).values).sum()
 
-    ways, found = (swept, learned), []
-    sizes = [
-        STEP_SIZES[0] if run.quick else min(STEP_SIZES, key=functools.partial(held_out, x))
-        for x in ways
-    ]
+        with warnings.catch_warnings(action="ignore", category=smoo.ConvergenceWarning):
+            return STEP_SIZES[0] if run.quick else min(STEP_SIZES, key=held_out)
+
+    sizes, found = (tuned(swept), tuned(learned)), []
     for key in map(jax.random.key, range(1, 2 if run.quick else 6)):
-        (slow, lanes), (quick, own) = (
-            common.timed(functools.partial(way, size, key))
-            for way, size in zip(ways, sizes, strict=True)
-        )
+        (lanes, slow), (own, *quick) = swept(sizes[0], key), learned(sizes[1], key)
         on_test = [x.evaluate(test).values for x in (own, lanes)]
-        found.append(
-            [
-                volume_ratio(own.values, lanes.values),
-                volume_ratio(*on_test),
-                slow,
-                quick,
-                slow / quick,
-            ]
-        )
+        found.append([volume_ratio(own.values, lanes.values), volume_ratio(*on_test), slow, *quick])
         print(found[-1], flush=True)
-    slow, quick, gain = np.median(found, axis=0)[2:]
-    row = [
-        ", ".join(map(str, sizes)),
-        *(f"{x.mean():.2f} ({x.min():.2f})" for x in np.array(found).T[:2]),
-        f"{slow:.1f}", f"{quick:.1f}", f"{gain:.1f}×",
-    ]  # fmt: skip
-    header = ["Step sizes", "Hypervolume, training rows", "Held-out rows", "`sweep`, s", "Set, s"]
-    run.table("set-of-adapters", [*header, "Faster by"], [row])
+    ratios = [f"{x.mean():.2f} ({x.min():.2f})" for x in np.array(found).T[:2]]
+    slow, *quick = np.median(found, axis=0)[2:]
+    times = [f"{slow:.1f}", *(f"{x:.1f} ({slow / x:.1f}×)" for x in quick)]
+    header = ["Step sizes", "Hypervolume, training rows", "Held-out rows", "`sweep`, s"]
+    row = [", ".join(map(str, sizes)), *ratios, *times]
+    run.table("set-of-adapters", [*header, "`pareto_set`, s", "With `front`, s"], [row])

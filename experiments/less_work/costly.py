@@ -15,6 +15,7 @@ import optax
 import jax_smoo as smoo
 from experiments import common
 from experiments.less_work.networks import layers, through
+from experiments.less_work.sets import decaying_adam
 
 STEP_SIZES, BATCH_SIZES, CHEAP_STEPS = (0.003, 0.01, 0.03, 0.1), (64, 256, 1024, 4096), (4, 16, 64)
 # The sum gets so many seconds, and alternation these shares of them.
@@ -90,26 +91,28 @@ class Setting(NamedTuple):
 
 
 class Race:
+    """Its problems and solvers are made once, so that no timed run traces them."""
+
     def __init__(self, task: Task, seconds: float) -> None:
         self.task, self.seconds, self.pace = task, seconds, functools.cache(self._pace)
+        init = layers(jax.random.key(0), *task.widths)
+        self.problems = {n: smoo.Problem(task.objectives, init, task.data, n) for n in BATCH_SIZES}
+        adam = optax.inject_hyperparams(decaying_adam)(step_size=1.0, steps=1.0)
+        self.sum = smoo.weighted_sum(adam)
+        self.alternating = smoo.function_alternate(adam, objective_order="symmetric")
 
     def run(self, setting: Setting, iterations: int, seed: int) -> tuple[float, float]:
         """The seconds, and the lanes' mean weighted loss on all rows."""
-        task, key = self.task, jax.random.key(seed)
-        init = layers(key, *task.widths)
-        problem = smoo.Problem(task.objectives, init, task.data, setting.batch_size)
-        # As arrays, so that a new schedule compiles nothing.
-        size, steps = jnp.array([setting.step_size, max(1, iterations) * (setting.cheap_steps + 1)])
-        adam = optax.adam(lambda step: size * jnp.cos(np.pi / 2 * step / steps) ** 2)
-        solver, frequencies = smoo.weighted_sum(adam), None
-        if setting.cheap_steps:
-            solver = smoo.function_alternate(adam, objective_order="symmetric")
-            frequencies = setting.cheap_steps, 1
-        seconds, front = common.timed(lambda: smoo.sweep(
-            problem, solver, frequencies, weights=task.weights, key=key, iterations=iterations,
-            check=False,
-        ))  # fmt: skip
-        return seconds, np.nan_to_num((task.weights * front.values).sum(axis=1).mean(), nan=np.inf)
+        weights, key, cheap = self.task.weights, jax.random.key(seed), setting.cheap_steps
+        schedule = {"step_size": setting.step_size, "steps": float(iterations * (cheap + 1))}
+        way = (self.alternating, (cheap, 1)) if cheap else (self.sum,)
+        sweep = functools.partial(
+            smoo.sweep, self.problems[setting.batch_size], *way, weights=weights, key=key,
+            start=layers(key, *self.task.widths), iterations=iterations, check=False,
+            by_lane={name: [value] * len(weights) for name, value in schedule.items()},
+        )  # fmt: skip
+        seconds, front = common.timed(sweep)
+        return seconds, np.nan_to_num((weights * front.values).sum(axis=1).mean(), nan=np.inf)
 
     def _pace(self, batch_size: int, cheap_steps: int) -> float:
         """Seconds for an outer iteration."""
@@ -118,11 +121,10 @@ class Race:
             setting = Setting(batch_size, cheap_steps)
             return min(self.run(setting, iterations, 0)[0] for _ in range(turns))
 
-        idle = seconds(0, 3)
-        count = next(
-            n for n in 2 ** np.arange(1, 20) if seconds(int(n), 1) > idle + self.seconds / 8
-        )
-        return max(seconds(int(count), 2) - idle, self.seconds / 16) / count
+        one, count = seconds(1, 3), 2
+        while (many := seconds(count, 2)) < one + self.seconds / 8:
+            count *= 3
+        return (many - one) / (count - 1)
 
     def for_share(self, setting: Setting, share: float, seed: int) -> tuple[float, float]:
         iterations = round(share * self.seconds / self.pace(*setting[:2]))
@@ -163,14 +165,12 @@ def run(run: common.Run) -> None:
         seeds = range(1, 2 if run.quick else 6)
         times, losses = np.transpose([race.for_share(best, 1, seed) for seed in seeds])
         ratios = times / [race.time_to(x, lazy, s) for x, s in zip(losses, seeds, strict=True)]
-        both, most = race.pace(lazy.batch_size, 0), max(x.cheap_steps for x in alternations)
-        cheap = (race.pace(lazy.batch_size, most) - both) / (most - 1)
         rows.append([
-            name, f"{both / cheap - 1:.0f}", f"{best.batch_size} rows at {best.step_size}",
+            name, f"{1000 * race.pace(best.batch_size, 0):.0f}", f"{best.batch_size} rows at {best.step_size}",
             f"({lazy.cheap_steps}, 1), {lazy.batch_size} rows at {lazy.step_size}",
             f"{losses.mean():.3f} in {np.median(times):.1f} s",
             f"{np.median(ratios):.1f}× ({ratios.min():.1f} to {ratios.max():.1f})",
         ])  # fmt: skip
         print(rows[-1], flush=True)
-    header = ["Costly objective", "Its cost in cheap steps", "The sum", "Alternating"]
+    header = ["Costly objective", "A step of the sum, ms", "The sum", "Alternating"]
     run.table("costly", [*header, "The sum's loss", "Alternating is faster by"], rows)

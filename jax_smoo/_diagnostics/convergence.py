@@ -17,7 +17,7 @@ from jax_smoo._algorithm.state import Shared
 from jax_smoo._base.trees import lane_shapes, on_host, raw, take, with_keys
 from jax_smoo._base.types import Params
 from jax_smoo._compiling.memory import Resources
-from jax_smoo._diagnostics.descents import Descents, Scalarisation
+from jax_smoo._diagnostics.descents import MOST_SECONDS, PER_WORK, Descents, Scalarisation
 from jax_smoo._diagnostics.gaps import LaneValues
 from jax_smoo._diagnostics.lbfgs import Trajectory
 from jax_smoo._front.front import Front
@@ -30,6 +30,8 @@ FRONT_LIMIT, LANE_LIMIT = 0.005, 0.08
 # In a Pareto set, a lane that lags stands for all weights around it. This limit is for problems so
 # small that the descents see all rows; a network's ends nearly always lag by more, as in a sweep.
 SET_LIMIT = 0.01
+# The minibatches that a set may be evaluated on, for each of its run: about a quarter of its time.
+VALUES_PER_GRADIENT = 0.75
 # How much it counts if the front only falls short at an end, where little volume lies.
 AT_AN_END = 0.25
 # The ends that are watched, beside the middle, as each is one more descent.
@@ -115,14 +117,19 @@ def watched(frequencies: np.ndarray) -> np.ndarray:
     return np.array([middle, *shares[:, ends].argmax(axis=0)])
 
 
-def weights_to_check(count: int) -> np.ndarray:
+def weights_to_check(problem: CheckedProblem, gradients: int) -> np.ndarray:
     """For a Pareto set: the middle, and for each objective its end, a point near it, and an edge.
 
-    A set can be right at its ends and in its middle, and miss the bends between them.
+    A set can be right at its ends and in its middle, and miss the bends between them. But if their
+    values cost too much beside the run's `gradients`, the middle stands for all.
     """
+    count = problem.objectives.count
     middle, ends = np.full((1, count), 1 / count), np.eye(count)
     each = [ends, 0.8 * ends + 0.2 * middle, (2 * ends + np.roll(ends, 1, axis=1)) / 3]
-    return np.vstack([middle, np.stack(each, axis=1).reshape(-1, count)])
+    rows = np.vstack([middle, np.stack(each, axis=1).reshape(-1, count)])
+    batches = len(rows) * problem.batches_per_evaluation
+    is_quick = PER_WORK * problem.cost().work * batches <= MOST_SECONDS
+    return rows if is_quick or batches <= VALUES_PER_GRADIENT * gradients else middle
 
 
 class Check:
@@ -142,7 +149,7 @@ class Check:
         # The watched lanes descend, and the one that another lane beats by most.
         self.watched = watched(self.weights)
         if is_set := isinstance(solver.method.direction, ControlPoint):
-            self.watched = np.arange(len(self.weights))[: len(weights_to_check(MAX_ENDS))]
+            self.watched = np.arange(len(self.weights))[: 1 + 3 * MAX_ENDS]
         width = len(self.watched) + 1
         steps = sweep.iterations * int(draws_per_iteration(problem, solver, sweep.total))
         like = self._params_of(np.zeros(width, int))

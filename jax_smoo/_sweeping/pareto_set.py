@@ -22,7 +22,7 @@ from jax_smoo._front.learned import ParetoSet
 from jax_smoo._optax.behaviour import behaviour_of
 from jax_smoo._problem.blocks import Labels
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.evaluation import within_budget
+from jax_smoo._problem.evaluation import fits_in_memory, on_held_rows, within_budget
 from jax_smoo._problem.names import in_order
 from jax_smoo._problem.problem import Problem, base_of, unconstrained
 from jax_smoo._problem.weights import simplex_grid
@@ -91,8 +91,8 @@ def pareto_set(
     steps = int(lifecycle.count_iterations(checked, solver, 1, iterations, epochs))
     factors = check_scale(in_order("scale", scale, problem.names), checked, solver, steps)
     checks.flag("check", check)
-    indices, places = simplex_grid(count, direction.degree), weights_to_check(count)
-    checked = within_budget(checked, options, len(places))
+    indices = simplex_grid(count, direction.degree)
+    checked = within_budget(checked, options, len(indices))
     job = Job(checked, solver, indices, direction.degree, key, steps, factors, starts_alike=True)
     with jax.set_mesh(None):
         lanes, record = _trained(job.off_the_mesh(), options)
@@ -109,7 +109,8 @@ def pareto_set(
         )
         return learned
     learned = dataclasses.replace(learned, _statistics=measured(checked, learned, key))
-    if check:
+    if check and fits_in_memory(checked):
+        places = weights_to_check(on_held_rows(checked), steps * direction.draws)
         front = learned.front(learned._weights_at(places))
         # The steps are shared out, as the check spends in proportion to those of all lanes.
         share = math.ceil(steps * direction.draws / len(places))

@@ -10,6 +10,7 @@ import pytest
 
 import jax_smoo as smoo
 from jax_smoo._algorithm.bezier import SHARING
+from jax_smoo._diagnostics import convergence
 from jax_smoo._sweeping.checkpoint import Checkpoint
 from tests.cases import (
     KEY,
@@ -217,6 +218,13 @@ def test_a_checkpoint_resumes_to_the_same_bits(tmp_path, monkeypatch):
     assert steps == [2, 4, 6]
     with pytest.raises(ValueError, match="degree"):
         run(degree=3, **saving)
+
+
+def test_where_values_are_costly_the_check_looks_at_the_middle_alone(monkeypatch):
+    monkeypatch.setattr(convergence, "MOST_SECONDS", 0)
+    with pytest.warns(smoo.ConvergenceWarning, match=r"At the weights \[0\.\d+, 0\.\d+\]"):
+        smoo.pareto_set(parabolas(5.0), 1.5, key=KEY, iterations=3)
+    assert [len(convergence.weights_to_check(parabolas()._checked, n)) for n in (3, 100)] == [1, 7]
 
 
 def test_progress_is_shown(capsys):
