@@ -166,7 +166,8 @@ def run(run: common.Run) -> None:
         times, losses = np.transpose([race.for_share(best, 1, seed) for seed in seeds])
         ratios = times / [race.time_to(x, lazy, s) for x, s in zip(losses, seeds, strict=True)]
         rows.append([
-            name, f"{1000 * race.pace(best.batch_size, 0):.0f}", f"{best.batch_size} rows at {best.step_size}",
+            name, f"{1000 * race.pace(best.batch_size, 0):.0f}",
+            f"{best.batch_size} rows at {best.step_size}",
             f"({lazy.cheap_steps}, 1), {lazy.batch_size} rows at {lazy.step_size}",
             f"{losses.mean():.3f} in {np.median(times):.1f} s",
             f"{np.median(ratios):.1f}× ({ratios.min():.1f} to {ratios.max():.1f})",
