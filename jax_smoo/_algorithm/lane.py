@@ -53,10 +53,8 @@ def begin_iteration(setup: Setup, shared: Shared, samples: Sequence[Sample], lan
 
 def take_step(setup: Setup, step: Step, bundle: Partition, number: Count, lane: Lane) -> Lane:
     """Moves block `number`. The backward pass is that of the bundle which holds it."""
-    changes, blocks = (
-        model_changes(setup, step, lane),
-        Block(bundle.differentiated, number, lane.params),
-    )
+    changes = model_changes(setup, step, lane)
+    blocks = Block(bundle.differentiated, number, lane.params)
     found = setup.solver.method.direction.gradient(setup, step, blocks, lane)
     return follow(setup, step, bundle, number, changes, found, lane)
 

@@ -77,10 +77,8 @@ class Algorithm1:
         # Whether the lanes are on the same objective in every step.
         self.is_in_unison = self.is_mapped and setup.solver.frequencies is not None
         if isinstance(objectives, HandTuned) and setup.solver.method.direction.alternates:
-            self.axis, self.is_in_unison = (
-                objectives.lane_axis(_one_lane(lanes), setup.width),
-                False,
-            )
+            self.axis = objectives.lane_axis(_one_lane(lanes), setup.width)
+            self.is_in_unison = False
         self.tiling = _tiling(setup, lanes) if self.is_mapped else None
 
     def begin(self, carry: Carry) -> Carry:
