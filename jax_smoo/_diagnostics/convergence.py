@@ -62,11 +62,6 @@ class RunRecord(NamedTuple):
     # For the `watched` lanes, the parameters at the start and halfway, along a leading axis.
     snapshots: dict[int, Params]
 
-    @property
-    def scale(self) -> np.ndarray | None:
-        factors = self.shared.factors
-        return None if factors is None else 1 / np.asarray(factors, np.float64)
-
 
 class FinishedSweep(NamedTuple):
     problem: CheckedProblem

@@ -45,8 +45,8 @@ def run_job(problem: Problem, job: Job, options: RunOptions) -> tuple[Front, Run
     front = Front(
         job.problem.model.whole(lanes.params), lanes.values, lanes.ok,
         job.frequencies if job.weights is None else job.weights,
-        names=problem.names, maximize=problem.maximize, history=lanes.history, scale=record.scale,
-        iterations=lanes.iterations, by_lane=job.by_lane,
+        names=problem.names, maximize=problem.maximize, history=lanes.history,
+        scale=job.scale(record.shared), iterations=lanes.iterations, by_lane=job.by_lane,
         _has_weights=job.weights is not None, _problem=problem,
         _base=base_of(problem),
     )  # fmt: skip

@@ -8,6 +8,7 @@ import numpy as np
 
 from jax_smoo._algorithm.parts import Solver
 from jax_smoo._algorithm.pilots import Factors
+from jax_smoo._algorithm.state import Shared
 from jax_smoo._base import checks
 from jax_smoo._base.trees import unsharded
 from jax_smoo._base.types import FilePath, Params
@@ -52,6 +53,10 @@ class Job:
         return dataclasses.replace(
             self, problem=problem, key=key, starts=starts, recorded=recorded, validation=validation
         )
+
+    def scale(self, shared: Shared) -> np.ndarray | None:
+        """What came of `scale=`. A solver may set factors of its own, which are no part of it."""
+        return None if self.factors is None else 1 / np.asarray(shared.factors, np.float64)
 
     @property
     def problems(self) -> list[CheckedProblem]:

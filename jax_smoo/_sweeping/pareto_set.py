@@ -97,7 +97,7 @@ def pareto_set(
     with jax.set_mesh(None):
         lanes, record = _trained(job.off_the_mesh(), options)
     learned = ParetoSet(
-        problem.names, problem.maximize, direction.degree, record.scale,
+        problem.names, problem.maximize, direction.degree, job.scale(record.shared),
         _points=checked.model.whole(lanes.params),
         _log_coefficients=lanes.direction.log,
         _problem=problem, _base=base_of(problem), _memory_budget=options.memory_budget,

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jax_smoo as smoo
-from tests.cases import KEY, assert_close
+from tests.cases import KEY, assert_close, parabolas
 
 GRID = smoo.simplex_grid(2, 20)
 MINIMISERS = (GRID[:, 1] - GRID[:, 0]) / 20
@@ -38,3 +38,10 @@ def test_an_objective_with_a_zero_gradient_gives_no_nan():
     front = swept([1, 0], "auto")
     assert front.ok.all()
     assert_close(front.params[-1], -1, 0.01)
+
+
+def test_a_solver_that_scales_by_itself_reports_no_scale():
+    solver = smoo.adaptive_smoo()
+    assert (
+        smoo.sweep(parabolas(), solver, [[1, 1]], key=KEY, iterations=50, check=False).scale is None
+    )
