@@ -8,7 +8,6 @@ steep; the minimisers of quadratics in no more variables than the degree are the
 
 import dataclasses
 import functools
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -25,12 +24,12 @@ from jax_smoo._algorithm.parts import Gradient, Setup, Solver, Step, Summaries
 from jax_smoo._algorithm.state import Lane
 from jax_smoo._algorithm.weighted_sum import WeightedSum
 from jax_smoo._base.shuffling import KeyUse, derive, uniform
-from jax_smoo._base.trees import namespace, take, times, widen
-from jax_smoo._base.types import Array, Count, OptState, Params
+from jax_smoo._base.trees import take, times, widen
+from jax_smoo._base.types import Count, OptState, Params
 from jax_smoo._compiling.placement import AXIS
 from jax_smoo._problem.blocks import Partition
 from jax_smoo._problem.calls import Changes
-from jax_smoo._problem.weights import simplex_grid
+from jax_smoo._problem.weights import bezier_basis
 
 # These were tuned on random quadratics, and on the networks of `experiments/less_work`.
 # This share of the weights is drawn over many decades, and the rest evenly. Among more objectives
@@ -43,23 +42,6 @@ SHARING, SHARING_ENDS = 8, 2 / 3
 # The logarithms of the coefficients have their own Adam, as they do not share the model's units.
 # Its step size is zero at the start, where the control points coincide, and again at the end.
 COEFFICIENT_STEP, _ADAM = 0.03, optax.scale_by_adam(b2=0.99, eps=1e-18)
-
-
-def basis(degree: int, log_coefficients: Array, weights: Array) -> Array:
-    """Each control point's share in the parameters, for each row of weights.
-
-    Coefficients of 1 give the Bernstein polynomials. Saved sets depend on this function.
-    """
-    xp, count = namespace(weights), weights.shape[1]
-    indices = simplex_grid(count, degree)
-    factors = [np.repeat(np.arange(count), index) for index in indices]
-    # The multinomial coefficients, but for a common factor.
-    fixed = np.array([-sum(map(math.lgamma, index + 1)) for index in indices], weights.dtype)
-    with np.errstate(divide="ignore"):
-        log_powers = xp.log(weights)[:, np.array(factors)].sum(axis=2)
-    logits = (log_coefficients + fixed)[None] + log_powers
-    shares = xp.exp(logits - logits.max(axis=1, keepdims=True))
-    return shares / shares.sum(axis=1, keepdims=True)
 
 
 def _mixed(shares: jax.Array, points: jax.Array) -> jax.Array:
@@ -142,7 +124,7 @@ class BezierLoop(Algorithm1):
         setup, shared = self.setup, step.shared
         seed = derive(shared.seed, KeyUse.WEIGHTS, shared.iteration, number)
         weights = drawn_weights(seed, setup.problem.objectives.count)
-        shares = basis(self.direction.degree, lanes.direction.log, weights[None])[0]
+        shares = bezier_basis(self.direction.degree, lanes.direction.log, weights[None])[0]
         first, points = take(lanes, 0), setup.whole(lanes.params).take(lanes.params)
         part = jax.tree.map(functools.partial(_mixed, shares), points)
         # Rounding may take a mean of points on a bound past it.

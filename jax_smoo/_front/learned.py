@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_smoo._algorithm.bezier import basis
 from jax_smoo._base import checks
 from jax_smoo._base.types import Array, FilePath, Params, WeightRows, Weights
 from jax_smoo._compiling.memory import Resources
@@ -20,7 +19,7 @@ from jax_smoo._problem.models.base import AbsentBase, Base
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
 from jax_smoo._problem.names import in_order
 from jax_smoo._problem.problem import Problem, base_of, checked_of
-from jax_smoo._problem.weights import check_weights, shares, simplex_grid
+from jax_smoo._problem.weights import bezier_basis, check_weights, shares, simplex_grid
 
 # The default front is the finest even grid with no more lanes, or else the ends and their pairs.
 MOST_LANES = 66
@@ -153,7 +152,9 @@ class ParetoSet:
         return front._evaluated(self._problem, checked_of(self._problem), self.maximize, resources)
 
     def _shares(self, weights: np.ndarray) -> np.ndarray:
-        return np.asarray(basis(self.degree, self._log_coefficients.astype(float), shares(weights)))
+        return np.asarray(
+            bezier_basis(self.degree, self._log_coefficients.astype(float), shares(weights))
+        )
 
     def _weights_at(self, places: np.ndarray) -> np.ndarray:
         """Rows that are spread over the set as `places` are over the weights."""

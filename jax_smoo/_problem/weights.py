@@ -266,3 +266,20 @@ def check_both(frequencies: npt.ArrayLike, weights: Array) -> Array:
                 f"give it a share; give it at least one step, or no weight."
             )
     return steps
+
+
+def bezier_basis(degree: int, log_coefficients: Array, weights: Array) -> Array:
+    """The share of each control point of a rational Bézier simplex, for each row of weights.
+
+    Coefficients of 1 give the Bernstein polynomials. Saved sets depend on this function.
+    """
+    xp, count = namespace(weights), weights.shape[1]
+    indices = simplex_grid(count, degree)
+    factors = [np.repeat(np.arange(count), index) for index in indices]
+    # The multinomial coefficients, but for a common factor.
+    fixed = np.array([-sum(map(math.lgamma, index + 1)) for index in indices], weights.dtype)
+    with np.errstate(divide="ignore"):
+        log_powers = xp.log(weights)[:, np.array(factors)].sum(axis=2)
+    logits = (log_coefficients + fixed)[None] + log_powers
+    shares = xp.exp(logits - logits.max(axis=1, keepdims=True))
+    return shares / shares.sum(axis=1, keepdims=True)

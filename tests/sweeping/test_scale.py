@@ -40,6 +40,7 @@ def test_an_objective_with_a_zero_gradient_gives_no_nan():
     assert_close(front.params[-1], -1, 0.01)
 
 
+@pytest.mark.usefixtures("lenient")
 def test_a_solver_that_scales_by_itself_reports_no_scale():
     solver = smoo.adaptive_smoo()
     assert (
