@@ -165,10 +165,8 @@ class ParetoSet:
     @np.errstate(all="ignore")
     def _mixed(self, rows: np.ndarray) -> Params:
         """The parameters for rows of the control points' shares."""
-        statistics, numbers = (
-            self._statistics.at(rows) if self._statistics else {},
-            itertools.count(),
-        )
+        statistics = self._statistics.at(rows) if self._statistics else {}
+        numbers = itertools.count()
 
         def mixed(points: Array) -> Array:
             if (number := next(numbers)) in statistics:

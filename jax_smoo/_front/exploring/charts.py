@@ -9,7 +9,7 @@ from bokeh import embed, models, palettes, plotting
 from bokeh.document import Document
 from bokeh.events import DocumentReady
 
-from jax_smoo._front.exploring.content import KINDS, Column
+from jax_smoo._front.exploring.content import KINDS, ShownColumn
 
 SELECTED = "#D55E00"
 # In pixels.
@@ -21,7 +21,7 @@ def asset(name: str) -> str:
 
 
 def embedded(
-    columns: list[Column], axes: list[int], kinds: np.ndarray, states: list[str]
+    columns: list[ShownColumn], axes: list[int], kinds: np.ndarray, states: list[str]
 ) -> tuple[str, dict[str, str]]:
     """A script, and the elements `scatter`, `parallel` and `table` that it draws in."""
     fields = "x", "y", "xs", "ys", "colour", "alpha", "fill", "marker"
@@ -116,7 +116,7 @@ def _parallel(
     return figure
 
 
-def _table(columns: list[Column], states: list[str]) -> models.DataTable:
+def _table(columns: list[ShownColumn], states: list[str]) -> models.DataTable:
     def entry(field: str, title: str, letters: int, template: str) -> models.TableColumn:
         # The table reads a title as HTML.
         return models.TableColumn(

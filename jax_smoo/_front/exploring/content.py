@@ -74,7 +74,7 @@ class Scale:
         return [float(tick) for tick in ticks if self.low <= tick <= self.high]
 
 
-class Column(NamedTuple):
+class ShownColumn(NamedTuple):
     name: str
     group: str
     values: np.ndarray
@@ -86,7 +86,7 @@ class Column(NamedTuple):
         return self.name + " (more is better)" * self.is_maximised
 
 
-def columns_of(front: "Front") -> list[Column]:
+def columns_of(front: "Front") -> list[ShownColumn]:
     """The lanes' numbers come first, and the objectives next."""
     run = columns.of_the_run(front)
     groups: dict[str, columns.Columns] = {
@@ -108,14 +108,16 @@ def columns_of(front: "Front") -> list[Column]:
     groups["Run"] = [(name, values) for name, values in run.items() if name not in flags]
     maximised = {name for name, more in zip(front.names, front.maximize, strict=True) if more}
     return [
-        Column(name, group, values, Scale.of(values[front.ok].astype(float)), name in maximised)
+        ShownColumn(
+            name, group, values, Scale.of(values[front.ok].astype(float)), name in maximised
+        )
         for group, entries in groups.items()
         for name, values in entries
         if values.dtype.kind not in "cOSU"
     ]
 
 
-def axes_of(shown: list[Column]) -> list[int]:
+def axes_of(shown: list[ShownColumn]) -> list[int]:
     """The columns that get a parallel axis."""
     axes = [i for i, column in enumerate(shown) if column.group in ("Objectives", "Annotations")]
     variables = [i for i, column in enumerate(shown) if column.group == "Variables"]

@@ -10,7 +10,7 @@ from bokeh.palettes import Viridis8
 from bokeh.resources import Resources
 
 from jax_smoo._front.exploring import charts, content
-from jax_smoo._front.exploring.content import KINDS, Column
+from jax_smoo._front.exploring.content import KINDS, ShownColumn
 
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
@@ -53,14 +53,14 @@ def written(front: "Front", selected: int | None, pictures: Pictures) -> str:
     )
 
 
-def _options(columns: list[Column], chosen: int | None) -> str:
+def _options(columns: list[ShownColumn], chosen: int | None) -> str:
     return "".join(
         f'<option value="{c}"{" selected" * (c == chosen)}>{escape(column.name)}</option>'
         for c, column in enumerate(columns)
     )
 
 
-def _groups(columns: list[Column]) -> str:
+def _groups(columns: list[ShownColumn]) -> str:
     def row(c: int) -> str:
         return f'<p><span>{escape(columns[c].name)}</span><output id="value{c}"></output></p>'
 
@@ -70,6 +70,6 @@ def _groups(columns: list[Column]) -> str:
     )
 
 
-def _heading(column: Column) -> str:
+def _heading(column: ShownColumn) -> str:
     notes = ["more is better"] * column.is_maximised + ["log scale"] * column.scale.is_log
     return f"<b>{escape(column.name)}<small>{', '.join(notes)}</small></b>"
