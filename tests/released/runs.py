@@ -58,6 +58,19 @@ def streamed():
     return smoo.Problem(smoo.indexed(loss, 3), START, stream=batches)
 
 
+def long_run(solver, problem=None, grid=GRID):
+    """More steps than the loop schedules at once."""
+    return smoo.sweep(problem or regression(), solver, grid, key=KEY, iterations=37).values
+
+
+def sampled():
+    def sampler(key):
+        rows = jax.random.randint(key, (8,), 0, len(X))
+        return jnp.asarray(X)[rows], jnp.asarray(Y)[rows]
+
+    return smoo.Problem(smoo.indexed(noisy, 3), START, sampler=sampler, needs_key=True)
+
+
 # `pareto` is left out, as rounding decides which points of a front it finds.
 RUNS = {
     "block_smoo": lambda: swept(smoo.block_smoo(0.05)).values,
@@ -108,6 +121,19 @@ RUNS = {
         f"multi_gradient, {rule}": lambda rule=rule: solved(smoo.multi_gradient(0.05, rule))
         for rule in ("upgrad", "pcgrad", "cagrad", "balance")
     },
+    "pareto_set": lambda: (
+        smoo.pareto_set(regression(), 0.05, key=KEY, iterations=37).front(GRID).values
+    ),
+    "frequencies beside weights": lambda: (
+        smoo.sweep(
+            regression(), smoo.block_smoo(0.02), (1, 3, 1), weights=smoo.log_grid(3, 4, 100),
+            key=KEY, iterations=9,
+        ).values
+    ),
+    "long, Jacobi": lambda: long_run(smoo.block_smoo(0.01, blocks=ROWS_OF_V, jacobi=True)),
+    "long, inverted": lambda: long_run(smoo.block_smoo(0.01, outer_loop="objectives"), own_data()),
+    "long, sampler": lambda: long_run(smoo.block_smoo(0.01, output="average"), sampled()),
+    "long, stream": lambda: long_run(smoo.block_smoo(0.01), streamed()),
 }  # fmt: skip
 
 if __name__ == "__main__":

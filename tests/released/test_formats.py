@@ -169,3 +169,19 @@ def test_pareto_set_1():
     )
     assert_close(found["variance"], np.array([1, 2, 5]))
     assert found["count"].tolist() == [7] * 3
+
+
+def learned(**options):
+    problem = smoo.Problem(smoo.indexed(loss, 2), START, ROWS, 4)
+    settings = {"key": jax.random.key(1), "iterations": 6, "check": False}
+    return smoo.pareto_set(problem, optax.adam(0.1), **settings, **options)
+
+
+@pytest.mark.slow
+def test_checkpoint_1_of_a_pareto_set(tmp_path, monkeypatch):
+    saves = []
+    monkeypatch.setattr(Checkpoint, "save", lambda _, lanes, done, *state: saves.append(done))
+    folder = shutil.copytree(FOLDER / "checkpoint-1-pareto-set", tmp_path / "checkpoint")
+    resumed = learned(checkpoint=folder, checkpoint_every=1)
+    assert saves == [4, 5, 6]
+    assert_close(resumed.front().params, learned().front().params, 1e-4)

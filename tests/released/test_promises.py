@@ -9,7 +9,7 @@ from tests.cases import assert_close
 from tests.released import runs, surface
 
 FOLDER = Path(__file__).parent
-RELEASES = "088e083", "ef53b27"
+RELEASES = "088e083", "ef53b27", "d219ccc"
 NUMBERS = [json.loads((FOLDER / f"numbers-{release}.json").read_text()) for release in RELEASES]
 
 
