@@ -20,7 +20,7 @@ from jax import lax
 from jax_smoo._algorithm import tiles
 from jax_smoo._algorithm.lane import follow, model_changes
 from jax_smoo._algorithm.loop import Algorithm1
-from jax_smoo._algorithm.parts import Gradient, Setup, Solver, Step, Summaries
+from jax_smoo._algorithm.parts import Gradient, Setup, Solver, Step
 from jax_smoo._algorithm.state import Lane
 from jax_smoo._algorithm.weighted_sum import WeightedSum
 from jax_smoo._base.shuffling import KeyUse, derive, uniform
@@ -83,8 +83,8 @@ class ControlPoint(WeightedSum):
 class BezierLoop(Algorithm1):
     """A step takes the gradient at the parameters for drawn weights, and moves all lanes."""
 
-    def __init__(self, setup: Setup, lanes: Lane, summaries: Summaries | None) -> None:
-        super().__init__(setup, lanes, summaries)
+    def __init__(self, setup: Setup, lanes: Lane) -> None:
+        super().__init__(setup, lanes)
         # The minibatch is drawn as for one model.
         self.setup, self.tiling = dataclasses.replace(setup, width=1), tiles.Tiling(1)
         direction = setup.solver.method.direction

@@ -10,7 +10,7 @@ from jax import lax
 
 from jax_smoo._algorithm import tiles
 from jax_smoo._algorithm.lane import begin_iteration, take_step
-from jax_smoo._algorithm.parts import Setup, Solver, Step, Summaries
+from jax_smoo._algorithm.parts import Setup, Solver, Step
 from jax_smoo._algorithm.state import Carry, Lane, Shared
 from jax_smoo._base import checks
 from jax_smoo._base.shuffling import is_tied_to_batch
@@ -20,7 +20,7 @@ from jax_smoo._compiling.cache import default_platform
 from jax_smoo._problem.blocks import Group, Partition
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.models.model import with_leaves
-from jax_smoo._problem.objectives import HandTuned, Sample
+from jax_smoo._problem.objectives import Sample
 from jax_smoo._problem.orders import Position, block_at
 
 
@@ -40,8 +40,7 @@ class Algorithm1:
             lanes, shared = self.visit_blocks(self.begin(carry), 0, carry[1].period)
             return lanes, shared._replace(iteration=shared.iteration + 1)
 
-        carry = lax.fori_loop(0, iterations, outer_iteration, _moved(carry, 0, self.axis))
-        return _moved(carry, self.axis, 0)
+        return lax.fori_loop(0, iterations, outer_iteration, carry)
 
     def visit_blocks(self, carry: Carry, first_step: Count, steps: Count) -> Carry:
         """For i = 1, ..., s: the block whose turn it is."""
@@ -70,15 +69,10 @@ class Algorithm1:
 
         return repeat(steps, step, carry)
 
-    def __init__(self, setup: Setup, lanes: Lane, summaries: Summaries | None) -> None:
-        self.setup, self.summaries, self.is_mapped = setup, summaries, lanes.counts.ndim == 2
-        # Along which the lanes lie while the loop runs.
-        self.axis, objectives = 0, setup.problem.objectives
+    def __init__(self, setup: Setup, lanes: Lane) -> None:
+        self.setup, self.is_mapped = setup, lanes.counts.ndim == 2
         # Whether the lanes are on the same objective in every step.
         self.is_in_unison = self.is_mapped and setup.solver.frequencies is not None
-        if isinstance(objectives, HandTuned) and setup.solver.method.direction.alternates:
-            self.axis = objectives.lane_axis(_one_lane(lanes), setup.width)
-            self.is_in_unison = False
         self.tiling = _tiling(setup, lanes) if self.is_mapped else None
 
     def begin(self, carry: Carry) -> Carry:
@@ -109,15 +103,13 @@ class Algorithm1:
 
     def each(self, rule: Callable[..., Tree], *common: object) -> Callable[..., Tree]:
         rule = functools.partial(rule, self.setup, *common)
-        return jax.vmap(rule, self.axis, self.axis) if self.is_mapped else rule
+        return jax.vmap(rule) if self.is_mapped else rule
 
     def draw(self, shared: Shared) -> tuple[Sample, Shared]:
         sample, key, cursors = self.setup.problem.draw(
             shared.seed, shared.key, shared.cursors, self.is_mapped and self.tiling is None
         )
-        if self.summaries is not None:
-            sample = sample._replace(summary=take(self.summaries.stacked, shared.drawn))
-        return sample, shared._replace(key=key, cursors=cursors, drawn=shared.drawn + 1)
+        return sample, shared._replace(key=key, cursors=cursors)
 
 
 def _tiling(setup: Setup, lanes: Lane) -> tiles.Tiling | None:
@@ -134,12 +126,6 @@ def _one_lane(lanes: Lane) -> Params:
     return lane_shapes(lanes.params) if lanes.counts.ndim == 2 else lanes.params
 
 
-def _moved(carry: Carry, old: int, new: int) -> Carry:
-    if old == new:
-        return carry
-    return jax.tree.map(lambda x: jnp.moveaxis(x, old, new), carry[0]), carry[1]
-
-
 def repeat(count: Count, body: Callable[[Count, Carry], Carry], carry: Carry) -> Carry:
     if isinstance(count, int) and count == 1:
         return body(0, carry)
@@ -152,13 +138,11 @@ def advance(
     lanes: Lane,
     shared: Shared,
     iterations: Count,
-    summaries: Summaries | None = None,
 ) -> Carry:
     """A stretch of outer iterations. `lanes` is one lane, or many along a leading axis."""
     width = len(lanes.counts) if lanes.counts.ndim == 2 else 1
-    width = width if summaries is None else summaries.lanes.value
-    loop = solver.method.loop(Setup.of(problem, solver, _one_lane(lanes), width), lanes, summaries)
-    return loop.run((lanes, shared._replace(drawn=jnp.int32(0))), iterations)
+    loop = solver.method.loop(Setup.of(problem, solver, _one_lane(lanes), width), lanes)
+    return loop.run((lanes, shared), iterations)
 
 
 class Inverted(Algorithm1):

@@ -73,13 +73,6 @@ class Random(Output):
 OUTPUTS = {output.name: output for output in (Output(), Average(), Random())}
 
 
-class Summaries(NamedTuple):
-    """Of each minibatch of a stretch, along a leading axis, for so many lanes on all cores."""
-
-    stacked: PyTree
-    lanes: Static[int]
-
-
 class PilotPlacement(NamedTuple):
     """Where pilot runs go: how many at once on a device, and over which devices."""
 
@@ -187,7 +180,7 @@ class Loop(Protocol):
     outer_loop: str
     jacobi: bool
 
-    def __init__(self, setup: "Setup", lanes: Lane, summaries: Summaries | None) -> None: ...
+    def __init__(self, setup: "Setup", lanes: Lane) -> None: ...
     def run(self, carry: Carry, iterations: Count) -> Carry: ...
 
 

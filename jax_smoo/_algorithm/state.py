@@ -46,8 +46,6 @@ class Shared(NamedTuple):
     seed: jax.Array
     key: jax.Array | None
     cursors: tuple[Cursor, ...]
-    # Minibatches drawn in the current stretch.
-    drawn: jax.Array
     iteration: jax.Array
     horizon: jax.Array
     # Reverse-mode differentiation needs loop lengths while compiling. Without it the length of
@@ -66,7 +64,6 @@ class Shared(NamedTuple):
             seed=seed_of(key),
             key=problem.noise_key(key),
             cursors=problem.first_cursors(),
-            drawn=jnp.int32(0),
             iteration=jnp.int32(0),
             horizon=jnp.int32(iterations),
             cycle_length=period if isinstance(period, Static) else jnp.int32(period),

@@ -21,7 +21,7 @@ from jax_smoo._front.front import Front
 from jax_smoo._problem.blocks import Block
 from jax_smoo._problem.data import check_array, labels_of, row_orders
 from jax_smoo._problem.names import columns_of, in_order
-from jax_smoo._problem.objectives import HandTuned, Profile, Sample
+from jax_smoo._problem.objectives import Indexed, Profile, Sample
 from jax_smoo._problem.problem import Problem
 
 START_DEVIATION = 0.1
@@ -222,12 +222,15 @@ def _exactly(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Regression(HandTuned):
+class Regression(Indexed):
     """`loss`, with gradients by hand.
 
     With more lanes than columns they go through x'x and y'x, which all lanes share. That form
     cancels badly near zero loss, so values always come from residuals.
     """
+
+    def as_written(self) -> Indexed:
+        return Indexed(self.function, self.count)
 
     def profile(self, params: Params, sample: Sample) -> Profile:
         products = sample.batch[0].size
@@ -236,18 +239,9 @@ class Regression(HandTuned):
     def chosen_loss(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
         return loss(params, sample.batch, k)
 
-    def lane_axis(self, params: Params, lanes: int) -> int:
-        return -1 if lanes > params["U"].shape[0] else 0
-
-    def summary(self, batch: Batch, lanes: int) -> PyTree:
-        x, y = batch
-        if lanes <= x.shape[1]:
-            return None
-        return _exactly(x.T, x), _exactly(y.T, x)
-
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> PyTree:
         (x, y), u, v = sample.batch, block.params["U"], block.params["V"]
-        if moments := sample.summary or self.summary(sample.batch, lanes):
+        if moments := _moments(sample.batch, lanes):
             both = jnp.hstack([moments[0], -moments[1].T]) * (2 / len(x))
             return block.take(_moment_gradient((u, v, k), both))
         is_target = jnp.arange(self.count) == k
@@ -259,7 +253,7 @@ class Regression(HandTuned):
     def _coefficient_gradients(self, params: Params, sample: Sample, lanes: int) -> jax.Array:
         """Row k is objective k's gradient with respect to its coefficients U v_k."""
         (x, y), w = sample.batch, _coefficients(params)
-        if moments := sample.summary or self.summary(sample.batch, lanes * self.count):
+        if moments := _moments(sample.batch, lanes * self.count):
             return (_exactly(w, moments[0]) - moments[1]) * (2 / len(x))
         return _exactly((_exactly(x, w.T) - y).T, x) * (2 / len(x))
 
@@ -301,6 +295,14 @@ class Regression(HandTuned):
             return jnp.sum((_exactly(w, x.T) - y.T).astype(wide) ** 2, axis=1)
 
         return (lax.platform_dependent(cpu=in_pieces, default=at_once) / len(x)).astype(w.dtype)
+
+
+def _moments(batch: Batch, lanes: int) -> tuple[jax.Array, jax.Array] | None:
+    """x'x and y'x, if they are less work than the residuals of so many lanes."""
+    x, y = batch
+    if lanes <= x.shape[1]:
+        return None
+    return _exactly(x.T, x), _exactly(y.T, x)
 
 
 def _lane_gradients(lanes: _Factors, moments: jax.Array) -> PyTree:

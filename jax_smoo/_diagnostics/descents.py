@@ -21,7 +21,6 @@ from jax_smoo._diagnostics.lbfgs import Iterates, Trajectory, descend
 from jax_smoo._problem import batches, evaluation
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Carried, Layout
-from jax_smoo._problem.objectives import HandTuned
 
 # Rough seconds of a CPU core: for a unit of `Cost.work`, for an operation with its derivative, for
 # a call, and for one pass of the host over one number.
@@ -99,8 +98,7 @@ class Descents:
         resources: Resources,
     ) -> None:  # fmt: skip
         """`params` are as many lanes as will descend at once; the run took `lane_steps`."""
-        if isinstance(problem.objectives, HandTuned):
-            problem = dataclasses.replace(problem, objectives=problem.objectives.as_written())
+        problem = dataclasses.replace(problem, objectives=problem.objectives.as_written())
         self.problem, shapes = problem, problem.shapes()
         # Without the optimiser, so that a new one compiles nothing here.
         self.solver = solver.without_steps()

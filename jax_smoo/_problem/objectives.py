@@ -26,8 +26,6 @@ class Sample(NamedTuple):
 
     batch: Batch
     key: jax.Array | None
-    # `HandTuned.summary` of the batch, if it was made ahead of time.
-    summary: PyTree = None
     # It goes with the batch, as all lanes share it and nothing is differentiated by it.
     base: Base | None = None
 
@@ -77,6 +75,10 @@ class Objectives:
 
     def members(self) -> list[_Member]:
         raise NotImplementedError
+
+    def as_written(self) -> "Objectives":
+        """For code that differentiates `losses` itself, and has no use for gradients by hand."""
+        return self
 
     def new_family(self, params: Params, sample: Sample) -> Family:
         return ListedFamily(self.members(), params, sample)
@@ -152,26 +154,6 @@ class Indexed(Objectives):
 
     def new_profile(self, family: Family) -> Profile:
         return Profile(family.cost, mixes_keys=not family.maps_over_k)
-
-
-class HandTuned(Indexed):
-    """A built-in problem with gradients written by hand, and what those need of a sweep.
-
-    They are element-wise work, which XLA's full optimisation speeds up, so they are spared the
-    options that make other objectives compile quickly.
-    """
-
-    def as_written(self) -> Indexed:
-        """The plain function, whose values are quicker to differentiate."""
-        return Indexed(self.function, self.count)
-
-    def lane_axis(self, params: Params, lanes: int) -> int:
-        """The axis along which this many lanes' parameters best lie for `gradient`."""
-        raise NotImplementedError
-
-    def summary(self, batch: Batch, lanes: int) -> PyTree:
-        """All that the gradients of this many lanes need of a batch, if that is less than it."""
-        raise NotImplementedError
 
 
 def indexed(f: Objective, q: int) -> Indexed:

@@ -65,6 +65,19 @@ def _by_path(tree: PyTree) -> dict[str, jax.Array]:
     return {re.sub(r"\W+", "_", f"{i}{jax.tree_util.keystr(path)}"): x for i, (path, x) in found}
 
 
+def _without_drawn(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Up to d219ccc the pilots' leaves included a counter, which shifts the later ones' numbers."""
+    numbered = {tuple(name.split("_", 1)): array for name, array in arrays.items()}
+    counter = next((int(i) for i, path in numbered if path == "0_drawn"), None)
+    if counter is None:
+        return arrays
+    return {
+        f"{int(i) - (int(i) > counter)}_{path}": array
+        for (i, path), array in numbered.items()
+        if int(i) != counter
+    }
+
+
 class Checkpoint:
     def __init__(self, job: Job, options: RunOptions, chunk_size: int) -> None:
         assert options.checkpoint is not None
@@ -153,7 +166,7 @@ class Checkpoint:
             if manager.latest_step() is None:
                 return None
             arrays = manager.restore(0, args=ocp.args.StandardRestore())
-        wanted = _by_path(shapes)
+        arrays, wanted = _without_drawn(arrays), _by_path(shapes)
         if set(arrays) != {name for name, like in wanted.items() if like.size}:
             return None
         leaves = [arrays[n] if x.size else np.zeros(x.shape, x.dtype) for n, x in wanted.items()]

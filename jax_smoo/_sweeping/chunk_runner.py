@@ -12,7 +12,7 @@ import numpy as np
 
 from jax_smoo._algorithm import loop, stretches
 from jax_smoo._algorithm.lane import first_lane, with_settings
-from jax_smoo._algorithm.parts import Solver, Summaries, draws_per_iteration
+from jax_smoo._algorithm.parts import Solver, draws_per_iteration
 from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._algorithm.stretches import feeding
 from jax_smoo._base.shuffling import is_tied_to_batch
@@ -24,9 +24,7 @@ from jax_smoo._compiling.placement import Placement
 from jax_smoo._front.history import History
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import lanes_to_evaluate, on_all_rows
-from jax_smoo._problem.objectives import HandTuned
 from jax_smoo._sweeping import lifecycle
-from jax_smoo._sweeping.batch_summaries import BatchSummaries
 from jax_smoo._sweeping.job import Job
 from jax_smoo._sweeping.stopping import StoppingState
 
@@ -54,13 +52,11 @@ class ChunkRunner:
     ) -> None:
         self.job, self.placement, self.checkpoint, self.report = job, placement, checkpoint, report
         self.first_shared, self.budget = shared, budget
-        is_tuned = isinstance(job.problem.objectives, HandTuned)
-        self.evaluating = placement if is_tuned else placement.for_large_arrays()
+        self.evaluating = placement.for_large_arrays()
         self.solver, self.key = placement.share((job.solver, job.key))
         self.placed = {id(x): placement.share(x) for x in job.problems}
         self.problem = self.placed[id(job.problem)]
         self.draws = int(draws_per_iteration(job.problem, job.solver, job.total))
-        self.summaries = BatchSummaries(job.problem, placement, self.draws) if is_tuned else None
         self.params_like: PyTree = None
         self.snapshots: dict[int, Params] = {}
 
@@ -87,15 +83,13 @@ class ChunkRunner:
         # The compiled loop runs in stretches, which end wherever the host has something to do.
         shared, end = placement.share(shared), done if _is_over(stops) else job.iterations
         halfway = -(-job.iterations // 2) if job.watched else 0
-        made_ahead = self.summaries and self.summaries.iterations
-        periods = job.every, checkpoint.every if checkpoint else 0, made_ahead, halfway
+        periods = job.every, checkpoint.every if checkpoint else 0, halfway
         looks, is_timed = job.stopping.looks if job.stopping else (), not placement.is_distributed
         with feeding(job.problem, self.draws, range(done, end), placement.share) as feed:
             intervals = [n for n in periods if n] + feed.intervals
             for stretch in stretches.stretches(done, end, intervals, is_timed, looks):
                 problem, shared = feed.ready(self.problem, shared, stretch)
-                summaries = self.summaries and self.summaries.fill(shared, len(stretch))
-                common = (problem, self.solver, shared, np.int32(len(stretch)), summaries)
+                common = (problem, self.solver, shared, np.int32(len(stretch)))
                 shared, lanes = placement.call(advance_piece, common, lanes)
                 done, is_last = stretch.stop, stretch.stop == job.iterations
                 if done == halfway:
@@ -206,11 +200,11 @@ def start(common: tuple[CheckedProblem, Solver, jax.Array], inputs: PyTree) -> t
 
 
 def advance_piece(
-    common: tuple[CheckedProblem, Solver, Shared, Count, Summaries | None], lanes: Lane
+    common: tuple[CheckedProblem, Solver, Shared, Count], lanes: Lane
 ) -> tuple[Shared, Lane]:
-    problem, solver, shared, iterations, summaries = common
+    problem, solver, shared, iterations = common
     if len(lanes.counts) > 1:
-        lanes, shared = loop.advance(problem, solver, lanes, shared, iterations, summaries)
+        lanes, shared = loop.advance(problem, solver, lanes, shared, iterations)
         return shared, lanes
     lane = jax.tree.map(lambda x: x[0], lanes)
     lane, shared = loop.advance(problem, solver, lane, shared, iterations)

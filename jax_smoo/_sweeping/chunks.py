@@ -15,7 +15,6 @@ from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import concatenate, unsharded, with_keys
 from jax_smoo._base.types import Params, PyTree
 from jax_smoo._compiling.cache import (
-    LIGHT_COMPILING,
     QUICK_COMPILING,
     compiled,
     default_platform,
@@ -28,7 +27,6 @@ from jax_smoo._front.front import Front
 from jax_smoo._front.history import History, of_one_length
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import bytes_of_a_pass, fits_in_memory, on_held_rows
-from jax_smoo._problem.objectives import HandTuned
 from jax_smoo._problem.orders import Position
 from jax_smoo._problem.problem import Problem, base_of
 from jax_smoo._sweeping import lifecycle
@@ -114,9 +112,7 @@ def placement_for(job: Job, options: RunOptions, chunk: int) -> Placement:
     least = chunk // max(1, int(min(chunk, options.limit / max(1, held))))
     if cost.has_large_arrays(default_platform()):
         return Placement(chunk, max(1, least), cost.flops).for_large_arrays()
-    placement = Placement(chunk, max(least, MIN_LANES_PER_CORE), cost.flops)
-    is_tuned = isinstance(job.problem.objectives, HandTuned)
-    return placement.without(*LIGHT_COMPILING) if is_tuned else placement
+    return Placement(chunk, max(least, MIN_LANES_PER_CORE), cost.flops)
 
 
 def prepared(
