@@ -31,6 +31,12 @@ def lenient():
         yield
 
 
+@pytest.fixture
+def as_if_on_a_gpu(monkeypatch):
+    """The library makes its choices for a GPU, and the CPU runs them."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

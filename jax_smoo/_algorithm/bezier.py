@@ -86,12 +86,13 @@ class BezierLoop(Algorithm1):
     def __init__(self, setup: Setup, lanes: Lane) -> None:
         super().__init__(setup, lanes)
         # The minibatch is drawn as for one model.
-        self.setup, self.tiling = dataclasses.replace(setup, width=1), tiles.Tiling(1)
+        self.tiling = tiles.Tiling(1)
         direction = setup.solver.method.direction
         assert isinstance(direction, ControlPoint)
         self.direction = direction
+        self.setup = dataclasses.replace(setup, width=1)
 
-    def take_steps(self, step: Step, bundle: Partition, block: Count, lanes: Lane) -> Lane:
+    def take_steps(self, step: Step, block: Count, bundle: Partition, lanes: Lane) -> Lane:
         changes, gradients, of_logs = self._over_draws(step, lanes)
         with jax.numpy_dtype_promotion("standard"):
             change, adam = jax.vmap(_ADAM.update)(jnp.nan_to_num(of_logs), lanes.direction.adam)
@@ -129,7 +130,7 @@ class BezierLoop(Algorithm1):
         part = jax.tree.map(functools.partial(_mixed, shares), points)
         # Rounding may take a mean of points on a bound past it.
         params = setup.clipped(setup.whole(first.params).put(part), first.params)
-        lane = first._replace(params=params, frequencies=weights)
+        lane = first._replace(params=params, frequencies=weights, shares=None)
         gradient = self.direction.gradient(setup, step, setup.whole(params), lane).grad
         gradient = jax.tree.map(widen, gradient)
 

@@ -8,7 +8,7 @@ import jax
 from jax_smoo._algorithm.assembly import assemble
 from jax_smoo._algorithm.loop import loop_for
 from jax_smoo._algorithm.parts import Direction, Gradient, Setup, Solver, Step
-from jax_smoo._algorithm.state import Lane
+from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._base.tracing import Length
 from jax_smoo._base.trees import weighted
 from jax_smoo._base.types import Array, OptimizerLike, Params, Projection, Proximal, PyTree
@@ -32,13 +32,16 @@ class OneObjective(Direction):
     def check_frequencies(self, frequencies: Array) -> None:
         orders.check_order_fits(self.order, frequencies)
 
-    def objective(self, setup: Setup, step: Step, lane: Lane) -> jax.Array:
-        shared = step.shared
-        return orders.objective_at(self.order, lane.counts, shared.period, shared.seed, step.at)
+    def place(self, shared: Shared, at: orders.Position) -> jax.Array:
+        return orders.place_at(self.order, shared.period, shared.seed, at)
+
+    def objective(self, shared: Shared, counts: jax.Array, place: jax.Array) -> jax.Array:
+        return orders.objective_in(self.order, counts, shared.period, place)
 
     def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
         shared, sample, objectives = step.shared, step.sample, setup.problem.objectives
-        k = self.objective(setup, step, lane) if step.objective is None else step.objective
+        k = step.objective
+        assert k is not None
         factor = setup.factors(shared, block)[k]
         if (gains := setup.solver.method.weighting.gains(lane)) is not None:
             factor = factor * gains[k].astype(factor.dtype)

@@ -66,8 +66,7 @@ def follow(
     """The part of a step that comes after the gradient."""
     seen, (gradient, loss_at, state) = lane.params, found
     gradient = jax.tree.map(widen, optax.tree.conj(gradient))
-    # Optax's line searches ask for the value; for other optimisers the compiler drops it.
-    value = None if setup.solver.optimizer.transformation is None else loss_at(seen)
+    value = loss_at(seen) if setup.needs.value else jnp.zeros(())
 
     def move(group: Group, lane: Lane) -> Lane:
         own = Block(group, number, lane.params)
@@ -75,20 +74,19 @@ def follow(
         return _move(setup, step, own, bundle.narrowed(own, gradient), extra, lane)
 
     lane = lane._replace(params=precision.unrounded(seen, lane.remainder))
-    lane = bundle.for_group(number, move, lane)
+    lane = setup.for_group(bundle, number, move, lane)
     params, remainder = precision.rounded(setup.constrained(lane.params), seen, lane.remainder)
     return lane._replace(params=with_leaves(params, changes), remainder=remainder, direction=state)
 
 
 def model_changes(setup: Setup, step: Step, lane: Lane) -> Changes:
     """What the step's forward pass does to the model's state."""
-    updates, direction = setup.problem.updates, setup.solver.method.direction
+    updates = setup.problem.updates
     if updates is None:
         return {}
-    if not direction.alternates:
+    if step.objective is None:
         return updates.of_all(lane.params, step.sample, lane.frequencies > 0)
-    k = direction.objective(setup, step, lane) if step.objective is None else step.objective
-    return updates.of_one(lane.params, step.sample, k, setup.width)
+    return updates.of_one(lane.params, step.sample, step.objective, setup.width)
 
 
 def _move(

@@ -1,8 +1,12 @@
-"""Algorithm 1, for one lane or for many in step, and its variants."""
+"""Algorithm 1, for one lane or for many in step, and its variants. One loop serves all devices.
+
+`schedule.py` lists the steps of the paper's three loops. Here they are taken, a segment at a time.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +15,38 @@ from jax import lax
 from jax_smoo._algorithm import tiles
 from jax_smoo._algorithm.lane import begin_iteration, take_step
 from jax_smoo._algorithm.parts import Setup, Solver, Step
+from jax_smoo._algorithm.schedule import Bookmark, Schedule, Turn
 from jax_smoo._algorithm.state import Carry, Lane, Shared
 from jax_smoo._base import checks
 from jax_smoo._base.shuffling import is_tied_to_batch
-from jax_smoo._base.trees import lane_shapes, take
+from jax_smoo._base.tracing import exact_products
+from jax_smoo._base.trees import lane_shapes
 from jax_smoo._base.types import Count, Params, Tree
 from jax_smoo._compiling.cache import default_platform
+from jax_smoo._compiling.pacing import Pace
+from jax_smoo._optax.needs import needs_of
 from jax_smoo._problem.blocks import Group, Partition
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.draws import Draw, Drawer, Source
 from jax_smoo._problem.models.model import with_leaves
 from jax_smoo._problem.objectives import Sample
-from jax_smoo._problem.orders import Position, block_at
+
+
+class Moving(NamedTuple):
+    """What the steps change."""
+
+    lanes: Lane
+    # For `Jacobi`: where every block starts from, and the blocks that have moved since.
+    origin: Params = None
+    merged: Params = None
+
+
+class _Progress(NamedTuple):
+    """Between two segments."""
+
+    moving: Moving
+    source: Source
+    bookmark: Bookmark
 
 
 class Algorithm1:
@@ -33,83 +58,109 @@ class Algorithm1:
 
     outer_loop, jacobi = "blocks", False
 
-    def run(self, carry: Carry, iterations: Count) -> Carry:
-        """For t = 0, ..., T - 1."""
-
-        def outer_iteration(_: Count, carry: Carry) -> Carry:
-            lanes, shared = self.visit_blocks(self.begin(carry), 0, carry[1].period)
-            return lanes, shared._replace(iteration=shared.iteration + 1)
-
-        return lax.fori_loop(0, iterations, outer_iteration, carry)
-
-    def visit_blocks(self, carry: Carry, first_step: Count, steps: Count) -> Carry:
-        """For i = 1, ..., s: the block whose turn it is."""
-        partition, order = self.setup.partition, self.setup.solver.method.block_order
-
-        def visit(turn: Count, carry: Carry) -> Carry:
-            _, shared = carry
-            at = Position(shared.iteration, jnp.int32(turn), jnp.int32(first_step))
-            block = block_at(order, partition.size, shared.seed, at)
-            # Branching here, outside the innermost loop, gives each block its own backward pass.
-            cycle = functools.partial(self.cycle, block, at, steps)
-            return partition.for_bundle(block, cycle, carry)
-
-        return repeat(partition.size, visit, carry)
-
-    def cycle(
-        self, block: Count, at: Position, steps: Count, bundle: Partition, carry: Carry
-    ) -> Carry:
-        """For j = 1, ..., p: a step of that block on a fresh minibatch."""
-
-        def step(j: Count, carry: Carry) -> Carry:
-            lanes, shared = carry
-            sample, shared = self.draw(shared)
-            here = Step(shared, sample, at._replace(step=at.step + jnp.int32(j)))
-            return self.take_steps(here, bundle, block, lanes), shared
-
-        return repeat(steps, step, carry)
-
     def __init__(self, setup: Setup, lanes: Lane) -> None:
         self.setup, self.is_mapped = setup, lanes.counts.ndim == 2
-        # Whether the lanes are on the same objective in every step.
-        self.is_in_unison = self.is_mapped and setup.solver.frequencies is not None
         self.tiling = _tiling(setup, lanes) if self.is_mapped else None
 
-    def begin(self, carry: Carry) -> Carry:
-        (lanes, shared), samples = carry, []
-        for _ in range(self.setup.solver.method.weighting.draws):
-            sample, shared = self.draw(shared)
-            samples.append(sample)
-        if samples and self.tiling == tiles.Tiling(1):
-            return lax.map(lambda x: begin_iteration(self.setup, shared, samples, x), lanes), shared
-        return self.each(begin_iteration, shared, samples)(lanes), shared
+    def run(self, carry: Carry, iterations: Count) -> Carry:
+        """For t = 0, ..., T - 1."""
+        if not self.setup.solver.method.weighting.draws:
+            return self.in_segments(carry, iterations)
+        # Such a weighting reads the objectives before each iteration, so no segment spans two.
+        return lax.fori_loop(0, iterations, lambda _, c: self.in_segments(self.steer(c), 1), carry)
 
-    def take_steps(self, step: Step, bundle: Partition, block: Count, lanes: Lane) -> Lane:
-        if self.tiling is None and not self.is_in_unison:
-            return self.each(take_step, step, bundle, block)(lanes)
-        setup = dataclasses.replace(self.setup, width=1)
+    def in_segments(self, carry: Carry, iterations: Count) -> Carry:
+        """The steps of so many outer iterations: schedule a segment, take it, and so on."""
+        (lanes, shared), setup = carry, self.setup
+        schedule = Schedule(setup, shared, is_inverted=self.outer_loop == "objectives")
+        steps = iterations * schedule.steps_per_iteration
+        drawer = Drawer.of(setup.problem, setup.pace, setup.width, steps, self.shares_batches)
+        is_fixed = isinstance(steps, int)
+        may_idle = not (is_fixed and steps % drawer.length == 0)
+        stop = shared.iteration + iterations
+
+        def step(moving: Moving, due: tuple[Turn, Draw]) -> Moving:
+            turn, draw = due
+            return self.step(schedule, turn, drawer.sample(draw), moving)
+
+        def segment(now: _Progress) -> _Progress:
+            live = schedule.steps_until(stop, now.bookmark, drawer.length)
+            turns = schedule.turns(now.bookmark, drawer.length, now.moving.lanes)
+            draws, source = drawer.ahead(shared.seed, now.source, live)
+            moving = setup.pace.scan(step, now.moving, (turns, draws), live if may_idle else None)
+            return _Progress(moving, source, schedule.advanced(now.bookmark, live))
+
+        moving = self.moving(lanes._replace(shares=lanes.weights(float)))
+        source = Source(shared.key, shared.cursors)
+        now = _Progress(moving, source, Bookmark(shared.iteration, jnp.int32(0)))
+        if is_fixed:
+            # Reverse-mode differentiation needs a loop of a known length.
+            now = lax.fori_loop(0, -(-steps // drawer.length), lambda _, x: segment(x), now)
+        else:
+            now = lax.while_loop(lambda x: x.bookmark.iteration < stop, segment, now)
+        shared = shared._replace(iteration=now.bookmark.iteration, **now.source._asdict())
+        return now.moving.lanes._replace(shares=None), shared
+
+    @property
+    def shares_batches(self) -> bool:
+        """Whether many lanes read a minibatch at once."""
+        return self.is_mapped and self.tiling is None
+
+    def moving(self, lanes: Lane) -> Moving:
+        return Moving(lanes)
+
+    def step(self, schedule: Schedule, turn: Turn, sample: Sample, moving: Moving) -> Moving:
+        """One block moves in every lane, along a gradient on one minibatch."""
+        setup, lanes = self.setup, moving.lanes
+        shared = schedule.shared._replace(iteration=turn.at.iteration)
+        if not setup.solver.method.weighting.draws:
+            begin = self.each(begin_iteration, shared, ())
+            lanes = setup.pace.when(schedule.has_one_step or turn.opens_iteration, begin, lanes)
+        objectives = turn.objectives
+        if objectives is None and turn.place is not None:
+            objectives = schedule.objectives(lanes.counts, turn.place)
+        here = Step(shared, sample, turn.at, objectives)
+        move = functools.partial(self.take_steps, here, turn.block)
+        return moving._replace(lanes=setup.for_bundle(turn.block, move, lanes))
+
+    def take_steps(self, step: Step, block: Count, bundle: Partition, lanes: Lane) -> Lane:
+        """`step.objective` is one for all lanes, or one for each."""
+        due, setup = step.objective, self.setup
+        is_own = due is not None and due.ndim == 1
+        if self.tiling is not None or not (is_own or due is None):
+            # One branch then serves the lanes at hand, and no other objective is computed.
+            setup = dataclasses.replace(setup, width=1)
 
         def on(objective: jax.Array | None, lane: Lane) -> Lane:
             return take_step(setup, step._replace(objective=objective), bundle, block, lane)
 
+        if not self.is_mapped:
+            return on(due, lanes)
         if self.tiling is None:
-            # One branch serves all lanes, so the other objectives are not computed at all.
-            k = setup.solver.method.direction.objective(setup, step, take(lanes, 0))
-            return jax.vmap(functools.partial(on, k))(lanes)
+            return jax.vmap(on, (0 if is_own else None, 0))(due, lanes)
+        if not is_own:
+            return lax.map(functools.partial(on, due), lanes)
+        assert due is not None
         if not self.tiling.is_sorted:
-            return lax.map(functools.partial(on, None), lanes)
-        due = self.each(setup.solver.method.direction.objective, step)(lanes)
+            return lax.map(lambda pair: on(*pair), (due, lanes))
         return tiles.by_objective(on, due, setup.problem.objectives.count, self.tiling.width, lanes)
+
+    def steer(self, carry: Carry) -> Carry:
+        """Begins an iteration for a weighting that has minibatches of its own."""
+        (lanes, shared), samples = carry, list[Sample]()
+        for _ in range(self.setup.solver.method.weighting.draws):
+            sample, key, cursors = self.setup.problem.draw(
+                shared.seed, shared.key, shared.cursors, self.shares_batches
+            )
+            samples.append(sample)
+            shared = shared._replace(key=key, cursors=cursors)
+        if self.tiling == tiles.Tiling(1):
+            return lax.map(lambda x: begin_iteration(self.setup, shared, samples, x), lanes), shared
+        return self.each(begin_iteration, shared, samples)(lanes), shared
 
     def each(self, rule: Callable[..., Tree], *common: object) -> Callable[..., Tree]:
         rule = functools.partial(rule, self.setup, *common)
         return jax.vmap(rule) if self.is_mapped else rule
-
-    def draw(self, shared: Shared) -> tuple[Sample, Shared]:
-        sample, key, cursors = self.setup.problem.draw(
-            shared.seed, shared.key, shared.cursors, self.is_mapped and self.tiling is None
-        )
-        return sample, shared._replace(key=key, cursors=cursors)
 
 
 def _tiling(setup: Setup, lanes: Lane) -> tiles.Tiling | None:
@@ -122,27 +173,29 @@ def _tiling(setup: Setup, lanes: Lane) -> tiles.Tiling | None:
     return None if tiling.width == width else tiling
 
 
-def _one_lane(lanes: Lane) -> Params:
-    return lane_shapes(lanes.params) if lanes.counts.ndim == 2 else lanes.params
-
-
-def repeat(count: Count, body: Callable[[Count, Carry], Carry], carry: Carry) -> Carry:
-    if isinstance(count, int) and count == 1:
-        return body(0, carry)
-    return lax.fori_loop(0, count, body, carry)
-
-
 def advance(
     problem: CheckedProblem,
     solver: Solver,
     lanes: Lane,
     shared: Shared,
     iterations: Count,
+    may_be_mapped: bool = False,
 ) -> Carry:
-    """A stretch of outer iterations. `lanes` is one lane, or many along a leading axis."""
-    width = len(lanes.counts) if lanes.counts.ndim == 2 else 1
-    loop = solver.method.loop(Setup.of(problem, solver, _one_lane(lanes), width), lanes)
-    return loop.run((lanes, shared), iterations)
+    """A stretch of outer iterations. `lanes` is one lane, or many along a leading axis.
+
+    `may_be_mapped` says that the user's own `vmap` may give each run a cycle of another length.
+    """
+    is_mapped = lanes.counts.ndim == 2
+    width = len(lanes.counts) if is_mapped else 1
+    shapes = lane_shapes(lanes.params) if is_mapped else lanes.params
+    setup = Setup.of(problem, solver, shapes)
+    pace = Pace(may_be_mapped=may_be_mapped)
+    branches = pace.is_worth_a_branch(problem.profile().cost, width)
+    needs = needs_of(solver.optimizer, setup.whole(shapes))
+    setup = dataclasses.replace(setup, width=width, pace=pace, branches=branches, needs=needs)
+    loop = solver.method.loop(setup, lanes)
+    with exact_products(needs.search):
+        return loop.run((lanes, shared), iterations)
 
 
 class Inverted(Algorithm1):
@@ -150,54 +203,42 @@ class Inverted(Algorithm1):
 
     outer_loop = "objectives"
 
-    def visit_blocks(self, carry: Carry, first_step: Count, steps: Count) -> Carry:
-        visit = super().visit_blocks
-        return repeat(steps, lambda j, carry: visit(carry, j, 1), carry)
-
-    def cycle(
-        self, block: Count, at: Position, steps: Count, bundle: Partition, carry: Carry
-    ) -> Carry:
-        # One order of the objectives serves all blocks.
-        return super().cycle(block, at._replace(turn=jnp.int32(0)), steps, bundle, carry)
-
 
 class Jacobi(Algorithm1):
     """Every block starts from the same point, not from the blocks moved before it."""
 
     jacobi = True
 
-    def visit_blocks(self, carry: Carry, first_step: Count, steps: Count) -> Carry:
-        self.origin = carry[0].params
-        lanes, shared = super().visit_blocks(carry, first_step, steps)
-        return self.each(_reconciled)(lanes), shared
+    def moving(self, lanes: Lane) -> Moving:
+        return Moving(lanes, origin=lanes.params, merged=lanes.params)
 
-    def cycle(
-        self, block: Count, at: Position, steps: Count, bundle: Partition, carry: Carry
-    ) -> Carry:
-        lanes, shared = carry
-        origin = with_leaves(self.origin, self.setup.problem.model.state(lanes.params))
-        start = lanes._replace(params=origin), shared
-        moved, shared = super().cycle(block, at, steps, bundle, start)
-        return self.each(_merged, bundle, block)(moved, lanes.params), shared
+    def step(self, schedule: Schedule, turn: Turn, sample: Sample, moving: Moving) -> Moving:
+        moving = super().step(schedule, turn, sample, moving)
+        when = self.setup.pace.when
+        moving = when(turn.closes_block, self.each(_set_aside, turn.block), moving)
+        return when(turn.closes_pass, self.each(_reconciled), moving)
 
 
 class InvertedJacobi(Inverted, Jacobi):
     pass
 
 
-def _merged(setup: Setup, bundle: Partition, block: Count, moved: Lane, params: Params) -> Lane:
+def _set_aside(setup: Setup, block: Count, moving: Moving) -> Moving:
     """Of all that a cycle did, only its own block and the model's state count."""
+    lane, origin, merged = moving
+    state = setup.problem.model.state(lane.params)
 
-    def merge(group: Group, params: Params) -> Params:
-        return group.put(params, block, group.take(moved.params, block))
+    def merge(group: Group, merged: Params) -> Params:
+        return group.put(merged, block, group.take(lane.params, block))
 
-    params = with_leaves(params, setup.problem.model.state(moved.params))
-    return moved._replace(params=bundle.for_group(block, merge, params))
+    merged = setup.for_group(setup.partition, block, merge, with_leaves(merged, state))
+    return Moving(lane._replace(params=with_leaves(origin, state)), origin, merged)
 
 
-def _reconciled(setup: Setup, lane: Lane) -> Lane:
+def _reconciled(setup: Setup, moving: Moving) -> Moving:
     """Blocks that are feasible one at a time need not be so together."""
-    return lane._replace(params=setup.constrained(lane.params))
+    params = setup.constrained(moving.merged)
+    return Moving(moving.lanes._replace(params=params), origin=params, merged=params)
 
 
 def loop_for(outer_loop: str, jacobi: bool) -> type[Algorithm1]:

@@ -1,6 +1,7 @@
 """What a method is made of. Parts hash by value, so that equal methods compile once."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -12,10 +13,12 @@ from jax_smoo._algorithm.state import Carry, Lane, Shared
 from jax_smoo._base.shuffling import KeyUse, derive
 from jax_smoo._base.tracing import Length, Static, plain
 from jax_smoo._base.trees import widen, widened
-from jax_smoo._base.types import Array, Count, OptState, Params, Projection, Proximal, PyTree
+from jax_smoo._base.types import Array, Count, OptState, Params, Projection, Proximal, PyTree, Tree
+from jax_smoo._compiling.pacing import Pace
+from jax_smoo._optax.needs import Needs
 from jax_smoo._optax.optimizer import Optimizer
 from jax_smoo._problem import blocks
-from jax_smoo._problem.blocks import Block, Labels, Partition
+from jax_smoo._problem.blocks import Block, Group, Labels, Partition
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.models.model import with_leaves
 from jax_smoo._problem.objectives import Sample
@@ -100,6 +103,10 @@ class Weighting(Part):
     def cycle_length(self, total: Length) -> Length:
         return total
 
+    def fixed_counts(self, lanes: Lane) -> jax.Array | None:
+        """The steps on each objective in a cycle, if they are the same in every iteration."""
+        return None
+
     def gains(self, lane: Lane) -> jax.Array | None:
         """What a step on each objective alone is multiplied by."""
         return None
@@ -136,7 +143,7 @@ class Step(NamedTuple):
     shared: Shared
     sample: Sample
     at: Position
-    # Set where the lanes at hand are known to be all on this objective.
+    # The one that is due, if the direction `alternates`.
     objective: jax.Array | None = None
 
 
@@ -156,8 +163,12 @@ class Direction(Part):
     def cycle_length(self, total: Length) -> Length:
         return Static(1)
 
-    def objective(self, setup: "Setup", step: Step, lane: Lane) -> jax.Array:
-        """The one objective of this step, if the direction `alternates`."""
+    def place(self, shared: Shared, at: Position) -> jax.Array:
+        """If it `alternates`: what all lanes' objectives in this step follow from."""
+        raise NotImplementedError
+
+    def objective(self, shared: Shared, counts: jax.Array, place: jax.Array) -> jax.Array:
+        """The objective at that place, in a lane with so many steps on each."""
         raise NotImplementedError
 
     def check_frequencies(self, frequencies: Array) -> None:
@@ -241,11 +252,36 @@ class Setup:
     # How many lanes a part is mapped over; the best way to a gradient depends on it.
     width: int = 1
     pilot_placement: PilotPlacement = PilotPlacement()  # noqa: RUF009 (it is immutable)
+    pace: Pace = dataclasses.field(default_factory=Pace)
+    # Whether a step is long enough to branch to its block. If not, it takes the whole gradient,
+    # moves every block, and keeps one.
+    branches: bool = True
+    needs: Needs = dataclasses.field(default_factory=Needs)
 
     @classmethod
     def of(cls, problem: CheckedProblem, solver: Solver, params: Params, width: int = 1) -> "Setup":
         partition = blocks.partition(solver.method.labels, params, problem.model.carried)
         return cls(problem, solver, partition, width)
+
+    def for_bundle(
+        self, block: Count, change: Callable[[Partition, Tree], Tree], tree: Tree
+    ) -> Tree:
+        """`change(bundle, tree)` for the blocks that share the backward pass of `block`."""
+        if self.branches:
+            return self.partition.for_bundle(block, change, tree)
+        return change(self.partition, tree)
+
+    def for_group(
+        self, bundle: Partition, block: Count, change: Callable[[Group, Tree], Tree], tree: Tree
+    ) -> Tree:
+        """`change(group, tree)` for the group of that bundle which holds `block`."""
+        if self.branches or len(bundle.groups) == 1:
+            return bundle.for_group(block, change, tree)
+        for group in bundle.groups:
+            tree = self.pace.when(
+                group.holds(block), functools.partial(change, group), tree, self.width
+            )
+        return tree
 
     def whole(self, params: Params) -> Block:
         """All that is not frozen, as one block."""

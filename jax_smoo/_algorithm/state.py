@@ -31,13 +31,17 @@ class Lane(NamedTuple):
     # Both hold no array unless the parameters or the projection call for it.
     remainder: Remainder
     reaction: Reaction | None
+    # The frequencies over their sum. The loop sets it for its steps, so that they need not divide.
+    shares: jax.Array | None = None
 
     def output(self) -> Params:
         return self.params if self.kept is None else cast_like(self.kept, self.params)
 
     def weights(self, dtype: jax.typing.DTypeLike) -> jax.Array:
+        if self.shares is not None:
+            return self.shares.astype(dtype)
         frequencies = self.frequencies.astype(dtype)
-        return frequencies / frequencies.sum()
+        return frequencies / frequencies.sum(axis=-1, keepdims=True)
 
 
 class Shared(NamedTuple):

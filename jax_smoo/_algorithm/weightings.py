@@ -20,6 +20,9 @@ from jax_smoo._problem.weights import cycle_for, gains_for
 class WholeFrequencies(Weighting):
     """The paper's: objective k gets m_k steps in every cycle."""
 
+    def fixed_counts(self, lanes: Lane) -> jax.Array:
+        return lanes.counts
+
 
 def for_fractions(solver: Solver) -> Solver:
     return _in_place_of_whole(solver, FractionalFrequencies())
@@ -82,10 +85,8 @@ class RealWeights(Weighting):
         steps = jnp.asarray(steps_for(weights) if given is None else given)
         return _Apportioned(steps, gains_for(weights, steps))
 
-    def begin_iteration(
-        self, setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane
-    ) -> Lane:
-        return lane._replace(counts=lane.weighting.steps)
+    def fixed_counts(self, lanes: Lane) -> jax.Array:
+        return lanes.weighting.steps
 
     def gains(self, lane: Lane) -> jax.Array:
         return lane.weighting.gains

@@ -1,6 +1,8 @@
 """Telling what JAX knows while it compiles from what it only sees at run time."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Generic, TypeAlias, TypeVar
 
 import jax
@@ -50,6 +52,18 @@ def under_transformation() -> bool:
     with jax.core.eval_context():
         top_level = get_opaque_trace_state()
     return not get_opaque_trace_state() == top_level  # noqa: SIM201 (it defines == alone)
+
+
+@contextlib.contextmanager
+def exact_products(are_needed: bool = True) -> Iterator[None]:
+    """Matrix products that are traced in here keep all digits, unless the user has set a precision.
+
+    By default a GPU rounds their float32 inputs to 10 bits, and a TPU to 7. That suits a training
+    step, but no value that is compared with another or reported.
+    """
+    chosen = jax.default_matmul_precision.value
+    with jax.default_matmul_precision(chosen or ("highest" if are_needed else None)):
+        yield
 
 
 def is_function(candidate: object) -> bool:

@@ -241,10 +241,9 @@ class Regression(Indexed):
 
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> PyTree:
         (x, y), u, v = sample.batch, block.params["U"], block.params["V"]
-        if moments := _moments(sample.batch, lanes):
-            both = jnp.hstack([moments[0], -moments[1].T]) * (2 / len(x))
-            return block.take(_moment_gradient((u, v, k), both))
-        is_target = jnp.arange(self.count) == k
+        if lanes > x.shape[1]:
+            return block.take(_moment_gradient((u, v, k), _moments(x, y)))
+        is_target = jnp.arange(self.count, dtype=k.dtype) == k
         column = jnp.where(is_target[None], v, 0).sum(axis=1)
         for_w = _exactly(_exactly(x, _product(u, column)) - _choose(y.T, k), x) * (2 / len(x))
         for_v = jnp.where(is_target[None], (for_w[:, None] * u).sum(axis=0)[:, None], 0)
@@ -253,8 +252,9 @@ class Regression(Indexed):
     def _coefficient_gradients(self, params: Params, sample: Sample, lanes: int) -> jax.Array:
         """Row k is objective k's gradient with respect to its coefficients U v_k."""
         (x, y), w = sample.batch, _coefficients(params)
-        if moments := _moments(sample.batch, lanes * self.count):
-            return (_exactly(w, moments[0]) - moments[1]) * (2 / len(x))
+        if lanes * self.count > x.shape[1]:
+            of_x, of_y = jnp.split(_moments(x, y), [x.shape[1]], axis=1)
+            return _exactly(w, of_x) + of_y.T
         return _exactly((_exactly(x, w.T) - y).T, x) * (2 / len(x))
 
     def weighted_gradient(
@@ -297,12 +297,9 @@ class Regression(Indexed):
         return (lax.platform_dependent(cpu=in_pieces, default=at_once) / len(x)).astype(w.dtype)
 
 
-def _moments(batch: Batch, lanes: int) -> tuple[jax.Array, jax.Array] | None:
-    """x'x and y'x, if they are less work than the residuals of so many lanes."""
-    x, y = batch
-    if lanes <= x.shape[1]:
-        return None
-    return _exactly(x.T, x), _exactly(y.T, x)
+def _moments(x: jax.Array, y: jax.Array) -> jax.Array:
+    """x'x beside -x'y, times the factor of a mean square's derivative."""
+    return _exactly(x.T, jnp.hstack([x, -y])) * (2 / len(x))
 
 
 def _lane_gradients(lanes: _Factors, moments: jax.Array) -> PyTree:

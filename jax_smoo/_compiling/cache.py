@@ -100,6 +100,12 @@ class compiled(Generic[T]):
         code, found = self.start_compiling(*args)
         return Program(code.result(), found.constants, found.structure)
 
+    def prepare(self, *args: PyTree) -> bool:
+        """Starts compiling for a later call like this one, and tells whether that still goes on."""
+        if any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
+            return False
+        return not self.start_compiling(*args)[0].done()
+
     def start_compiling(self, *args: PyTree) -> tuple[Future[jax.stages.Compiled], _Summary]:
         leaves = jax.tree.leaves(args)
         what = Static((self, _places(leaves)))

@@ -9,29 +9,34 @@ from typing import Self
 
 import jax
 from jax import lax
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.types import PyTree
-from jax_smoo._compiling.jaxprs import equations_in
+from jax_smoo._compiling.devices import free_bytes
+from jax_smoo._compiling.liveness import bytes_of, peak_bytes
 from jax_smoo._compiling.placement import padded
 from jax_smoo._compiling.retracing import Trace, remembered
+from jax_smoo._compiling.speeds import Speed, speed_of
 
 HOST_BUDGET = 2**30
+# A default budget is rounded down to so many binary digits. Otherwise each array that the user
+# keeps could change the size of the chunks, and have the next call compile again.
+BUDGET_DIGITS = 3
 # A prime that no model has as a dimension, so the arrays that grow with the lanes stand out.
 MANY_LANES = 7919
-# XLA runs operations in an order of its own, in which they may hold so many times as much.
-REORDERING = 2
 
 
 def lanes_within(
     budget: int, function: Callable[..., PyTree], common: PyTree, shapes: PyTree
 ) -> int:
     """How many lanes of `function(*common, params)` fit, for parameters of these shapes."""
+    return max(1, int(budget / max(1, bytes_per_lane(function, common, shapes))))
+
+
+def bytes_per_lane(function: Callable[..., PyTree], common: PyTree, shapes: PyTree) -> float:
     lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((MANY_LANES, *x.shape), x.dtype), shapes)
-    held = remembered(_bytes_of_many, Static(function), common, lanes)
-    return max(1, int(budget * MANY_LANES // max(1, held)))
+    return remembered(_bytes_of_many, Static(function), common, lanes) / MANY_LANES
 
 
 def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lanes: PyTree) -> float:
@@ -49,31 +54,6 @@ def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lane
 
     # The loop holds what it returns twice: before a step and after.
     return 2 * sum(map(of_lanes, jaxpr.out_avals)) + peak_bytes(jaxpr.jaxpr, of_lanes)
-
-
-def bytes_of(aval: object) -> int:
-    return aval.size * aval.dtype.itemsize if isinstance(aval, jax.core.ShapedArray) else 0
-
-
-def peak_bytes(jaxpr: Jaxpr, size: Callable[[object], int] = bytes_of) -> int:
-    """The most that its results hold at once. Nothing counts as fused, so it is an overestimate."""
-    results = (var.aval for equation in equations_in(jaxpr.eqns) for var in equation.outvars)
-    return min(sum(map(size, results)), REORDERING * _peak_in_order(jaxpr, size))
-
-
-def _peak_in_order(jaxpr: Jaxpr, size: Callable[[object], int]) -> int:
-    """Going backwards, a value is alive from its last use to where it is made."""
-    given = set(map(id, (*jaxpr.invars, *jaxpr.constvars)))
-    alive = {id(var): size(var.aval) for var in jaxpr.outvars if id(var) not in given}
-    peak = held = sum(alive.values())
-    for equation in reversed(jaxpr.eqns):
-        for var in equation.invars:
-            if isinstance(var, Var) and id(var) not in given and id(var) not in alive:
-                held += alive.setdefault(id(var), size(var.aval))
-        inner = (_peak_in_order(body, size) for body in jaxprs_in_params(equation.params))
-        peak = max(peak, held + max(inner, default=0))
-        held -= sum(alive.pop(id(var), 0) for var in equation.outvars)
-    return peak
 
 
 def over_lanes(function: Callable[[PyTree], PyTree], lanes: PyTree, at_once: int) -> PyTree:
@@ -106,22 +86,35 @@ class Resources:
                 object.__setattr__(self, name, checks.whole_number(name, value))
         object.__setattr__(self, "devices", _check_devices(self.devices))
 
+    @functools.cached_property
+    def _free(self) -> float:
+        """When it is first asked for, so that one call goes by one number."""
+        return free_bytes(self.devices)
+
     @property
     def budget(self) -> int:
-        """Bytes on each device: by default half of an accelerator's memory, or 1 GiB of a CPU's."""
-        local = [d for d in self.devices or () if d.process_index == jax.process_index()]
-        stats = (local or jax.local_devices())[0].memory_stats() or {}
-        return self.memory_budget or stats.get("bytes_limit", 2 * HOST_BUDGET) // 2
+        """Bytes on each device: by default half of what an accelerator has free; 1 GiB on a CPU."""
+        if self.memory_budget:
+            return self.memory_budget
+        if self._free == math.inf:
+            return HOST_BUDGET
+        half = max(1, int(self._free) // 2)
+        dropped = max(0, half.bit_length() - BUDGET_DIGITS)
+        return half >> dropped << dropped
 
     @property
     def limit(self) -> float:
-        """What must not be exceeded: the user's budget, or else all of a device's memory."""
-        if self.memory_budget or self.budget != HOST_BUDGET:
-            return self.memory_budget or 2 * self.budget
+        """What must not be exceeded: the user's budget, or else all that a device has free."""
+        if self.memory_budget or self._free < math.inf:
+            return self.memory_budget or self._free
         try:
             return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         except (AttributeError, ValueError):
             return math.inf
+
+    @property
+    def speed(self) -> Speed:
+        return speed_of(self.devices[0].platform if self.devices else None)
 
     def beside(self, base: set[jax.Device]) -> Self:
         """If a base lies on several devices, every lane runs on all of those."""

@@ -27,6 +27,7 @@ from jax_smoo._base.trees import (
 )
 from jax_smoo._base.types import Array, PyTree
 from jax_smoo._compiling.cache import LIGHT_COMPILING, Options, compiled, default_platform
+from jax_smoo._compiling.devices import has_room_for
 
 # (what all lanes share, lanes) -> (what all lanes share, lanes)
 Program: TypeAlias = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
@@ -122,11 +123,10 @@ class Placement:
             results.append(self.gather(found, min(self.chunk, count - first)))
         return concatenate(*results)
 
-    def prepare(self, program: Program, common: PyTree, pieces: list[PyTree]) -> None:
-        """Has an idle core compile for a later `call` with arguments of these types."""
-        if not jax.config.values["jax_disable_jit"]:
-            with jax.set_mesh(None):
-                compiled(program, self.options).start_compiling(common, pieces[0])
+    def prepare(self, program: Program, common: PyTree, pieces: list[PyTree]) -> bool:
+        """Has an idle core compile for a later `call` like this. False if there is no need."""
+        with jax.set_mesh(None):
+            return compiled(program, self.options).prepare(common, pieces[0])
 
     def _call(
         self, program: Program, common: PyTree, pieces: list[PyTree]
@@ -209,8 +209,14 @@ class Sharded(Placement):
         with jax.default_device(self.mesh.local_devices[0]):
             return super().call(_sharded(program, self.mesh, self.axes), common, pieces)
 
+    def prepare(self, program: Program, common: PyTree, pieces: list[PyTree]) -> bool:
+        with jax.default_device(self.mesh.local_devices[0]):
+            return super().prepare(_sharded(program, self.mesh, self.axes), common, pieces)
+
     def spread(self, lanes: PyTree) -> PyTree:
         """Over this process's devices: by lane, or along an axis that they divide better."""
+        if not has_room_for(lanes, self.mesh.local_devices):
+            return lanes
         devices = np.array(self.mesh.local_devices)
 
         def put(leaf: Array) -> jax.Array:

@@ -95,7 +95,9 @@ class _Dependency(NamedTuple):
     function: Callable[..., PyTree]
     # With types for leaves.
     args: PyTree
+    # The settings that the library itself changes on the way to it.
     mesh: jax.sharding.AbstractMesh
+    precision: str | None
     identity: Identity | None
     constants: list[Array]
 
@@ -103,7 +105,11 @@ class _Dependency(NamedTuple):
         if self.identity is None:
             return False
         # If tracing fails, it will fail again where the user's error has its context.
-        with contextlib.suppress(Exception), jax.sharding.use_abstract_mesh(self.mesh):
+        with (
+            contextlib.suppress(Exception),
+            jax.sharding.use_abstract_mesh(self.mesh),
+            jax.default_matmul_precision(self.precision),
+        ):
             now = once_per_call(_user_trace, Static(self.function), *self.args)
             is_same = now.identity == self.identity
             return is_same and all(map(_are_equal, now.jaxpr.consts, self.constants))
@@ -186,7 +192,7 @@ def _holds(result: _Remembered, run: object) -> bool:
 
 
 def jax_settings() -> Identity:
-    values = (*jax.config.values.values(), jax.sharding.get_abstract_mesh())
+    values = (*jax.config.values.values(), jax.sharding.get_abstract_mesh(), jax.default_backend())
     try:
         return Identity(*values)
     except TypeError:
@@ -198,9 +204,13 @@ def trace_user(function: Callable[..., PyTree], *args: PyTree) -> Trace:
     trace, call = once_per_call(_user_trace, Static(function), *args), _call.get(None)
     if call and call.dependencies is not None and id(trace) not in call.dependencies:
         call.dependencies[id(trace)] = _Dependency(
-            function, jax.tree.map(_type_of, args), jax.sharding.get_abstract_mesh(),
-            trace.identity, list(map(snapshot, trace.jaxpr.consts)),
-        )  # fmt: skip
+            function=function,
+            args=jax.tree.map(_type_of, args),
+            mesh=jax.sharding.get_abstract_mesh(),
+            precision=jax.default_matmul_precision.value,
+            identity=trace.identity,
+            constants=list(map(snapshot, trace.jaxpr.consts)),
+        )
     return trace
 
 

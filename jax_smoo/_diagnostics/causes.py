@@ -156,7 +156,7 @@ def _cause(found: Findings, sweep: FinishedSweep) -> str:
 def _has_raw_features(data: Data) -> bool:
     tables = (x for x in jax.tree.leaves(data) if x.ndim == 2 and x.dtype.kind == "f")
     for table in tables:
-        sizes = np.sqrt(np.mean(np.asarray(table[:1000], float) ** 2, axis=0))
+        sizes = np.sqrt(np.mean(np.asarray(table)[:1000].astype(float) ** 2, axis=0))
         if sizes.max(initial=0) > RAW * min(1, np.median(sizes)) > 0:
             return True
     return False

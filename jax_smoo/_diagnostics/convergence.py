@@ -14,10 +14,12 @@ from jax_smoo._algorithm.bezier import ControlPoint
 from jax_smoo._algorithm.parts import Setup, Solver, draws_per_iteration
 from jax_smoo._algorithm.pilots import Pilots
 from jax_smoo._algorithm.state import Shared
+from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import lane_shapes, on_host, raw, take, with_keys
 from jax_smoo._base.types import Params
 from jax_smoo._compiling.memory import Resources
-from jax_smoo._diagnostics.descents import MOST_SECONDS, PER_WORK, Descents, Scalarisation
+from jax_smoo._compiling.speeds import speed_of
+from jax_smoo._diagnostics.descents import MOST_SECONDS, Descents, Scalarisation
 from jax_smoo._diagnostics.gaps import LaneValues
 from jax_smoo._diagnostics.lbfgs import Trajectory
 from jax_smoo._front.front import Front
@@ -123,8 +125,21 @@ def weights_to_check(problem: CheckedProblem, gradients: int) -> np.ndarray:
     each = [ends, 0.8 * ends + 0.2 * middle, (2 * ends + np.roll(ends, 1, axis=1)) / 3]
     rows = np.vstack([middle, np.stack(each, axis=1).reshape(-1, count)])
     batches = len(rows) * problem.batches_per_evaluation
-    is_quick = PER_WORK * problem.cost().work * batches <= MOST_SECONDS
+    is_quick = speed_of().per_work * problem.cost().work * batches <= MOST_SECONDS
     return rows if is_quick or batches <= VALUES_PER_GRADIENT * gradients else middle
+
+
+def prepare_check(
+    problem: CheckedProblem,
+    solver: Solver,
+    frequencies: np.ndarray,
+    total: int,
+    iterations: int,
+    resources: Resources,
+) -> None:
+    """Starts compiling the descents that `Check` will take after a sweep that runs to its end."""
+    steps = len(frequencies) * iterations * int(draws_per_iteration(problem, solver, total))
+    Descents(problem, solver, len(watched(frequencies)) + 1, steps, resources).prepare()
 
 
 class Check:
@@ -147,8 +162,7 @@ class Check:
             self.watched = np.arange(len(self.weights))[: 1 + 3 * MAX_ENDS]
         width = len(self.watched) + 1
         steps = sweep.iterations * int(draws_per_iteration(problem, solver, sweep.total))
-        like = self._params_of(np.zeros(width, int))
-        self.descents = Descents(problem, solver, like, len(front) * steps, sweep.resources)
+        self.descents = Descents(problem, solver, width, len(front) * steps, sweep.resources)
         self.lane_limit = SET_LIMIT if is_set and self.descents.show_each_step else LANE_LIMIT
         self.start = self._losses_at_init(width)
 
@@ -233,7 +247,7 @@ class Check:
     def _descend(
         self, lanes: np.ndarray, weights: np.ndarray, reference: np.ndarray, is_sum: bool
     ) -> Trajectory:
-        goal = Scalarisation(weights, reference, np.full(len(lanes), is_sum))
+        goal = Scalarisation(weights, reference, Static(is_sum))
         losses, precision = self.lanes.losses[lanes], self.lanes.precision
         return self.descents.run(self._params_of(lanes), losses, goal, precision)
 

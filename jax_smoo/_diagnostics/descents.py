@@ -4,6 +4,7 @@ How much they may do is counted, not timed, so that a check repeats exactly.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,18 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._algorithm.parts import Setup, Solver
+from jax_smoo._base.tracing import Static, exact_products
 from jax_smoo._base.trees import is_key, take
 from jax_smoo._base.types import Array, Params
 from jax_smoo._compiling.cache import LIGHT_COMPILING, QUICK_COMPILING, compiled, on_cpu
 from jax_smoo._compiling.memory import Resources
+from jax_smoo._compiling.speeds import speed_of
 from jax_smoo._diagnostics.lbfgs import Iterates, Trajectory, descend
 from jax_smoo._problem import batches, evaluation
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Carried, Layout
 
-# Rough seconds of a CPU core: for a unit of `Cost.work`, for an operation with its derivative, for
-# a call, and for one pass of the host over one number.
-PER_WORK, PER_OPERATION, PER_CALL, PER_HOST_PASS = 1.1e-9, 8e-7, 6e-4, 1e-9
+# Rough seconds of the host, on any device: for a call, and for one pass over one number.
+PER_CALL, PER_HOST_PASS = 6e-4, 1e-9
 # A descent may take so many seconds, or this share of the run's time if that is more.
 ALLOWANCE, SHARE_OF_RUN = 0.07, 0.04
 # Its evaluations. If fewer than `WANTED` fit, it uses only some of the rows.
@@ -48,7 +50,7 @@ class Scalarisation(NamedTuple):
 
     weights: np.ndarray
     reference: np.ndarray
-    is_sum: np.ndarray
+    is_sum: Static[bool]
 
 
 class _Budget(NamedTuple):
@@ -61,17 +63,18 @@ class _Budget(NamedTuple):
 
 
 def _budget(
-    problem: CheckedProblem, x: np.ndarray, lane_steps: float, resources: Resources
+    problem: CheckedProblem, width: int, size: int, lane_steps: float, resources: Resources
 ) -> _Budget:
+    """For `width` descents at once, each in `size` variables."""
     cost, rows = problem.cost(CheckedProblem.training_losses), sum(problem.rows)
-    seconds = PER_WORK * len(x) * cost.work + PER_OPERATION * cost.operations
-    batches_in_all, entries = problem.batches_per_evaluation, len(x) * (cost.entries + x.shape[1])
+    seconds = speed_of().seconds(cost, width)
+    batches_in_all, entries = problem.batches_per_evaluation, width * (cost.entries + size)
     # A step of the run may compute just one of the objectives.
-    run = lane_steps / batches_in_all * seconds / len(x) / problem.objectives.count
+    run = lane_steps / batches_in_all * seconds / width / problem.objectives.count
     allowed = max(ALLOWANCE, SHARE_OF_RUN * run)
-    pairs = int(np.clip(NUMBERS_IN_PAIRS // x.size, *PAIRS))
+    pairs = int(np.clip(NUMBERS_IN_PAIRS // (width * size), *PAIRS))
     # The two-loop recursion makes 8 passes for each pair, and the rest of a step about 40.
-    on_host = PER_CALL + PER_HOST_PASS * x.size * (8 * pairs + 40)
+    on_host = PER_CALL + PER_HOST_PASS * width * size * (8 * pairs + 40)
 
     # Values that are added up in batches hold only one of those.
     held = BYTES_PER_ENTRY * entries * min(1, problem.mean_rows / max(1, *problem.rows) or 1)
@@ -83,7 +86,7 @@ def _budget(
         thinning = min(2 ** math.ceil(math.log2(2 * too_much)), int(batches_in_all))
     if thinning > 1:
         parts = zip(problem.rows, problem.sizes, strict=True)
-        counts = [n // min(thinning, n // size) if size else 0 for n, size in parts]
+        counts = [n // min(thinning, n // batch) if batch else 0 for n, batch in parts]
         data = batches.subsample(problem.data, counts, lambda: np.random.default_rng(0))
         problem, allowed = dataclasses.replace(problem, data=data), allowed / 2
     evaluations = int(np.clip(allowed / (seconds / thinning + on_host), FEWEST, MOST))
@@ -94,39 +97,58 @@ def _budget(
 
 class Descents:
     def __init__(
-        self, problem: CheckedProblem, solver: Solver, params: Params, lane_steps: float,
+        self, problem: CheckedProblem, solver: Solver, width: int, lane_steps: float,
         resources: Resources,
     ) -> None:  # fmt: skip
-        """`params` are as many lanes as will descend at once; the run took `lane_steps`."""
+        """So many lanes will descend at once; the run took `lane_steps`."""
         problem = dataclasses.replace(problem, objectives=problem.objectives.as_written())
         self.problem, shapes = problem, problem.shapes()
         # Without the optimiser, so that a new one compiles nothing here.
         self.solver = solver.without_steps()
         trainable = Setup.of(problem, self.solver, shapes).partition.trainable
         self.layout = layout = Layout.of(problem, trainable.leaves)
-        x, count, self.dtype = layout.host_vector(params), problem.objectives.count, layout.dtype
-        # In the parameters' own dtypes, as the solver clips to them.
+        self.width, self.dtype, self.resources = width, layout.dtype, resources
+        ones = np.ones((width, problem.objectives.count), self.dtype)
+        self._any_goal = Scalarisation(ones, ones, Static(solver.method.follows_weights))
+        self.budget = _budget(problem, width, layout.size, lane_steps, resources)
+
+    @functools.cached_property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds in the parameters' own dtypes, as the solver clips to them."""
+        problem, shapes = self.problem, self.problem.shapes()
         bounds = problem.bounds and jax.tree.map(_rounded, problem.bounds, (shapes, shapes))
-        self.box = layout.host_bounds(dataclasses.replace(problem, bounds=bounds))
-        ones = np.ones((len(x), count), self.dtype)
-        self._any_goal = Scalarisation(ones, ones, np.ones(len(x), bool))
-        self.budget, self.resources = _budget(problem, x, lane_steps, resources), resources
+        return self.layout.host_bounds(dataclasses.replace(problem, bounds=bounds))
 
     @property
     def show_each_step(self) -> bool:
         """Otherwise a trajectory has only the losses at its two ends."""
         return self.budget.problem is self.problem and not self.problem.is_noisy
 
-    def _evaluator(self, params: Params, goals: Scalarisation) -> Callable[..., Iterates]:
+    def prepare(self) -> None:
+        """Starts compiling their program."""
+        if not self.budget.is_affordable:
+            return
+        lanes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((self.width, *x.shape), x.dtype), self.problem.shapes()
+        )
+        carried = jax.eval_shape(self.layout.carried, lanes)
+        x = jax.ShapeDtypeStruct((self.width, self.layout.size), self.dtype)
+        fixed = self.budget.problem, self.solver, carried, self._any_goal
+        self._program.prepare(*fixed, x, np.int32(0))
+
+    @property
+    def _program(self) -> compiled[tuple[jax.Array, ...]]:
         options = QUICK_COMPILING if self.budget.compiles_quickly else LIGHT_COMPILING
-        program = compiled(_evaluate, on_cpu(options))
+        return compiled(_evaluate, on_cpu(options))
+
+    def _evaluator(self, params: Params, goals: Scalarisation) -> Callable[..., Iterates]:
         carried = jax.device_put(self.layout.carried(params))
         weights, reference = (array.astype(self.dtype) for array in goals[:2])
         given = Scalarisation(weights, reference, goals.is_sum)
+        program, fixed = self._program, (self.budget.problem, self.solver, carried, given)
 
         def evaluate(x: np.ndarray, seed: int = FITTED_SEED) -> Iterates:
-            arguments = (carried, x.astype(self.dtype), given, np.int32(seed))
-            *found, is_projected = program(self.budget.problem, self.solver, *arguments)
+            *found, is_projected = program(*fixed, x.astype(self.dtype), np.int32(seed))
             x, losses, value, gradient = (np.asarray(array).astype(float) for array in found)
             gradient = np.where(np.isfinite(gradient), gradient, 0)
             return Iterates(x, losses, value, gradient, np.asarray(is_projected))
@@ -172,9 +194,10 @@ def _rounded(bound: Array, like: Array) -> np.ndarray:
     return np.asarray(bound, None if is_key(like) else like.dtype)
 
 
+@exact_products()
 def _evaluate(
-    problem: CheckedProblem, solver: Solver, carried: Carried, x: jax.Array,
-    goals: Scalarisation, seed: jax.Array,
+    problem: CheckedProblem, solver: Solver, carried: Carried, goals: Scalarisation,
+    x: jax.Array, seed: jax.Array,
 ) -> tuple[jax.Array, ...]:  # fmt: skip
     setup = Setup.of(problem, solver, problem.shapes())
     layout = Layout.of(problem, setup.partition.trainable.leaves)
@@ -183,15 +206,18 @@ def _evaluate(
         def value_at(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             losses = problem.training_losses(layout.params(x, carried), seed)
             terms = goal.weights * (losses.astype(x.dtype) - goal.reference)
+            if goal.is_sum.value:
+                return terms.sum(), losses
             counted = jnp.where(goal.weights > 0, terms, -np.inf)
-            largest = TEMPERATURE * jax.nn.logsumexp(counted / TEMPERATURE)
-            return jnp.where(goal.is_sum, terms.sum(), largest), losses
+            return TEMPERATURE * jax.nn.logsumexp(counted / TEMPERATURE), losses
 
         asked = layout.params(x, carried)
         inside = layout.vector(setup.constrained(asked))
-        clipped = layout.vector(setup.clipped(asked, asked))
         (value, losses), gradient = jax.value_and_grad(value_at, has_aux=True)(inside)
-        is_projected = jnp.abs(inside - clipped).max() > 1e-6 * jnp.abs(clipped).max()
+        is_projected = jnp.bool_(False)
+        if solver.method.projection is not None:
+            clipped = layout.vector(setup.clipped(asked, asked))
+            is_projected = jnp.abs(inside - clipped).max() > 1e-6 * jnp.abs(clipped).max()
         return inside, losses, value, gradient, is_projected
 
     try:

@@ -22,6 +22,7 @@ from jax_smoo._compiling.cache import compiled
 from jax_smoo._problem.blocks import Block
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import on_held_rows
+from jax_smoo._problem.orders import Position
 
 # Parameters that have grown by this factor have run away; float16 overflows far sooner.
 RUNAWAY, RUNAWAY_IN_HALF = 1e4, 10
@@ -49,8 +50,11 @@ class _Watching(Direction):
     def alternates(self) -> bool:  # type: ignore[override]
         return self.inner.alternates
 
-    def objective(self, setup: Setup, step: Step, lane: Lane) -> jax.Array:
-        return self.inner.objective(setup, step, lane)
+    def place(self, shared: Shared, at: Position) -> jax.Array:
+        return self.inner.place(shared, at)
+
+    def objective(self, shared: Shared, counts: jax.Array, place: jax.Array) -> jax.Array:
+        return self.inner.objective(shared, counts, place)
 
     def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
         old = lane.direction

@@ -9,19 +9,18 @@ import jax
 import numpy as np
 
 from jax_smoo._base import checks
-from jax_smoo._base.trees import on_device
 from jax_smoo._base.types import Data, FilePath, Maximize, ObjectiveId, Params
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front import columns, joining, metrics, selection, storage, summary
 from jax_smoo._front.history import History
-from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, solution_of
+from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, solution_of, where_it_fits
 from jax_smoo._problem import evaluation
 from jax_smoo._problem.bounds import excess_over
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import in_memory, on_all_rows, within_budget
 from jax_smoo._problem.models.base import AbsentBase, Base, require_same
-from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
+from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.names import directions, objective_names, signs_of
 from jax_smoo._problem.problem import Problem, checked_of, on_data
 
@@ -47,6 +46,7 @@ class Front:
     Attributes:
       params: the parameters, a pytree of JAX arrays; or a model, in evaluation mode. Under
         `train=` it has None in place of the base, and only `front[i].params` is the whole model.
+        Lanes that would fill the device stay on the host, as NumPy arrays.
       values: the objectives on all of the data, in their own units; `(lanes, q)`.
       ok: whether a lane's parameters and values are all finite.
       frequencies: `(lanes, q)`: the frequencies or the weights that were swept. Fractional for
@@ -105,7 +105,7 @@ class Front:
             )
         names = objective_names(self.names or None, values.shape[1])
         checked = {
-            "params": map_arrays(on_device, self.params),
+            "params": where_it_fits(self.params),
             "values": values,
             "ok": ok.astype(bool) & np.isfinite(values).all(axis=1),
             "frequencies": frequencies,

@@ -9,6 +9,7 @@ import numpy as np
 from jax_smoo._base.tracing import static_field
 from jax_smoo._base.trees import on_device, on_host
 from jax_smoo._base.types import Array, FilePath, Params, PyTree
+from jax_smoo._compiling.devices import has_room_for
 from jax_smoo._front import storage
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.base import AbsentBase, Base
@@ -100,4 +101,13 @@ def lanes_of(front: Mapping[str, PyTree], chosen: int | np.ndarray) -> dict[str,
     # Mapping over them as a pytree would sort their names.
     added = {name: x[chosen] for name, x in (front.get("annotations") or {}).items()}
     fields["annotations"] = added or None
-    return fields | {"params": map_arrays(on_device, fields["params"]), "history": history}
+    return fields | {"params": where_it_fits(fields["params"]), "history": history}
+
+
+def where_it_fits(params: Params) -> Params:
+    """On the default device if that has room, and else on the host."""
+    return map_arrays(on_device if has_room_for(params) else _as_array, params)
+
+
+def _as_array(leaf: Array) -> Array:
+    return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)

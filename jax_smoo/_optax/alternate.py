@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 
 from jax_smoo._base import checks
 from jax_smoo._base.shuffling import seed_of
 from jax_smoo._base.trees import weighted
 from jax_smoo._base.types import Frequencies, OptimizerLike, OptState, Params, PyTree, Weights
+from jax_smoo._compiling.pacing import Pace
 from jax_smoo._optax.behaviour import alternation_warning
 from jax_smoo._optax.optimizer import Optimizer
 from jax_smoo._problem import orders
@@ -151,23 +151,31 @@ def alternate(
             checks.warn(warning)
         return state_at(seed, start, parts.size, states)
 
+    def moved(
+        block: Block,
+        gradient: Params,
+        iteration: jax.Array,
+        extra: dict[str, object],
+        at_rest: tuple[Params, OptState],
+    ) -> tuple[Params, OptState]:
+        return stepper.update(block, gradient, at_rest[1], iteration, **_for_block(block, extra))
+
     def update(
         updates: Params, state: AlternateState, params: Params = None, **extra: object
     ) -> tuple[PyTree, AlternateState]:
         parts = _partition_of(state, updates)
-        active, at, period = parts.group_of(state.block), state.position, counts.sum(dtype=np.int32)
+        at, period = state.position, counts.sum(dtype=np.int32)
         changes, inner = jax.tree.map(_zeros_like, updates), {}
-        for i, (name, group) in enumerate(zip(sorted(state.inner), parts.groups, strict=True)):
+        for name, group in zip(sorted(state.inner), parts.groups, strict=True):
             block = Block(group, state.block, params)
             gradient = block.take(updates)
             if weights is not None:
                 gains = gains_for(jnp.asarray(weights, float), jnp.asarray(counts))
                 gradient = weighted(gains[state.objective], gradient)
-            move = functools.partial(
-                stepper.update, block, gradient, iteration=at.iteration, **_for_block(block, extra)
-            )
-            rest = functools.partial(lambda g, s: (optax.tree.zeros_like(g), s), gradient)
-            change, inner[name] = lax.cond(active == i, move, rest, state.inner[name])
+            move = functools.partial(moved, block, gradient, at.iteration, extra)
+            at_rest = optax.tree.zeros_like(gradient), state.inner[name]
+            is_active = len(parts.groups) == 1 or group.holds(state.block)
+            change, inner[name] = Pace().when(is_active, move, at_rest)
             if isinstance(counts, jax.core.Tracer):
                 # Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
                 valid = (counts >= 0).all() & (period > 0) & (period <= MAX_SUM)

@@ -100,7 +100,7 @@ def pareto(
     scales = Scales(np.ones(q), np.ones(q), np.ones(c))
     context = Context(region, projection, scales, key, rng, resources, validation)
     stages = plan.stages(checked, context, points, effort)
-    if too_long := plan.too_long(stages[0], effort):
+    if too_long := plan.too_long(stages[0], effort, resources.speed.cores):
         checks.warn(too_long)
     # Lanes that cannot afford to explore share one start, so that they stay in one valley.
     if stages[0].exploring:

@@ -17,7 +17,8 @@ from jax_smoo._problem.batches import subsample
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import all_rows_fit
 
-# What a stage aims to spend at an effort of 1. What its rounds leave is for filling and polishing.
+# What a stage aims to spend at an effort of 1, for each CPU core that its device is worth. What its
+# rounds leave is for filling and polishing.
 BUDGET, FOR_ROUNDS, FOR_POLISHING = 12e9, 0.75, 0.1
 # A search that cannot end within so many budgets, which are five minutes, says so.
 TOO_LONG = 25
@@ -80,7 +81,7 @@ FORWARD_PASS = 0.5
 def stages(problem: CheckedProblem, context: Context, points: int, effort: float) -> list[Stage]:
     """Each stage goes on from the archive of those before it."""
     size, equalities = len(context.region.low), problem.is_equality.sum()
-    planner = _Planner(size, points, effort)
+    planner = _Planner(size, points, effort, context.resources.speed.cores)
     if problem.constraints is None or problem.is_noisy or context.projection is not None:
         return _own_steps(problem, context, planner)
     solver = planner.constrained(dataclasses.replace(problem, sizes=problem.rows))
@@ -99,12 +100,14 @@ def stages(problem: CheckedProblem, context: Context, points: int, effort: float
     return [*own, dataclasses.replace(solver, is_fallback=True)]
 
 
-def too_long(stage: Stage, effort: float) -> str | None:
+def too_long(stage: Stage, effort: float, cores: float) -> str | None:
     """The warning for a problem on which even the shortest search is far over the budget."""
     steps = stage.lanes * stage.steps * min(stage.least_rounds, stage.most_rounds)
-    if stage.is_serial or steps * stage.work < TOO_LONG * max(1, effort) * BUDGET:
+    work = steps * stage.work / cores
+    if stage.is_serial or work < TOO_LONG * max(1, effort) * BUDGET:
         return None
-    minutes = steps * stage.work / 60e9
+    minutes = work / 60e9
+    device = "one CPU core" if cores == 1 else "an accelerator"
     time = f"{minutes:.0f} minutes" if minutes < 120 else f"{minutes / 60:,.0f} hours"
     instead = (
         "Use smoo.sweep with smoo.weighted_sum and a few weights, which takes only the steps that "
@@ -114,13 +117,13 @@ def too_long(stage: Stage, effort: float) -> str | None:
     )
     return (
         f"pareto will take {steps:,} gradient steps or more, which at this size are roughly "
-        f"{time} of one CPU core. {instead} set a time limit with callback=; Ctrl-C also returns "
+        f"{time} of {device}. {instead} set a time limit with callback=; Ctrl-C also returns "
         f"the front so far."
     )
 
 
 def _own_steps(problem: CheckedProblem, context: Context, planner: "_Planner") -> list[Stage]:
-    size, rows, effort = planner.parameters, problem.rows, planner.effort
+    size, rows = planner.parameters, problem.rows
     needs_adam = problem.is_noisy or size > LIMITED_AT_MOST or context.validation is not None
     if needs_adam or not all_rows_fit(problem, context.resources):
         return [planner.noisy_adam(problem, 1.0)]
@@ -135,7 +138,7 @@ def _own_steps(problem: CheckedProblem, context: Context, planner: "_Planner") -
     is_coupled = problem.is_equality.any() or cost.multiplications >= MATRIX
     if is_boxed and is_small and not any(rows) and not is_coupled:
         return [planner.adam(whole, cost), dataclasses.replace(exact, is_fallback=True)]
-    affordable = effort * BUDGET / exact.work
+    affordable = planner.budget / exact.work
     # Adam's long steps do not catch on a kink, as those of L-BFGS do.
     for_kinks = dataclasses.replace(planner.noisy_adam(whole, 0.5), is_for_kinks=True)
     # Only a batch size tells that the objectives make sense on some of the rows.
@@ -184,6 +187,11 @@ class _Planner:
     parameters: int
     points: int
     effort: float
+    cores: float
+
+    @property
+    def budget(self) -> float:
+        return self.effort * self.cores * BUDGET
 
     def adam(self, problem: CheckedProblem, cost: Cost) -> Stage:
         work, is_long = cost.work + ADAM_WORK * self.parameters, cost.operations > LONG_FORMULA
@@ -199,7 +207,7 @@ class _Planner:
         size, is_cheap = self.parameters, work < CHEAP
         is_dense = size <= DENSE_ALWAYS or (size <= DENSE_AT_MOST and size**2 <= 2 * work)
         work += 2 * size * (size if is_dense else 2 * PAIRS) + LINE_SEARCH_WORK * size
-        affordable, steps = share * self.effort * BUDGET / work, QUASI_NEWTON_STEPS
+        affordable, steps = share * self.budget / work, QUASI_NEWTON_STEPS
         lanes = self._lanes(problem, MANY_LANES if affordable > PLENTY_OF_STEPS else LANES)
         last_steps = np.clip(FOR_POLISHING * affordable / self.points, _least_steps(problem), steps)
         solver, name = (BFGS, "BFGS") if is_dense else (LBFGS, "L-BFGS")
@@ -212,7 +220,7 @@ class _Planner:
 
     def noisy_adam(self, problem: CheckedProblem, share: float) -> Stage:
         work, own, rows = problem.cost().work, NOISY_WORK * self.parameters, problem.rows
-        budget = share * self.effort * BUDGET
+        budget = share * self.budget
         growth = max(1, (budget / NOISY_STEPS - own) / work)
         sizes = tuple(min(n, int(growth * x)) for n, x in zip(rows, problem.sizes, strict=True))
         # Each round ends with the values on all rows, which take about a third of a gradient.

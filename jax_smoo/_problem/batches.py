@@ -1,7 +1,6 @@
 """Data sets, and the minibatches drawn from them."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -12,7 +11,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from jax_smoo._base.shuffling import derive, permute
-from jax_smoo._base.types import Array, Data, PyTree
+from jax_smoo._base.types import Array, Count, Data, PyTree
 
 NARROW = 16
 
@@ -58,10 +57,7 @@ def subsample(data: Data, counts: Sequence[int], random: Callable[[], np.random.
 
 def slices(data: Data, firsts: Array, counts: np.ndarray) -> Data:
     """So many rows of each data set, from that row on."""
-    parts = [
-        jax.tree.map(lambda x, k=k: lax.dynamic_slice_in_dim(x, firsts[k], int(counts[k])), part)
-        for k, part in enumerate(parts_of(data))
-    ]
+    parts = [consecutive(part, firsts[k], int(counts[k])) for k, part in enumerate(parts_of(data))]
     return PerObjective(tuple(parts)) if isinstance(data, PerObjective) else parts[0]
 
 
@@ -79,45 +75,50 @@ class Cursor(NamedTuple):
 Cursors: TypeAlias = tuple[Cursor, ...]
 
 
-def draw(
-    data: Data, sizes: Sequence[int], seed: jax.Array, cursors: Cursors, for_lanes: bool
-) -> tuple[tuple[PyTree, ...], Cursors]:
+# For each data set: the numbers of a minibatch's rows, or None if it is all of them.
+Rows: TypeAlias = tuple[jax.Array | None, ...]
+
+
+def advanced(cursor: Cursor, rows: int, size: int, steps: Count) -> Cursor:
+    """After so many batches of `size` of the `rows`."""
+    if size >= rows:
+        return cursor
+    end, length = cursor.offset + jnp.asarray(steps, np.int32) * size, np.int32(rows)
+    return Cursor(cursor.epoch + lax.div(end, length), lax.rem(end, length))
+
+
+def shuffled_rows(
+    lengths: Sequence[int], sizes: Sequence[int], seed: jax.Array, cursors: Cursors
+) -> Rows:
     """The next rows of each data set's stream."""
-    parts, after = list(parts_of(data)), list(cursors)
-    rows = np.array([rows_of(part) for part in parts], np.int32)
-    gather = _for_lanes if for_lanes else _gather
+    found: dict[int, jax.Array] = {}
+    rows = np.array(lengths, np.int32)
     # Data sets with one batch size share a shuffle, which is slow to compile.
     for size in sorted(set(sizes)):
         if numbers := [k for k, own in enumerate(sizes) if own == size < rows[k]]:
-            old = jax.tree.map(lambda *x: jnp.stack(x), *(cursors[k] for k in numbers))
-            chosen, new = _next(rows[numbers], size, derive(seed, np.array(numbers, np.int32)), old)
-            for i, k in enumerate(numbers):
-                parts[k] = jax.tree.map(functools.partial(gather, rows=chosen[i]), parts[k])
-                after[k] = Cursor(new.epoch[i], new.offset[i])
-    return tuple(parts), tuple(after)
+            stacked = jax.tree.map(lambda *x: jnp.stack(x), *(cursors[k] for k in numbers))
+            chosen = _next(rows[numbers], size, derive(seed, np.array(numbers, np.int32)), stacked)
+            found |= {k: chosen[i] for i, k in enumerate(numbers)}
+    return tuple(map(found.get, range(len(sizes))))
 
 
-def _next(
-    rows: np.ndarray, size: int, seeds: jax.Array, cursor: Cursor
-) -> tuple[jax.Array, Cursor]:
+def _next(rows: np.ndarray, size: int, seeds: jax.Array, cursor: Cursor) -> jax.Array:
     """Each argument but `size` has an entry for each data set."""
     places = cursor.offset[:, None] + np.arange(size, dtype=np.int32)[None]
-    if (rows % size).any():
-        late = places >= rows[:, None]
-        seeds = derive(seeds[:, None], cursor.epoch[:, None] + np.arange(2, dtype=np.int32)[None])
-        chosen = jax.vmap(permute)(
-            jnp.where(late, places - rows[:, None], places), rows, seeds, late
-        )
-    else:
-        chosen = jax.vmap(permute)(places, rows, derive(seeds, cursor.epoch))
-    end = cursor.offset + size
-    return chosen, Cursor(cursor.epoch + lax.div(end, rows), lax.rem(end, rows))
+    if not (rows % size).any():
+        return jax.vmap(permute)(places, rows, derive(seeds, cursor.epoch))
+    late = places >= rows[:, None]
+    seeds = derive(seeds[:, None], cursor.epoch[:, None] + np.arange(2, dtype=np.int32)[None])
+    return jax.vmap(permute)(jnp.where(late, places - rows[:, None], places), rows, seeds, late)
 
 
-def next_rows(dataset: Data, size: int, cursor: Cursor) -> tuple[PyTree, Cursor]:
-    """`draw` for rows that are in the order to be used in, and make whole batches."""
-    batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, cursor.offset, size), dataset)
-    return batch, cursor._replace(offset=(cursor.offset + size) % rows_of(dataset))
+def gather(dataset: Data, rows: jax.Array, for_lanes: bool = False) -> Data:
+    """Those rows of each array. `for_lanes` says that many lanes will read them at once."""
+    return jax.tree.map(lambda x: (_for_lanes if for_lanes else _gather)(x, rows), dataset)
+
+
+def consecutive(dataset: Data, first: jax.Array, size: int) -> Data:
+    return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), dataset)
 
 
 def _gather(array: jax.Array, rows: jax.Array) -> jax.Array:

@@ -152,6 +152,12 @@ class Group(NamedTuple):
     leaves: tuple[int, ...]
     axis: int | None
 
+    def holds(self, block: Count) -> jax.Array:
+        number = jnp.asarray(block)
+        if self.size == 1:
+            return number == self.first
+        return (self.first <= number) & (number < self.first + self.size)
+
     def take(self, tree: PyTree, block: Count) -> PyTree:
         """The block's part of `tree`, with the rest masked out as `optax.partition` does it."""
         leaves, structure = jax.tree.flatten(tree)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jax_smoo._base.shuffling import KeyUse, derive, key_for, seed_of
-from jax_smoo._base.tracing import Static, static_field
+from jax_smoo._base.tracing import Static, exact_products, static_field
 from jax_smoo._base.trees import cast_like, wave, widen, widened
 from jax_smoo._base.types import Array, Batch, Count, Data, Params, Projection, Proximal, PyTree
 from jax_smoo._compiling.cache import compiled
@@ -18,7 +18,7 @@ from jax_smoo._compiling.cost import Cost, cost_of_trace
 from jax_smoo._compiling.graphs.graph import each_operation_once
 from jax_smoo._compiling.retracing import Trace, call_user, remembered
 from jax_smoo._problem import batches
-from jax_smoo._problem.batches import Cursor, Cursors, PerObjective
+from jax_smoo._problem.batches import Cursor, Cursors, PerObjective, Rows
 from jax_smoo._problem.bounds import REMOTE
 from jax_smoo._problem.calls import Updates
 from jax_smoo._problem.constraints import Constraints
@@ -63,6 +63,8 @@ class CheckedProblem:
     is_in_order: bool = static_field(False)
     # If the objectives are means over rows, how many rows are evaluated at once.
     mean_rows: int = static_field(0)
+    # The most that minibatches which are drawn ahead may hold, if the memory budget is tight.
+    segment_bytes: int = static_field(0)
     base: Base | None = None
 
     def split(self, whole: Params) -> tuple["CheckedProblem", Params]:
@@ -90,7 +92,7 @@ class CheckedProblem:
         source = CheckedProblem(
             None, self.data, self.sampler, self.sizes, self.needs_key, base=self.base
         )
-        return _first_sample.eval_shape(source)
+        return _any_sample.eval_shape(source)
 
     def first_sample(self) -> Sample:
         key = jax.random.key(0) if self.uses_keys else None
@@ -150,17 +152,36 @@ class CheckedProblem:
         for_lanes: bool = False,
     ) -> tuple[Sample, jax.Array | None, Cursors]:
         """The next sample, and the key and cursors for the one after it."""
+        parts, use = self.parts_at(self.rows_at(seed, cursors), for_lanes), None
+        if key is not None:
+            key, use = jax.random.split(key)
+        return self.sample_of(parts, use), key, self.advanced(cursors, 1)
+
+    def advanced(self, cursors: Cursors, steps: Count) -> Cursors:
+        each = zip(cursors, self.rows, self.sizes, strict=True)
+        return tuple(batches.advanced(cursor, rows, size, steps) for cursor, rows, size in each)
+
+    def rows_at(self, seed: jax.Array, cursors: Cursors) -> Rows:
+        """Of rows that are taken in order, just the first one's number."""
         if self.is_in_order:
-            drawn = map(batches.next_rows, batches.parts_of(self.data), self.sizes, cursors)
-            parts, cursors = zip(*drawn, strict=True)
-        else:
-            seed = derive(seed, KeyUse.ROWS)
-            parts, cursors = batches.draw(self.data, self.sizes, seed, cursors, for_lanes)
+            return tuple(cursor.offset for cursor in cursors)
+        return batches.shuffled_rows(self.rows, self.sizes, derive(seed, KeyUse.ROWS), cursors)
+
+    def parts_at(self, rows: Rows, for_lanes: bool) -> tuple[Batch, ...]:
+        """The minibatch of each data set."""
+
+        def part_at(dataset: Data, rows: jax.Array | None, size: int) -> Batch:
+            if rows is None:
+                return dataset
+            if self.is_in_order:
+                return batches.consecutive(dataset, rows, size)
+            return batches.gather(dataset, rows, for_lanes)
+
+        return tuple(map(part_at, batches.parts_of(self.data), rows, self.sizes))
+
+    def sample_of(self, parts: tuple[Batch, ...], key: jax.Array | None) -> Sample:
         batch = PerObjective(parts) if isinstance(self.data, PerObjective) else parts[0]
-        if key is None:
-            return Sample(batch, None, base=self.base), None, cursors
-        key, use = jax.random.split(key)
-        return self._sample(batch, use), key, cursors
+        return Sample(batch, None, base=self.base) if key is None else self._sample(batch, key)
 
     def _sample(self, batch: Batch, key: jax.Array) -> Sample:
         if self.sampler is not None:
@@ -177,6 +198,7 @@ class CheckedProblem:
     def all_rows(self) -> Sample:
         return Sample(self.data, None, base=self.base)
 
+    @exact_products()
     def on_all_data(
         self, function: Callable[[Params, Sample], jax.Array], params: Params, seed: Count = 0
     ) -> jax.Array:
@@ -242,6 +264,7 @@ class CheckedProblem:
         assert self.constraints is not None
         return self.on_all_data(self.constraints.values, params)
 
+    @exact_products()
     def violations(self, params: Params) -> tuple[jax.Array, jax.Array]:
         """Each constraint's excess, and whether that is small enough to count as met.
 
@@ -289,6 +312,7 @@ class CheckedProblem:
                 leaves[i] = x + (distance * wave(x)).astype(x.dtype)
         return self.clip(jax.tree.unflatten(structure, leaves))
 
+    @exact_products()
     def apply(
         self, function: Projection | Proximal, params: Params, name: str, *more: jax.Array
     ) -> Params:
@@ -349,4 +373,10 @@ def _start(problem: CheckedProblem) -> Params:
     return problem.start(jax.random.key(0), 0)
 
 
-_first_sample = compiled(CheckedProblem.first_sample)
+@compiled
+def _any_sample(problem: CheckedProblem) -> Sample:
+    """Without the shuffle, which is slow to trace."""
+    pairs = zip(problem.sizes, problem.rows, strict=True)
+    rows = tuple(jnp.zeros(size, np.int32) if size < length else None for size, length in pairs)
+    key = jax.random.key(0) if problem.uses_keys else None
+    return problem.sample_of(problem.parts_at(rows, for_lanes=False), key)

@@ -16,11 +16,13 @@ from jax_smoo._base.tracing import Static, under_transformation
 from jax_smoo._base.trees import lane_shapes
 from jax_smoo._base.types import Array, Data, Params, PyTree
 from jax_smoo._compiling.cache import compiled, traced
+from jax_smoo._compiling.devices import if_out_of_memory
 from jax_smoo._compiling.jaxprs import aval_of, lookups
-from jax_smoo._compiling.memory import Resources, lanes_within, over_lanes, peak_bytes
+from jax_smoo._compiling.liveness import bytes_of, peak_bytes
+from jax_smoo._compiling.memory import Resources, lanes_within, over_lanes
 from jax_smoo._compiling.placement import Placement
 from jax_smoo._compiling.retracing import remembered
-from jax_smoo._problem import means
+from jax_smoo._problem import draws, means
 from jax_smoo._problem.batches import rows_of
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.means import rounding
@@ -68,18 +70,24 @@ def evaluate(
     """With a `base`, the lanes are in the user's tree, and that fills the gaps in it."""
     count, budget = len(jax.tree.leaves(params)[0]), budget or Resources().budget
     is_sharded = any(x and x.devices for x in (problem.base, base))
-    placement = Placement.in_one_piece(count) if is_sharded else Placement(count)
+    lane_bytes = sum(map(bytes_of, map(jax.typeof, jax.tree.leaves(params)))) // count
+    chunk = Resources().chunk(count, max(1, budget // max(1, lane_bytes)))
+    placement = Placement.in_one_piece(chunk) if is_sharded else Placement(chunk)
     problem, base = placement.share((problem, base))
     shapes = lane_shapes(params) if base is None else problem.shapes()
     with jax.set_mesh(None):
         at_once = lanes_to_evaluate(problem, shapes, placement, budget)
     common = (problem, base, Static(measure), at_once)
-    return placement.for_large_arrays().map(_measured, common, params)
+    with if_out_of_memory(f"Pass a smaller memory_budget, such as {budget // 4}."):
+        return placement.for_large_arrays().map(_measured, common, params)
 
 
 def within_budget(problem: CheckedProblem, resources: Resources, lanes: int = 1) -> CheckedProblem:
     """The problem with its values added up in batches, if all rows at once would not fit."""
-    if under_transformation() or problem.is_in_order or not fits_in_memory(problem):
+    if under_transformation():
+        return problem
+    problem = draws.within_budget(problem, resources)
+    if problem.is_in_order or not fits_in_memory(problem):
         return problem
     held = on_held_rows(problem)
     share = max(NEGLIGIBLE_BYTES, resources.budget // Placement(lanes, 1).pieces)

@@ -71,16 +71,26 @@ def objective_at(
     order: ObjectiveOrder, counts: jax.Array, period: Count, seed: jax.Array, at: Position
 ) -> jax.Array:
     """The objective of one step. `period` is `sum(counts)`, given apart as all lanes share it."""
+    return objective_in(order, counts, period, place_at(order, period, seed, at))
+
+
+def place_at(order: ObjectiveOrder, period: Count, seed: jax.Array, at: Position) -> jax.Array:
+    """The step's place in the cycle before it is shuffled, which is the same in all lanes."""
+    if order != "shuffle":
+        return at.step
+    return permute(at.step, period, derive(seed, KeyUse.OBJECTIVES, at.iteration, at.turn))
+
+
+def objective_in(
+    order: ObjectiveOrder, counts: jax.Array, period: Count, place: jax.Array
+) -> jax.Array:
     if not isinstance(order, str):
-        return jnp.asarray(order, np.int32)[at.step]
+        return jnp.asarray(order, np.int32)[place]
     if order == "interleaved":
-        return _interleaved(counts, period, at.step)
+        return _interleaved(counts, period, place)
     if order == "symmetric":
-        return _symmetric(counts, period, at.step)
-    if order == "contiguous":
-        return _contiguous(counts, at.step)
-    seed = derive(seed, KeyUse.OBJECTIVES, at.iteration, at.turn)
-    return _contiguous(counts, permute(at.step, period, seed))
+        return _symmetric(counts, period, place)
+    return _contiguous(counts, place)
 
 
 def _contiguous(counts: jax.Array, step: jax.Array) -> jax.Array:

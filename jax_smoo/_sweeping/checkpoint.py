@@ -1,9 +1,10 @@
 """Saving a sweep as it goes, through Orbax.
 
-Format 1 is a folder with `sweep.json` (version, chunk size, fingerprint) and, for each chunk, an
-Orbax checkpoint folder `lanes-<first>-<end>` whose steps are outer iterations. A step holds a
-flat dictionary of arrays named `<field>_<leaf number>`. A folder `pilots` may hold what the pilot
-runs found, by the paths of its leaves; without it, or if it does not fit, they run again.
+Format 1 is a folder with `sweep.json` (version, chunk size, fingerprint, and maybe the platform)
+and, for each chunk, an Orbax checkpoint folder `lanes-<first>-<end>` whose steps are outer
+iterations. A step holds a flat dictionary of arrays named `<field>_<leaf number>`. A folder
+`pilots` may hold what the pilot runs found, by the paths of its leaves; without it, or if it does
+not fit, they run again.
 With seeds by lane, each seed has such a checkpoint in a folder `seed-<number>`.
 """
 

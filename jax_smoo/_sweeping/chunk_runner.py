@@ -60,24 +60,37 @@ class ChunkRunner:
         self.params_like: PyTree = None
         self.snapshots: dict[int, Params] = {}
 
-    def run(self, numbers: range) -> Chunk:
-        return self._finished(len(numbers), *self.trained(numbers))
+    def run(self, numbers: range, meanwhile: Callable[[], object]) -> Chunk:
+        """`meanwhile` is called before the first step, if there is compiling to be done."""
+        lanes = self.started(numbers)
+        # What is needed after the run compiles on other cores, while Python traces the loop.
+        if self.evaluating.prepare(finish, self._ending, lanes):
+            meanwhile()
+        return self._finished(len(numbers), *self.trained(numbers, lanes))
 
-    def trained(self, numbers: range) -> tuple[list[Lane], list[np.ndarray], StoppingState | None]:
-        """The pieces of these lanes after their last step, and what was recorded on the way."""
-        job, placement, count = self.job, self.placement, len(numbers)
+    def started(self, numbers: range) -> list[Lane]:
+        """The pieces of these lanes before their first step."""
+        job = self.job
         inputs = (job.start_numbers, job.frequencies, job.starts, job.tuning)
-        pieces = placement.scatter(take(inputs, slice(numbers.start, numbers.stop)))
-        _, lanes = placement.call(start, (self.problem, self.solver, self.key), pieces)
-        self.params_like = lanes[0].params
-        if len(lanes) > 1:
-            self.evaluating.prepare(finish, self._ending, lanes)
+        pieces = self.placement.scatter(take(inputs, slice(numbers.start, numbers.stop)))
+        _, lanes = self.placement.call(start, (self.problem, self.solver, self.key), pieces)
+        self.params_like = jax.tree.map(_type_alone, lanes[0].params)
+        return lanes
+
+    def trained(
+        self, numbers: range, lanes: list[Lane]
+    ) -> tuple[list[Lane], list[np.ndarray], StoppingState | None]:
+        """The pieces after their last step, and what was recorded on the way.
+
+        `lanes` is updated in place, so that the caller does not keep the first ones in memory.
+        """
+        job, placement, count = self.job, self.placement, len(numbers)
         done, shared, first = 0, self.first_shared, self._watched(lanes, numbers)
         records = [self._values(job.recorded, lanes, count)] if job.every else []
         stops, checkpoint = self._looked_at(None, 0, lanes, numbers), self.checkpoint
         if checkpoint and (saved := checkpoint.restore(numbers, lanes[0], shared, stops)):
             done, restored, shared, records, stops = saved
-            lanes = placement.scatter(restored)
+            lanes[:] = placement.scatter(restored)
             self.report(done * count)
 
         # The compiled loop runs in stretches, which end wherever the host has something to do.
@@ -90,7 +103,7 @@ class ChunkRunner:
             for stretch in stretches.stretches(done, end, intervals, is_timed, looks):
                 problem, shared = feed.ready(self.problem, shared, stretch)
                 common = (problem, self.solver, shared, np.int32(len(stretch)))
-                shared, lanes = placement.call(advance_piece, common, lanes)
+                shared, lanes[:] = placement.call(advance_piece, common, lanes)
                 done, is_last = stretch.stop, stretch.stop == job.iterations
                 if done == halfway:
                     now = self._watched(lanes, numbers)
@@ -181,6 +194,10 @@ class ChunkRunner:
 
     def _at_once(self, problem: CheckedProblem) -> Static[int]:
         return lanes_to_evaluate(problem, self.job.problem.shapes(), self.placement, self.budget)
+
+
+def _type_alone(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
 def _is_over(stops: StoppingState | None) -> bool:

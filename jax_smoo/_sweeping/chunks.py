@@ -1,6 +1,7 @@
 """Running a checked sweep, in chunks of as many lanes as fit in memory."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,16 @@ from jax_smoo._compiling.cache import (
     default_platform,
     on_cpu,
 )
-from jax_smoo._compiling.memory import MANY_LANES, lanes_within
+from jax_smoo._compiling.devices import if_out_of_memory
+from jax_smoo._compiling.memory import MANY_LANES, bytes_per_lane
 from jax_smoo._compiling.placement import MIN_LANES_PER_CORE, Placement, Sharded
 from jax_smoo._diagnostics.convergence import RunRecord
 from jax_smoo._front.front import Front
 from jax_smoo._front.history import History, of_one_length
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.draws import bytes_ahead
 from jax_smoo._problem.evaluation import bytes_of_a_pass, fits_in_memory, on_held_rows
+from jax_smoo._problem.objectives import Sample
 from jax_smoo._problem.orders import Position
 from jax_smoo._problem.problem import Problem, base_of
 from jax_smoo._sweeping import lifecycle
@@ -36,10 +40,17 @@ from jax_smoo._sweeping.job import Job, RunOptions
 if TYPE_CHECKING:
     from jax_smoo._sweeping.checkpoint import Checkpoint
 
+# It may start compiling what is needed after a job. A warm run does not call it.
+Meanwhile: TypeAlias = Callable[[Job, RunOptions], None]
 
-def run_job(problem: Problem, job: Job, options: RunOptions) -> tuple[Front, RunRecord]:
+
+def run_job(
+    problem: Problem, job: Job, options: RunOptions, meanwhile: Meanwhile = lambda *_: None
+) -> tuple[Front, RunRecord]:
     with jax.set_mesh(None):
-        lanes, record = _run_chunks(job.off_the_mesh(), options.beside(job.problem.devices))
+        lanes, record = _run_chunks(
+            job.off_the_mesh(), options.beside(job.problem.devices), meanwhile
+        )
     front = Front(
         job.problem.model.whole(lanes.params), lanes.values, lanes.ok,
         job.frequencies if job.weights is None else job.weights,
@@ -51,23 +62,24 @@ def run_job(problem: Problem, job: Job, options: RunOptions) -> tuple[Front, Run
     return front, record
 
 
-def _run_chunks(job: Job, options: RunOptions) -> tuple[Chunk, RunRecord]:
+def _run_chunks(job: Job, options: RunOptions, meanwhile: Meanwhile) -> tuple[Chunk, RunRecord]:
     count, budget = len(job.frequencies), options.budget
     if options.chunk_size is None:
-        fitting = lanes_within(
-            budget, _held_by_a_step, (job.problem, job.solver), job.problem.shapes()
-        )
+        room = budget - bytes_ahead(job.problem, options)
+        fitting = max(1, int(room / max(1, bytes_of_a_lane(job.problem, job.solver))))
     else:
         fitting = max(1, options.chunk_size // len(options.devices or [None]))
     chunk = options.chunk(count, fitting)
     if checkpoint := checkpoint_for(job, options, chunk):
         chunk = checkpoint.chunk_size
     placement = placement_for(job, options, chunk)
-    shared, pilots = prepared(job, placement, fitting, checkpoint)
-    lifecycle.warn_of_pilots(job.solver, shared)
-    with progress_bar(options.progress, count * job.iterations, f"{count} lanes") as report:
-        runner = ChunkRunner(job, placement, shared, budget, checkpoint, report)
-        chunks = [runner.run(range(i, min(i + chunk, count))) for i in range(0, count, chunk)]
+    with if_out_of_memory(_advice(chunk, options)):
+        shared, pilots = prepared(job, placement, fitting, checkpoint)
+        lifecycle.warn_of_pilots(job.solver, shared)
+        with progress_bar(options.progress, count * job.iterations, f"{count} lanes") as report:
+            runner = ChunkRunner(job, placement, shared, budget, checkpoint, report)
+            groups = (range(i, min(i + chunk, count)) for i in range(0, count, chunk))
+            chunks = [runner.run(numbers, lambda: meanwhile(job, options)) for numbers in groups]
 
     params, values, ok, iterations = concatenate(*(chunk[:4] for chunk in chunks))
     history = None
@@ -80,6 +92,21 @@ def _run_chunks(job: Job, options: RunOptions) -> tuple[Chunk, RunRecord]:
     )
 
 
+def _advice(chunk: int, options: RunOptions) -> str:
+    """For a run that is out of memory with so many lanes at once."""
+    if chunk <= len(options.devices or [None]):
+        return (
+            f"It held one lane at a time. Give the Problem a smaller batch_size, or train fewer "
+            f"parameters with train=. The values on all rows need less with a smaller "
+            f"memory_budget than {options.budget}."
+        )
+    anew = " A checkpoint keeps its chunks, so pass a new folder too." * bool(options.checkpoint)
+    return (
+        f"It ran {chunk} lanes at once. For fewer, pass chunk_size={chunk // 2}, or a smaller "
+        f"memory_budget than {options.budget}.{anew}"
+    )
+
+
 def checkpoint_for(job: Job, options: RunOptions, chunk: int) -> "Checkpoint | None":
     if options.checkpoint is None:
         return None
@@ -88,15 +115,23 @@ def checkpoint_for(job: Job, options: RunOptions, chunk: int) -> "Checkpoint | N
     return Checkpoint(job, options, chunk)
 
 
-def _held_by_a_step(problem: CheckedProblem, solver: Solver, params: Params) -> PyTree:
+def bytes_of_a_lane(problem: CheckedProblem, solver: Solver) -> float:
+    """An estimate of what one more lane takes in a step."""
+    common = problem, solver, problem.sample_shapes()
+    return bytes_per_lane(_held_by_a_step, common, problem.shapes())
+
+
+def _held_by_a_step(
+    problem: CheckedProblem, solver: Solver, sample: Sample, params: Params
+) -> PyTree:
     """Only traced, to count the memory that a lane needs."""
     setup = Setup.of(problem, solver, params, MANY_LANES)
     block, shared = setup.whole(params), Shared.first(problem, jax.random.key(0), Static(1), 1)
-    # Stands for the frequencies, which differ by lane.
+    # Stands for the frequencies and the objective, which differ by lane.
     any_number = jax.tree.leaves(block.take(params))[0].sum().real.astype(np.int32)
     lane = first_lane(problem, solver, params, jnp.full(problem.objectives.count, any_number))
-    sample = problem.draw(shared.seed, shared.key, shared.cursors)[0]
-    step = Step(shared, sample, Position(*[shared.iteration] * 3))
+    objective = any_number if solver.method.direction.alternates else None
+    step = Step(shared, sample, Position(*[shared.iteration] * 3), objective)
     gradient = solver.method.direction.gradient(setup, step, block, lane).grad
     return lane, gradient, setup.constrained(params)
 

@@ -6,7 +6,6 @@ same reason, the probes here are part of the checkpoint format.
 """
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -19,17 +18,19 @@ from jax_smoo._algorithm.parts import Setup, Solver
 from jax_smoo._base.tracing import Static, plain
 from jax_smoo._base.trees import as_real, digest, wave
 from jax_smoo._base.types import Count, Data, OptState, PyTree
-from jax_smoo._compiling.cache import compiled
+from jax_smoo._compiling.cache import compiled, default_platform
 from jax_smoo._problem.blocks import Block, Group
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._sweeping.job import Job
 
 # Room for another machine's rounding.
 PROBE_TOLERANCE = 1e-5
+# Another kind of device adds up in another order, and has its own exponentials and roots.
+TOLERANCE_ELSEWHERE = 1e-3
 HALF_TOLERANCE = {"float16": 2e-3, "bfloat16": 2e-2}
 
 
-def fingerprint(job: Job) -> dict[str, Mapping[str, object]]:
+def fingerprint(job: Job) -> dict[str, object]:
     problem, method, size = _repeatable(job.problem), job.solver.method, job.solver.optimizer.size
     shapes = problem.shapes()
     settings = {
@@ -71,6 +72,7 @@ def fingerprint(job: Job) -> dict[str, Mapping[str, object]]:
         data = _repeatable(job.problem, has_ones=True).data
         probes = _probe(problem, data, job.solver, job.key, job.iterations, period)
     return {
+        "platform": default_platform(),
         "settings": settings,
         "probes": {name: np.asarray(x, np.float64).ravel().tolist() for name, x in probes.items()},
     }
@@ -98,9 +100,10 @@ def differences(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
             found.append(f"{name} (was {old!r}, is {new!r})" if is_short else name)
     if found:
         return found
-    tolerance = max(
-        HALF_TOLERANCE.get(d, PROBE_TOLERANCE) for _, d in now["settings"]["parameters"]
-    )
+    # Up to d219ccc a checkpoint did not say where it was written.
+    is_moved = saved.get("platform", "cpu") != now["platform"]
+    least = TOLERANCE_ELSEWHERE if is_moved else PROBE_TOLERANCE
+    tolerance = max(HALF_TOLERANCE.get(d, least) for _, d in now["settings"]["parameters"])
 
     def is_same(name: str, old: list[float], new: list[float]) -> bool:
         # A gradient's entries cancel, and some are nothing but rounding.

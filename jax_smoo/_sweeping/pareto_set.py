@@ -15,6 +15,7 @@ from jax_smoo._base import checks
 from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.trees import with_keys
 from jax_smoo._base.types import FilePath, OptimizerLike
+from jax_smoo._compiling.devices import if_out_of_memory
 from jax_smoo._compiling.placement import Placement, Replicated
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics.convergence import RunRecord, weights_to_check
@@ -94,7 +95,11 @@ def pareto_set(
     indices = simplex_grid(count, direction.degree)
     checked = within_budget(checked, options, len(indices))
     job = Job(checked, solver, indices, direction.degree, key, steps, factors, starts_alike=True)
-    with jax.set_mesh(None):
+    advice = (
+        f"It holds all {len(indices)} control points at once. Pass a lower degree, fewer draws, or "
+        f"a Problem with a smaller batch_size."
+    )
+    with jax.set_mesh(None), if_out_of_memory(advice):
         lanes, record = _trained(job.off_the_mesh(), options)
     learned = ParetoSet(
         problem.names, problem.maximize, direction.degree, job.scale(record.shared),
@@ -169,5 +174,5 @@ def _trained(job: Job, options: RunOptions) -> tuple[Lane, RunRecord]:
     shared, pilots = prepared(job, placement, 1, checkpoint)
     with progress_bar(options.progress, count * job.iterations, "Pareto set") as report:
         runner = ChunkRunner(job, placement, shared, options.budget, checkpoint, report)
-        pieces, *_ = runner.trained(range(count))
+        pieces, *_ = runner.trained(range(count), runner.started(range(count)))
     return with_keys(placement.gather(pieces, count), pieces[0]), RunRecord(shared, pilots, {})

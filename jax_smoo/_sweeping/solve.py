@@ -183,7 +183,9 @@ def step(problem: Problem, solver: Solver, state: State) -> State:
         raise TypeError(f"state must come from smoo.init or smoo.step, got {state!r:.80}.")
     solver = for_weights(check_solver(solver)) if state._has_weights else check_solver(solver)
     with public_call(_latest_run):
-        lane, shared = _advance(checked_of(problem), solver, state._lane, state._shared, Static(1))
+        lane, shared = _advance_in_trace(
+            checked_of(problem), solver, state._lane, state._shared, Static(1)
+        )
     return dataclasses.replace(state, _lane=lane, _shared=shared)
 
 
@@ -225,6 +227,15 @@ def _advance(
 
 
 @compiled
+def _advance_in_trace(
+    problem: CheckedProblem, solver: Solver, lane: Lane, shared: Shared, count: Length
+) -> Carry:
+    """The same where any length that is not fixed comes from frequencies that the user traces."""
+    are_fixed = isinstance(count, Static) and isinstance(shared.cycle_length, Static)
+    return advance(problem, solver, lane, shared, plain(count), may_be_mapped=not are_fixed)
+
+
+@compiled
 def _record(problem: CheckedProblem, lane: Lane) -> jax.Array:
     return problem.values(lane.output())
 
@@ -262,11 +273,13 @@ def _traced(run: _Run, recorded: CheckedProblem, interval: Static[int | None]) -
     """The whole run as one computation, with every length fixed that `grad` needs fixed."""
     problem, solver, count, carry = run.problem, run.solver, run.iterations, _begin(run)
     if (every := interval.value) is None:
-        lane, _ = _advance(problem, solver, *carry, count)
+        lane, _ = _advance_in_trace(problem, solver, *carry, count)
         return Solution(*_finish(problem, solver, lane), run.frequencies)
 
     def stretch(carry: Carry, length: int) -> tuple[Carry, jax.Array]:
-        return _advance(problem, solver, *carry, Static(length)), _record(recorded, carry[0])
+        return _advance_in_trace(problem, solver, *carry, Static(length)), _record(
+            recorded, carry[0]
+        )
 
     assert isinstance(count, Static)
     whole, rest = divmod(count.value, every)

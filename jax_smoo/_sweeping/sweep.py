@@ -16,7 +16,7 @@ from jax_smoo._base.types import Data, FilePath, Frequencies, FrequencyRows, Par
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics import failures
 from jax_smoo._diagnostics.causes import converged_lanes
-from jax_smoo._diagnostics.convergence import FinishedSweep, RunRecord, watched
+from jax_smoo._diagnostics.convergence import FinishedSweep, RunRecord, prepare_check, watched
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
 from jax_smoo._front.starts import check_start
@@ -127,7 +127,7 @@ def sweep(
         validation=validation,
         watched=to_watch(running, check),
     )
-    run = functools.partial(run_job, problem)
+    run = functools.partial(run_job, problem, meanwhile=_prepare_check)
     front, record = seed_by_seed(run, job, options) if SEED in settings else run(job, options)
     warn_of_failures(job, front, record)
     return checked_front(job, front, record, options) if check else front
@@ -137,9 +137,19 @@ def to_watch(frequencies: np.ndarray, check: object) -> tuple[int, ...]:
     return tuple(watched(frequencies).tolist()) if checks.flag("check", check) else ()
 
 
-def checked_front(job: Job, front: Front, record: RunRecord, options: RunOptions) -> Front:
+def _can_be_checked(job: Job) -> bool:
     # A lane that is best on validation data is not meant to be at the minimum.
-    if job.validation is not None or not fits_in_memory(job.problem):
+    return job.validation is None and fits_in_memory(job.problem)
+
+
+def _prepare_check(job: Job, options: RunOptions) -> None:
+    if job.watched and _can_be_checked(job) and job.solver.method.proximal is None:
+        problem = on_held_rows(job.problem)
+        prepare_check(problem, job.solver, job.frequencies, job.total, job.iterations, options)
+
+
+def checked_front(job: Job, front: Front, record: RunRecord, options: RunOptions) -> Front:
+    if not _can_be_checked(job):
         return front
     length = job.iterations if front.iterations is None else int(front.iterations.max())
     run = job.solver, job.key, job.frequencies, job.total, length, job.starts is None

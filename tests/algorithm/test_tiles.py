@@ -66,9 +66,9 @@ def test_the_tiling_follows_the_cost():
     assert tiles.tiling_for(Profile(network, runs_all=True), 3, 120, "gpu") == (20, True)
 
 
-@pytest.mark.parametrize(("platform", "loops"), [("cuda", 2), ("tpu", 2), ("cpu", 4)])
+@pytest.mark.parametrize(("platform", "loops"), [("cuda", 1), ("tpu", 1), ("cpu", 3)])
 def test_only_a_cpu_shuffles_in_a_loop(platform, loops):
-    """Algorithm 1 on one block has two loops. A CPU adds one for rows and one for objectives."""
+    """One loop takes the steps. A CPU adds one for rows and one for objectives."""
     problem, solver = regression(), smoo.function_alternate(0.1)
     state = smoo.init(problem, solver, (1, 1, 2), key=KEY)
     traced = jax.jit(lambda state: smoo.step(problem, solver, state)).trace(state)

@@ -73,7 +73,7 @@ def test_a_mesh_and_sharded_data_change_nothing(kind, is_set):
         data = jax.device_put((X, Y), NamedSharding(mesh, PartitionSpec("rows")))
         problem = regression(data=data, init=jax.tree.map(jnp.asarray, START))
         for devices in (None, jax.devices()):
-            front = swept(problem, key=jax.random.key(7), devices=devices)
+            front = swept(problem, key=jax.random.key(7), devices=devices, check=True)
             assert_close(front.values, expected)
             assert_close(front.evaluate(data).values, expected)
             assert_close(problem.evaluate(front[3].params), expected[3])

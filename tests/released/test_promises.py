@@ -50,9 +50,12 @@ def test_every_name_argument_default_and_flag_is_still_accepted(release):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NUMBERS[-1])
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.usefixtures("lenient")
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
-def test_seeded_runs_give_the_released_numbers(name):
+def test_seeded_runs_give_the_released_numbers(name, platform, request):
+    if platform == "gpu":
+        request.getfixturevalue("as_if_on_a_gpu")
     found = runs.RUNS[name]().tolist()
     for released in NUMBERS:
         if name in released:

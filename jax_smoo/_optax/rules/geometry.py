@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jax_smoo._compiling.cost import Cost
+from jax_smoo._compiling.pacing import Pace
+
 # Up to this many multiplications, Gram-Schmidt on the rows beats two eigendecompositions.
 SMALL = 2**18
 # A root taken from the Gram matrix loses as many digits as its least eigenvalue has zeros.
@@ -58,6 +61,8 @@ def geometry(blocks: list[jax.Array]) -> Geometry:
     if count * count * size <= SMALL:
         (rows,), peaks = _levelled([jnp.concatenate(blocks, axis=1)])
         return _normalised(rows if size <= count else _gram_schmidt(rows), peaks)
+    if not Pace().is_worth_a_branch(Cost(multiplications=count * count * size), 1):
+        return _in_two_passes(blocks)
     gram = _gram(blocks)
     root, eigenvalues, _ = _root(gram)
     squares, (low, high) = jnp.diag(gram), SAFE_SQUARES

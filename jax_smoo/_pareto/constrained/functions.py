@@ -1,7 +1,8 @@
 """The objectives and constraints as the host's functions of one vector, with their derivatives.
 
 They run in double precision, whatever the parameters' dtype, as the solvers' tests for convergence
-assume it. Only a function that calls code outside JAX runs as it is.
+assume it. And they run on the CPU: a solver's calls are many and small, and a TPU has no float64.
+Only a function that calls code outside JAX runs as it is.
 """
 
 import contextlib
@@ -15,9 +16,11 @@ import numpy as np
 import optax
 from scipy import sparse
 
-from jax_smoo._base.tracing import Static
+from jax_smoo._base.tracing import Static, exact_products
+from jax_smoo._base.trees import unsharded
 from jax_smoo._base.types import PyTree
-from jax_smoo._compiling.cache import compiled, executable, on_cpu, traced
+from jax_smoo._compiling.cache import compiled, default_platform, executable, on_cpu, traced
+from jax_smoo._compiling.devices import host_device
 from jax_smoo._compiling.placement import ONE_CORE_OPTIONS
 from jax_smoo._compiling.retracing import Trace, snapshot
 from jax_smoo._compiling.widening import can_be_widened, in_double
@@ -39,6 +42,7 @@ class FlatProblem(NamedTuple):
     carried: Carried
 
 
+@exact_products()
 def outputs(given: FlatProblem, x: jax.Array) -> jax.Array:
     """The losses and then the constraint values, on all rows."""
     params = given.layout.value.params(x, given.carried)
@@ -70,7 +74,10 @@ class Functions:
     def __init__(self, problem: CheckedProblem, carried: Carried, example: np.ndarray) -> None:
         """`example` is a point at which to try derivatives out."""
         layout, self.is_reversible = Layout.of(problem), problem.is_reversible()
-        self.given = FlatProblem(problem, Static(layout), jax.device_put(carried))
+        self.device = host_device()
+        self.given = jax.device_put(
+            unsharded(FlatProblem(problem, Static(layout), carried)), self.device
+        )
         self.q, self.size, self.dtype = problem.objectives.count, layout.size, layout.dtype
         self.count, self.example = self.q + len(problem.is_equality), example
         trace = traced(outputs, self.given, example.astype(self.dtype))
@@ -96,10 +103,16 @@ class Functions:
         def call(*arguments: bytes) -> np.ndarray:
             arrays = [np.frombuffer(argument) for argument in arguments]
             if not programs:
-                programs.append(self._program(function, (self.given, *fixed), arrays))
+                with self._on_the_cpu():
+                    programs.append(self._program(function, (self.given, *fixed), arrays))
             return programs[0](*arrays)
 
         return lambda *arrays: call(*(np.asarray(array, float).tobytes() for array in arrays))
+
+    def _on_the_cpu(self) -> contextlib.AbstractContextManager[object]:
+        """Setting the default device where it is the CPU already would only have JAX trace anew."""
+        is_there = default_platform() == "cpu"
+        return contextlib.nullcontext() if is_there else jax.default_device(self.device)
 
     def _program(
         self, function: Callable[..., jax.Array], fixed: PyTree, arrays: list[np.ndarray]
@@ -119,7 +132,7 @@ class Functions:
         with jax.enable_x64(is_wide):
             examples = [x.astype(dtype) for x in arrays]
             trace = Trace.of(run, *leaves, *examples)
-            leaves = [*trace.jaxpr.consts, *leaves]
+            leaves = jax.device_put([*trace.jaxpr.consts, *leaves], self.device)
             options = on_cpu(tuple(ONE_CORE_OPTIONS.items()))
             code = executable(trace, [*leaves, *examples], options).result()
 
@@ -156,5 +169,6 @@ class Functions:
 
     def as_returned(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In the problem's own dtypes: the point, its values, and its parameters' tolerances."""
-        point, values, tolerances = _as_returned(self.given, x.astype(self.dtype))
+        with self._on_the_cpu():
+            point, values, tolerances = _as_returned(self.given, x.astype(self.dtype))
         return np.asarray(point), np.asarray(values, float), np.asarray(tolerances, float)

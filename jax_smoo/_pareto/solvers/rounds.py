@@ -10,15 +10,17 @@ import numpy as np
 from jax import lax
 
 from jax_smoo._base.shuffling import is_tied_to_batch, key_for, seed_of
-from jax_smoo._base.tracing import Static
+from jax_smoo._base.tracing import Static, exact_products
 from jax_smoo._base.types import Array, Count, Params, Projection, PyTree
 from jax_smoo._compiling.cache import QUICK_COMPILING, on_cpu
+from jax_smoo._compiling.devices import if_out_of_memory
 from jax_smoo._compiling.memory import lanes_within, over_lanes
+from jax_smoo._compiling.pacing import Pace
 from jax_smoo._compiling.placement import Placement, Sharded
 from jax_smoo._pareto.solvers.descent import Descent, DescentState, LaneInput, StepRule
 from jax_smoo._pareto.solvers.interface import Context, Stage
-from jax_smoo._problem.batches import Cursors
 from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._problem.draws import Draw, Drawer, Source, bytes_ahead
 from jax_smoo._problem.layout import Carried, Layout
 
 # Lanes that hold less than this between them take a step faster than threads can share it out.
@@ -28,8 +30,8 @@ SMALL_ROUND_BYTES = 2**21
 VECTORS_PER_LANE, NUMBERS_PER_WORK = 16, 4
 # A round of more work runs in stretches of that much, between which progress and Ctrl-C are seen.
 LONG_ROUND, STRETCH = 1e9, 3e8
-# The key and the cursors from which the next minibatch is drawn.
-_Source: TypeAlias = tuple[jax.Array | None, Cursors]
+# The next step's number, where its sample comes from, and the lanes.
+_Progress: TypeAlias = tuple[jax.Array, Source, DescentState]
 
 
 class LaneOutput(NamedTuple):
@@ -75,26 +77,41 @@ def _run_round(shared: _Round, inputs: LaneInput) -> tuple[None, LaneOutput]:
     return _finish(shared, lanes)
 
 
-def _begin(shared: _Round, inputs: LaneInput) -> tuple[_Source, DescentState]:
+def _begin(shared: _Round, inputs: LaneInput) -> tuple[Source, DescentState]:
     noise = shared.problem.noise_key(key_for(shared.key, shared.number))
     lanes = over_lanes(shared.descent.start, inputs, len(inputs.x))
-    return (noise, shared.problem.first_cursors()), lanes
+    return Source(noise, shared.problem.first_cursors()), lanes
 
 
 def _advance(
-    common: tuple[_Round, _Source, Count, Count], lanes: DescentState
-) -> tuple[_Source, DescentState]:
+    common: tuple[_Round, Source, Count, Count], lanes: DescentState
+) -> tuple[Source, DescentState]:
     shared, source, first, stop = common
     descent, stepping = shared.descent, shared.at_once.value[0]
     seed, steps = seed_of(key_for(shared.key, shared.number)), jnp.asarray(shared.steps)
 
-    def step(number: jax.Array, carry: PyTree) -> PyTree:
-        (noise, cursors), lanes = carry
-        sample, noise, cursors = shared.problem.draw(seed, noise, cursors, for_lanes=stepping > 1)
-        lanes = over_lanes(functools.partial(descent.step, sample, number, steps), lanes, stepping)
-        return (noise, cursors), lanes
+    pace = Pace()
+    drawer = Drawer.of(shared.problem, pace, stepping, steps, for_lanes=stepping > 1)
 
-    return lax.fori_loop(first, stop, step, (source, lanes))
+    def step(lanes: DescentState, due: tuple[jax.Array, Draw]) -> DescentState:
+        number, draw = due
+        of_lane = functools.partial(descent.step, drawer.sample(draw), number, steps)
+        return over_lanes(of_lane, lanes, stepping)
+
+    def segment(carry: _Progress) -> _Progress:
+        first, source, lanes = carry
+        numbers = first + jnp.arange(drawer.length, dtype=np.int32)
+        live = jnp.minimum(stop - first, drawer.length)
+        draws, source = drawer.ahead(seed, source, live)
+        lanes = pace.scan(step, lanes, (numbers, draws), live)
+        return first + live, source, lanes
+
+    # Noisy steps only train. Others compare values, or have constraints to meet.
+    with exact_products(not descent.rule.is_noisy or shared.problem.constraints is not None):
+        _, source, lanes = lax.while_loop(
+            lambda carry: carry[0] < stop, segment, (jnp.int32(first), source, lanes)
+        )
+    return source, lanes
 
 
 def _finish(shared: _Round, lanes: DescentState) -> tuple[None, LaneOutput]:
@@ -136,7 +153,10 @@ class RoundRunner:
     def __init__(self, stage: Stage, context: Context, rule: StepRule, state_size: int) -> None:
         """`state_size` is how many numbers the rule holds for each lane."""
         problem, resources, layout = stage.problem, context.resources, Layout.of(stage.problem)
-        self.dtype, self.rounds_run, budget = layout.dtype, 0, resources.budget
+        self.dtype, self.rounds_run = layout.dtype, 0
+        budget = resources.budget - bytes_ahead(problem, resources)
+        # Of a step in one lane, as long as so much work takes a CPU's core.
+        self.work = stage.work / resources.speed.cores
         own_bytes = (VECTORS_PER_LANE * layout.size + state_size) * self.dtype.itemsize
         numbers = math.inf if rule.is_noisy else NUMBERS_PER_WORK * stage.work
         most_bytes = own_bytes + numbers * self.dtype.itemsize
@@ -179,17 +199,20 @@ class RoundRunner:
         # A round of one step only evaluates, and is no progress.
         share = (steps > 1) / math.ceil(len(inputs.x) / self.placement.chunk)
         run = functools.partial(self._run_chunk, shared, share)
-        return self.placement.in_chunks(run, jax.tree.map(narrowed, inputs))
+        chunk = self.placement.chunk
+        advice = f"It ran {chunk} lanes at once. Pass a smaller chunk_size or memory_budget."
+        with if_out_of_memory(advice):
+            return self.placement.in_chunks(run, jax.tree.map(narrowed, inputs))
 
     def _run_chunk(self, shared: _Round, share: float, pieces: list[LaneInput]) -> list[LaneOutput]:
         stage, call, steps = self.stage, self.placement.call, int(shared.steps)
         usual = stage.steps if stage.most_rounds else stage.last_steps
-        if stage.work * stage.lanes * usual < LONG_ROUND:
+        if self.work * stage.lanes * usual < LONG_ROUND:
             outputs = call(_run_round, shared, pieces)[1]
             self.report(share)
             return outputs
         source, lanes = call(_begin, shared, pieces)
-        length = math.ceil(STRETCH / stage.work / self.placement.chunk)
+        length = math.ceil(STRETCH / self.work / self.placement.chunk)
         for first in range(0, steps, length):
             stop = min(first + length, steps)
             source, lanes = call(_advance, (shared, source, np.int32(first), np.int32(stop)), lanes)

@@ -1,0 +1,49 @@
+"""What an optimiser asks for beside the gradient, found by tracing one update."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jax_smoo._base.types import Params
+from jax_smoo._compiling.retracing import Trace
+from jax_smoo._optax.optimizer import Optimizer
+from jax_smoo._problem.blocks import Block
+
+
+class Needs(NamedTuple):
+    """The defaults are right for any optimiser, and cost more."""
+
+    # The objectives' value where the gradient was taken.
+    value: bool = True
+    # Their values elsewhere, as a line search does.
+    search: bool = True
+
+
+def needs_of(optimizer: Optimizer, whole: Block) -> Needs:
+    """Unlike `behaviour_of`, this compiles nothing."""
+    if optimizer.transformation is None:
+        return Needs(value=False, search=False)
+    transformation = optax.with_extra_args_support(optimizer.transformation.value)
+    searched = []
+
+    def value_fn(params: Params) -> jax.Array:
+        searched.append(True)
+        return optax.tree.norm(params).astype(float)
+
+    def one_step(value: jax.Array, params: Params) -> object:
+        state = transformation.init(params)
+        return transformation.update(
+            params, state, params, value=value, grad=params, value_fn=value_fn
+        )
+
+    try:
+        with jax.numpy_dtype_promotion("standard"):
+            scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+            jaxpr = Trace.of(one_step, scalar, whole.take(whole.params)).jaxpr.jaxpr
+    except Exception:
+        return Needs()
+    read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
+    is_read = any(var is jaxpr.invars[0] for var in read)
+    return Needs(value=is_read or bool(searched), search=bool(searched))
