@@ -16,13 +16,12 @@ from notebooks import gpt2
 
 # Steps, and the sequences and tokens of each text in one.
 STEPS, BATCH, TOKENS = 24, 2, 16
-ROWS, STEP_SIZE, TURNS = 16, 0.003, 5
+ROWS, STEP_SIZE, TURNS = 16, 0.003, 3
 WAYS = {
     "A plain loop over the weights": ("loop", 8),
     "By hand under `vmap`": ("vmap", 8),
     "`sweep`, without the check": ("unchecked", 8),
     "`sweep`": ("sweep", 8),
-    "`sweep`, with a `memory_budget` of 2 GiB": ("roomy", 8),
     "`sweep`, with a function and a data set for each text": ("list", 8),
     "`sweep`, 64 lanes": ("sweep", 64),
 }
@@ -85,7 +84,6 @@ def first_call(way: str, lanes: int, steps: int) -> list[float]:
         front = smoo.sweep(
             problem, smoo.weighted_sum(_optimizer(steps)), weights=weights, key=jax.random.key(0),
             iterations=steps, check=way != "unchecked",
-            memory_budget=2**31 if way == "roomy" else None,
         )  # fmt: skip
     seconds = time.perf_counter() - began
     with tempfile.TemporaryDirectory() as folder:

@@ -11,11 +11,14 @@ import jax
 import numpy as np
 import optax
 
+from jax_smoo._compiling.pacing import STEP
+
 
 def sweeper(losses: Callable, init: Callable, optimizer: optax.GradientTransformation) -> Callable:
     @jax.jit
     def sweep(key: jax.Array, weights: jax.Array, data: Any, rows: jax.Array) -> Any:
         def lane(key: jax.Array, w: jax.Array) -> Any:
+            @jax.named_scope(STEP)
             def step(carry: Any, chosen: jax.Array) -> Any:
                 params, state = carry
                 batch = jax.tree.map(lambda array: array[chosen], data)

@@ -44,7 +44,9 @@ class Workload:
         }
         return forms if isinstance(self.data, list) else {**forms, "vector": self.losses}
 
-    def ours(self, method: str, form: str, check: bool = False) -> Callable[[], np.ndarray]:
+    def ours(
+        self, method: str, form: str, check: bool = False, **options: Any
+    ) -> Callable[[], np.ndarray]:
         """A call that takes `steps` steps in every lane and returns the final values."""
         data = smoo.per_objective(self.data) if isinstance(self.data, list) else self.data
         problem = smoo.Problem(self.forms[form], self.init, data, self.batch_size)
@@ -53,18 +55,26 @@ class Workload:
         each = {"weighted_sum": 1, "function_alternate": period, "block_smoo": period * blocks}
         iterations, rest = divmod(self.steps, each[method])
         assert not rest
-        settings = {"key": jax.random.key(0), "iterations": iterations, "check": check}
+        settings = {"key": jax.random.key(0), "iterations": iterations, "check": check, **options}
         return lambda: smoo.sweep(problem, solver, self.grid, **settings).values
 
-    def peer(self) -> Callable[[], np.ndarray]:
+    def peer_program(self) -> tuple[Any, ...]:
+        """The hand-written sweep, and then its arguments."""
         init = self.init if callable(self.init) else lambda _: self.init
         optimizer = (
             optax.sgd(self.optimizer) if isinstance(self.optimizer, float) else self.optimizer
         )
         sweep, data = by_vmap.sweeper(self.losses, init, optimizer), jax.device_put(self.data)
         weights = (self.grid / self.grid.sum(axis=1, keepdims=True)).astype(np.float32)
-        key, size = jax.random.key(0), (len(jax.tree.leaves(data)[0]), self.steps, self.batch_size)
-        return lambda: np.asarray(sweep(key, weights, data, by_vmap.shuffled_rows(*size))[1])
+        return sweep, jax.random.key(0), weights, data, self._rows()
+
+    def peer(self) -> Callable[[], np.ndarray]:
+        sweep, *arguments, _ = self.peer_program()
+        return lambda: np.asarray(sweep(*arguments, self._rows())[1])
+
+    def _rows(self) -> np.ndarray:
+        rows = len(jax.tree.leaves(self.data)[0])
+        return by_vmap.shuffled_rows(rows, self.steps, self.batch_size)
 
 
 def _normal(random: np.random.Generator, *shape: int, scale: float = 1) -> np.ndarray:
@@ -123,6 +133,26 @@ def network() -> Workload:
     init, data = dense_layers(random, 35, 32, 32, 3), _table(random, 4096, 35, 3)
     grid = smoo.simplex_grid(3, 10)
     return Workload(*_with_heads(dense), init, data, 256, grid, 240, optax.adam(1e-3))
+
+
+def logistic() -> Workload:
+    """The shortest step that has data: a fit against the size of its weights."""
+
+    def losses(w: jax.Array, batch: Any) -> jax.Array:
+        x, y = batch
+        return jnp.stack([jax.nn.softplus(-y[:, 0] * (x @ w["w"])).mean(), (w["w"] ** 2).sum()])
+
+    def loss(w: jax.Array, batch: Any, k: Any) -> jax.Array:
+        return losses(w, batch)[k]
+
+    data, init = _table(np.random.default_rng(0), 4096, 20, 1), {"w": np.zeros(20, np.float32)}
+    return Workload(loss, losses, init, data, 128, smoo.simplex_grid(2, 20), 640, 0.1)
+
+
+def deep() -> Workload:
+    """Eight blocks, each with an optimiser's state of its own."""
+    init = dense_layers(np.random.default_rng(0), 35, *[16] * 7, 3)
+    return dataclasses.replace(network(), init=init)
 
 
 def convolutions() -> Workload:
