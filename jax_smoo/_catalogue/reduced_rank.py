@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +29,6 @@ ROWS_AT_ONCE = 256
 # Sums of up to this many terms are written out: mapped over lanes, they would become
 # many tiny matrix products.
 SMALL = 8
-# U, V and the objective's number.
-_Factors: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -241,11 +238,13 @@ class Regression(Indexed):
 
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> PyTree:
         (x, y), u, v = sample.batch, block.params["U"], block.params["V"]
-        if lanes > x.shape[1]:
-            return block.take(_moment_gradient((u, v, k), _moments(x, y)))
         is_target = jnp.arange(self.count, dtype=k.dtype) == k
         column = jnp.where(is_target[None], v, 0).sum(axis=1)
-        for_w = _exactly(_exactly(x, _product(u, column)) - _choose(y.T, k), x) * (2 / len(x))
+        w = _product(u, column)
+        if lanes > x.shape[1]:
+            for_w = _exactly(jnp.concatenate([w, is_target.astype(w.dtype)]), _moments(x, y).T)
+        else:
+            for_w = _exactly(_exactly(x, w) - _choose(y.T, k), x) * (2 / len(x))
         for_v = jnp.where(is_target[None], (for_w[:, None] * u).sum(axis=0)[:, None], 0)
         return block.take({"U": for_w[:, None] * column[None], "V": for_v})
 
@@ -300,32 +299,6 @@ class Regression(Indexed):
 def _moments(x: jax.Array, y: jax.Array) -> jax.Array:
     """x'x beside -x'y, times the factor of a mean square's derivative."""
     return _exactly(x.T, jnp.hstack([x, -y])) * (2 / len(x))
-
-
-def _lane_gradients(lanes: _Factors, moments: jax.Array) -> PyTree:
-    """Gradients for lanes along the last axis, where a CPU's vector units reach them.
-
-    The data are finite, so a mask can choose the target, which vectorises where a select does not.
-    """
-    u, v, k = lanes
-    mask = (jnp.arange(v.shape[1], dtype=k.dtype)[:, None] == k[None]).astype(u.dtype)
-    column = (v * mask[None]).sum(axis=1)
-    w = jax.vmap(_product, -1, -1)(u, column)
-    for_w = _exactly(moments, jnp.vstack([w, mask]))[:, None]
-    return {"U": for_w * column[None], "V": (for_w * u).sum(axis=0)[:, None] * mask[None]}
-
-
-@jax.custom_batching.custom_vmap
-def _moment_gradient(lane: _Factors, moments: jax.Array) -> PyTree:
-    lanes = jax.tree.map(lambda x: x[..., None], lane)
-    return jax.tree.map(lambda x: x[..., 0], _lane_gradients(lanes, moments))
-
-
-@_moment_gradient.def_vmap
-def _(size: int, is_mapped: object, lanes: _Factors, moments: jax.Array) -> tuple[PyTree, PyTree]:
-    """`vmap` would put the lanes first in every product. The compiler cancels these two moves."""
-    found = _lane_gradients(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lanes), moments)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found), {"U": True, "V": True}
 
 
 def _choose(rows: jax.Array, k: jax.Array) -> jax.Array:
