@@ -41,6 +41,7 @@ nav:
       - long-runs.md
       - streams.md
       - large-sweeps.md
+      - accelerators.md
       - speed.md
   - In your own loop:
       - training-loop.md
@@ -49,6 +50,7 @@ nav:
       - benchmarks/index.md
       - benchmarks/pareto.md
       - benchmarks/speed.md
+      - benchmarks/accelerators.md
       - benchmarks/pareto-set.md
       - benchmarks/alternation.md
       - benchmarks/convergence.md
