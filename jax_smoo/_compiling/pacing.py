@@ -29,6 +29,8 @@ from jax_smoo._compiling.speeds import Speed, speed_of
 STEP = "smoo_step"
 # Beside a segment of so many seconds a wait is nothing, and a longer one would only idle more.
 SEGMENT_SECONDS = 0.01
+# Its length goes by the objectives alone. If whole steps could idle for longer, they branch.
+MOST_IDLE_SECONDS = 0.2
 # Their trace does not tell how long these take, and the host waits for them anyway.
 OPEN_ENDED = {"while", "pure_callback"}
 
@@ -62,6 +64,10 @@ class Pace:
             return jax.named_scope(STEP)(step)(carry, take(due, 0))
         are_live = None if live is None else jnp.arange(length, dtype=np.int32) < live
         counters = _Counters.of(carry)
+        # Only the last segment has idle steps, so it takes more of them to be worth a branch.
+        guard = dataclasses.replace(
+            self, speed=self.speed._replace(worth_a_branch=MOST_IDLE_SECONDS / length)
+        )
 
         @jax.named_scope(STEP)
         def next_step(
@@ -69,7 +75,7 @@ class Pace:
         ) -> tuple[_Packed, None]:
             x, is_live = row
             condition = True if is_live is None else is_live
-            carry = self.when(condition, lambda carry: step(carry, x), counters.unpack(packed))
+            carry = guard.when(condition, lambda carry: step(carry, x), counters.unpack(packed))
             return counters.pack(carry), None
 
         return counters.unpack(lax.scan(next_step, counters.pack(carry), (due, are_live))[0])
