@@ -130,7 +130,9 @@ def test_checkpoint_1_without_the_optional_fields(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["checkpoint-1-pilots", "checkpoint-1-adaptive-pilots"])
+@pytest.mark.parametrize(
+    "name", ["checkpoint-1-pilots", "checkpoint-1-adaptive-pilots", "checkpoint-1-platform"]
+)
 @pytest.mark.filterwarnings("ignore:adaptive_smoo's pilot runs")
 def test_checkpoint_1_with_pilot_runs(name, tmp_path, monkeypatch):
     run = steered if "adaptive" in name else functools.partial(checkpointed, scale="auto")
