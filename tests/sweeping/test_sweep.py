@@ -53,7 +53,7 @@ def test_each_lane_has_a_start_of_its_own_with_the_papers_variance():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"chunk_size": 1}, {"chunk_size": 4}, {"memory_budget": 9000}])
+@pytest.mark.parametrize("options", [{"chunk_size": 1}, {"chunk_size": 4}, {"memory_budget": 4000}])
 def test_chunks_change_nothing(options):
     whole, chunked = swept(history=2), swept(history=2, **options)
     assert_close(
@@ -67,7 +67,7 @@ def test_the_memory_budget_sets_the_chunks(monkeypatch):
     monkeypatch.setattr(
         chunks, "Placement", lambda n, *_: widths.append(n) or placement.Placement(n)
     )
-    for budget in (1, 9000, 10**9):
+    for budget in (1, 4000, 10**9):
         swept(memory_budget=budget)
     assert 1 == widths[0] < widths[1] < widths[2] == len(GRID)
 
