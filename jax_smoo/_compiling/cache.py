@@ -102,7 +102,7 @@ class compiled(Generic[T]):
 
     def prepare(self, *args: PyTree) -> bool:
         """Starts compiling for a later call like this one, and tells whether that still goes on."""
-        if any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))):
+        if is_debugging():
             return False
         return not self.start_compiling(*args)[0].done()
 
@@ -204,6 +204,11 @@ def drop_unknown(options: Options) -> None:
                 jax.jit(lambda: (), compiler_options=dict([option])).lower().compile()
         except REFUSALS:
             _refused.add(option)
+
+
+def is_debugging() -> bool:
+    """Whether JAX may run operations one by one, in place of compiled code."""
+    return any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans")))
 
 
 def on_cpu(options: Options) -> Options:

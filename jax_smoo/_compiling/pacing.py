@@ -21,6 +21,7 @@ from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.trees import take
 from jax_smoo._base.types import Array, Count, PyTree, Tree
 from jax_smoo._compiling.cost import Cost, cost_of_trace
+from jax_smoo._compiling.graphs.gating import gate
 from jax_smoo._compiling.jaxprs import equations_in
 from jax_smoo._compiling.retracing import Trace
 from jax_smoo._compiling.speeds import Speed, speed_of
@@ -158,7 +159,6 @@ class _Counters(NamedTuple):
 
 
 def _gated(is_open: bool | jax.Array, x: jax.Array) -> jax.Array:
-    """`x`, with no gradient unless `is_open`: a result that is dropped may have a NaN for one."""
-    if not (is_traced(x) and jnp.issubdtype(x.dtype, jnp.inexact)):
-        return x
-    return lax.select(is_open, x, lax.stop_gradient(x))
+    """A result that is dropped may have a NaN for its derivative, which must not reach `x`."""
+    has_gradient = is_traced(x) and jnp.issubdtype(x.dtype, jnp.inexact)
+    return gate(is_open, x) if has_gradient else x

@@ -26,7 +26,13 @@ from jax_smoo._base.trees import (
     with_keys,
 )
 from jax_smoo._base.types import Array, PyTree
-from jax_smoo._compiling.cache import LIGHT_COMPILING, Options, compiled, default_platform
+from jax_smoo._compiling.cache import (
+    LIGHT_COMPILING,
+    Options,
+    compiled,
+    default_platform,
+    is_debugging,
+)
 from jax_smoo._compiling.devices import has_room_for
 
 # (what all lanes share, lanes) -> (what all lanes share, lanes)
@@ -132,9 +138,7 @@ class Placement:
         self, program: Program, common: PyTree, pieces: list[PyTree]
     ) -> tuple[PyTree, list[PyTree]]:
         # Other threads would not see the settings for debugging.
-        if len(pieces) == 1 or any(
-            map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans"))
-        ):
+        if len(pieces) == 1 or is_debugging():
             results = [compiled(program, self.options)(common, piece) for piece in pieces]
             return results[0][0], [lanes for _, lanes in jax.block_until_ready(results)]
         code = compiled(program, self.options).program(common, pieces[0])

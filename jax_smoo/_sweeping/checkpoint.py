@@ -167,7 +167,8 @@ class Checkpoint:
             if manager.latest_step() is None:
                 return None
             arrays = manager.restore(0, args=ocp.args.StandardRestore())
-        arrays, wanted = _without_drawn(arrays), _by_path(shapes)
+        arrays = _without_drawn(arrays)
+        wanted = _by_path(shapes)
         if set(arrays) != {name for name, like in wanted.items() if like.size}:
             return None
         leaves = [arrays[n] if x.size else np.zeros(x.shape, x.dtype) for n, x in wanted.items()]

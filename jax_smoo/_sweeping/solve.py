@@ -277,9 +277,8 @@ def _traced(run: _Run, recorded: CheckedProblem, interval: Static[int | None]) -
         return Solution(*_finish(problem, solver, lane), run.frequencies)
 
     def stretch(carry: Carry, length: int) -> tuple[Carry, jax.Array]:
-        return _advance_in_trace(problem, solver, *carry, Static(length)), _record(
-            recorded, carry[0]
-        )
+        before = _record(recorded, carry[0])
+        return _advance_in_trace(problem, solver, *carry, Static(length)), before
 
     assert isinstance(count, Static)
     whole, rest = divmod(count.value, every)

@@ -41,7 +41,7 @@ def listed_values(
                 others = everyone if value.source is None else users[value]
                 if own and own != others and _has_gradient(value):
                     is_open = functools.reduce(operator.or_, (is_active[k] for k in sorted(own)))
-                    operands[i] = _gate(is_open, operands[i])
+                    operands[i] = gate(is_open, operands[i])
             for value, result in zip(operation.results, operation.run(*operands), strict=True):
                 if turn == 0 or users[value] == own:
                     known[value] = result
@@ -89,7 +89,7 @@ def head_value(head: Sequence[Operation], known: Known, is_active: jax.Array) ->
                 operands[1 - larger] = lax.select(is_active, other, jnp.zeros_like(other))
                 exposed -= {1 - larger}
         for i in exposed - waiting:
-            operands[i] = _gate(is_active, operands[i])
+            operands[i] = gate(is_active, operands[i])
         known.update(zip(operation.results, operation.run(*operands), strict=True))
         if not exposed & waiting:
             gated.update(operation.results)
@@ -100,5 +100,6 @@ def _has_gradient(value: Value) -> bool:
     return value.varies and is_float(value.aval)
 
 
-def _gate(is_open: jax.Array, x: jax.Array) -> jax.Array:
+def gate(is_open: bool | jax.Array, x: jax.Array) -> jax.Array:
+    """`x`, with no gradient unless `is_open`."""
     return lax.select(is_open, x, lax.stop_gradient(x))
