@@ -173,9 +173,11 @@ def alternate(
                 gains = gains_for(jnp.asarray(weights, float), jnp.asarray(counts))
                 gradient = weighted(gains[state.objective], gradient)
             move = functools.partial(moved, block, gradient, at.iteration, extra)
-            at_rest = optax.tree.zeros_like(gradient), state.inner[name]
+            own = _with_placeholders(state.inner[name], stepper, group, updates)
+            at_rest = optax.tree.zeros_like(gradient), own
             is_active = len(parts.groups) == 1 or group.holds(state.block)
-            change, inner[name] = Pace().when(is_active, move, at_rest)
+            change, own = Pace().when(is_active, move, at_rest)
+            inner[name] = jax.tree.structure(state.inner[name]).unflatten(jax.tree.leaves(own))
             if isinstance(counts, jax.core.Tracer):
                 # Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
                 valid = (counts >= 0).all() & (period > 0) & (period <= MAX_SUM)
@@ -192,6 +194,21 @@ def alternate(
         return changes, state_at(state.seed, following, parts.size, inner)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _with_placeholders(
+    state: OptState, stepper: Optimizer, group: Group, params: Params
+) -> OptState:
+    """A state from a checkpoint may have None for what holds no array, such as a `MaskedNode`."""
+
+    def is_none(node: object) -> bool:
+        return node is None
+
+    if not any(map(is_none, jax.tree.leaves(state, is_leaf=is_none))):
+        return state
+    fresh = jax.tree.structure(jax.eval_shape(lambda: stepper.init(group, params)))
+    leaves = jax.tree.leaves(state)
+    return fresh.unflatten(leaves) if fresh.num_leaves == len(leaves) else state
 
 
 def _zeros_like(leaf: jax.Array) -> jax.Array:
@@ -221,13 +238,21 @@ def _find(state: OptState) -> AlternateState:
     if len(found) > 1:
         raise ValueError(
             f"state has {len(found)} smoo.alternate transformations in it, so the active step is "
-            f"ambiguous; pass the part of the state that holds one, such as state[0] of a chain."
+            f"ambiguous; pass the part of the state that holds one, such as state[0] of a chain, "
+            f"or state.inner_states[label] of a multi_transform."
         )
     # Flax NNX wraps each array of an optimiser state in a variable.
     unwrapped = {
         field: jax.tree.leaves(getattr(found[0], field))[0] for field in ("objective", "block")
     }
     return found[0]._replace(**unwrapped)
+
+
+def _is_masked(state: OptState) -> bool:
+    """Whether `multi_transform` or `masked` shows `alternate` only some of the parameters."""
+    stops = optax.MaskedState, AlternateState
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, stops))
+    return not any(isinstance(node, AlternateState) for node in nodes)
 
 
 def active_objective(state: OptState) -> jax.Array:
@@ -254,7 +279,8 @@ def block_value_and_grad(
     """`jax.value_and_grad(fun)` for the active block, without the rest of the backward pass.
 
     The gradient is shaped like the parameters, which are `fun`'s first argument, and is zero
-    outside the active block.
+    outside the active block. If `alternate` is inside `optax.multi_transform` or `optax.masked`,
+    the other parts may train in every step, so it is the whole gradient.
 
     >>> params = {"a": jnp.array(1.0), "b": jnp.array(2.0)}
     >>> state = smoo.alternate(0.1, (1,), block_order="cyclic").init(params)
@@ -263,6 +289,8 @@ def block_value_and_grad(
     (2.0, 2.0, 0.0)
     """
     found = _find(state)
+    if _is_masked(state):
+        return jax.value_and_grad(fun, has_aux=has_aux, allow_int=True)
 
     def value_and_grad(params: Params, *args: object, **kwargs: object) -> tuple[Value, Params]:
         def branch(bundle: Partition) -> tuple[Value, Params]:

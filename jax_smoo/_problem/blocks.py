@@ -16,6 +16,7 @@ from jax import lax
 from jax.tree_util import keystr
 
 from jax_smoo._base import checks
+from jax_smoo._base.meshes import put_slice, take_slice
 from jax_smoo._base.tracing import Static, is_function
 from jax_smoo._base.types import Array, Count, KeyPath, Params, PyTree, Tree
 from jax_smoo._compiling.retracing import call_user
@@ -165,7 +166,7 @@ class Group(NamedTuple):
         for i in self.leaves:
             part[i] = leaves[i]
             if self.axis is not None:
-                part[i] = lax.dynamic_index_in_dim(leaves[i], block - self.first, self.axis, False)
+                part[i] = take_slice(leaves[i], block - self.first, self.axis)
         return jax.tree.unflatten(structure, part)
 
     def put(self, tree: PyTree, block: Count, part: PyTree) -> PyTree:
@@ -173,7 +174,7 @@ class Group(NamedTuple):
         leaves, structure = jax.tree.flatten(tree)
         for i, new in zip(self.leaves, jax.tree.leaves(part), strict=True):
             if self.axis is not None:
-                new = lax.dynamic_update_index_in_dim(leaves[i], new, block - self.first, self.axis)
+                new = put_slice(leaves[i], new, block - self.first, self.axis)
             leaves[i] = new
         return jax.tree.unflatten(structure, leaves)
 

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import keystr
 from jax.typing import ArrayLike
 
 from jax_smoo._base import checks
+from jax_smoo._base.meshes import on_all_devices
 from jax_smoo._base.shuffling import derive, seed_of
 from jax_smoo._base.trees import working_dtype
 from jax_smoo._base.types import PyTree
@@ -40,6 +42,7 @@ def combine(
     c: ArrayLike | None = None,
     decay: ArrayLike | None = None,
     key: jax.Array | None = None,
+    partial: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """An Optax transformation that turns the gradients of several objectives into one.
 
@@ -56,6 +59,8 @@ def combine(
       c: how far "cagrad" may go from the mean, as a share of the mean's length; 0.5 by default.
       decay: the share of a running length that "balance" keeps in each step; 0.999 by default.
       key: decides the orders of "pcgrad"; `jax.random.key(0)` by default.
+      partial: allows it inside `optax.multi_transform` or `optax.masked`, where it cannot see the
+        other leaves. Those must then get a plain gradient, or a `combine` of their own.
 
     >>> tx = optax.chain(smoo.combine("upgrad"), optax.sgd(1.0))
     >>> x = jnp.zeros(2)
@@ -67,6 +72,7 @@ def combine(
     chosen = checked_rule(rule, c, decay)
     preference = checked_weights(weights, chosen)
     key = None if key is None else checks.random_key(key)
+    partial = checks.flag("partial", partial)
 
     def init(params: PyTree) -> CombineState:
         # Orbax cannot write an empty array.
@@ -84,6 +90,8 @@ def combine(
         leaves = jax.tree.leaves(updates)
         if not leaves:
             return updates, state
+        if not partial:
+            _check_is_whole(updates)
         count = _objectives_in(updates, params)
         shares, used = filled_weights(preference, chosen, count, working_dtype(leaves))
         if chosen.has_memory and count > len(state.lengths):
@@ -95,7 +103,9 @@ def combine(
         request = Request(shares, used, derive(state.seed, state.steps), memory)
         combined, memory, sound = chosen.apply(updates, request)
         lengths = jnp.asarray(state.lengths)
-        if memory is not None:
+        if memory is None:
+            sound = on_all_devices(sound, like=state.steps)
+        else:
             lengths = jnp.where(sound, lengths.at[:count].set(memory.lengths), lengths)
         steps = jnp.where(sound, optax.safe_increment(state.steps), state.steps)
         return combined, state._replace(steps=steps, lengths=lengths)
@@ -103,25 +113,48 @@ def combine(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _check_is_whole(jacobian: PyTree) -> None:
+    """An update that keeps its axis of objectives would silently change its parameter's shape."""
+    nodes = jax.tree.leaves_with_path(jacobian, lambda node: isinstance(node, optax.MaskedNode))
+    hidden = [keystr(path) for path, node in nodes if isinstance(node, optax.MaskedNode)]
+    if hidden:
+        raise ValueError(
+            f"smoo.combine is inside optax.multi_transform or optax.masked, which hides "
+            f"updates{hidden[0]} from it, so that leaf would keep its axis of objectives. Put it "
+            f"first, as in optax.chain(smoo.combine(rule), optax.multi_transform(...)), and keep "
+            f"frozen leaves out of the Jacobian with jax.lax.stop_gradient. If the hidden leaves "
+            f"get a plain gradient or a combine of their own, pass partial=True."
+        )
+
+
 def _objectives_in(jacobian: PyTree, params: PyTree) -> int:
     """The length of the leading axis, which a plain gradient passed by mistake does not have."""
-    found = jax.tree.leaves_with_path(jacobian)
-    shapes, own = [np.shape(leaf) for _, leaf in found], jax.tree.leaves(params)
-    # A whole Equinox model has leaves, such as functions, that its gradient lacks.
-    paired = len(own) == len(found)
-    for number, ((path, _), shape) in enumerate(zip(found, shapes, strict=True)):
-        if paired and shape[1:] != np.shape(own[number]):
-            problem = f"its parameter has shape {np.shape(own[number])}"
+    shapes = {path: np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(jacobian)}
+    # By path, as a whole Equinox model has leaves, such as functions, that its gradient lacks.
+    own = dict(jax.tree.leaves_with_path(params))
+    if len(own) == len(shapes):
+        own = dict(zip(shapes, own.values(), strict=True))
+    first = next(iter(shapes.values()))
+    for path, shape in shapes.items():
+        if path not in own and any(path[depth:] in own for depth in range(1, len(path) + 1)):
+            raise ValueError(
+                f"smoo.combine got updates{keystr(path)}, so a gradient for each entry of a "
+                f"dictionary or tuple of losses. Stack the losses into one array first, as in "
+                f"jax.jacrev(lambda p: jnp.stack(jax.tree.leaves(losses(p))))(params); a "
+                f"dictionary's then come in the sorted order of their names."
+            )
+        if path in own and shape[1:] != np.shape(own[path]):
+            problem = f"its parameter has shape {np.shape(own[path])}"
         elif not shape or not shape[0]:
             problem = "so no objective"
-        elif shape[0] != shapes[0][0]:
-            problem = f"the first leaf has shape {shapes[0]}"
+        elif shape[0] != first[0]:
+            problem = f"the first leaf has shape {first}"
         else:
             continue
         raise ValueError(
             f"smoo.combine needs a leading axis over the objectives in every leaf, but "
-            f"updates{jax.tree_util.keystr(path)} has shape {shape}, and {problem}. Pass "
+            f"updates{keystr(path)} has shape {shape}, and {problem}. Pass "
             f"jax.jacrev(losses)(params), where losses returns one array with an entry per "
             f"objective, and put smoo.combine first in a chain."
         )
-    return shapes[0][0]
+    return first[0]

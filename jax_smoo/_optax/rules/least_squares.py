@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jax_smoo._base.meshes import varying_like
 from jax_smoo._optax.rules.geometry import dots, length, nonzero, product, weighted
 
 # The method needs under two steps per row. The cap only ends a cycle that rounding might cause.
@@ -94,10 +95,11 @@ def nonnegative(rows: jax.Array, offset: jax.Array) -> jax.Array:
         )
 
     first = entering(fresh, jnp.zeros(count, bool))
+    start = _ActiveSet(jnp.zeros(count, rows.dtype), first, fresh, first, jnp.int32(0))
     return lax.while_loop(
         lambda state: state.to_remove.any() & (state.steps < STEPS_PER_ROW * count),
         step,
-        _ActiveSet(jnp.zeros(count, rows.dtype), first, fresh, first, jnp.int32(0)),
+        varying_like(start, fresh),
     ).amounts
 
 

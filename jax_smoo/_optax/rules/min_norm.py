@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from jax_smoo._base.meshes import varying_like
 from jax_smoo._optax.rules.geometry import Geometry, dots, length, nonzero, weighted
 from jax_smoo._optax.rules.least_squares import nonnegative, with_derivatives
 from jax_smoo._optax.rules.rule import Request, Rule, unless_cancelled
@@ -103,9 +104,8 @@ def _amounts(gradients: Geometry, weights: jax.Array, used: jax.Array, c: jax.Ar
 
     alone = jnp.where(heights > 0, (rates + c) / nonzero(heights), jnp.inf)
     start = (jnp.arange(len(units)) == jnp.argmin(alone)).astype(units.dtype)
-    mixture, _ = lax.while_loop(
-        lambda carry: carry[1] > 0, newton, (start, jnp.int32(NEWTON_STEPS))
-    )
+    first = varying_like((start, jnp.int32(NEWTON_STEPS)), rates)
+    mixture, _ = lax.while_loop(lambda carry: carry[1] > 0, newton, first)
     amounts, divisor = detour(bound(mixture))
     divisor = jnp.maximum(divisor, length(weighted(amounts, units)) / nonzero(c))
     return unless_cancelled(central + amounts / nonzero(divisor) * size * peak, units)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jax_smoo._base.meshes import varying_like
 from jax_smoo._base.shuffling import derive
 from jax_smoo._optax.rules.geometry import Geometry, product, weighted
 from jax_smoo._optax.rules.least_squares import nonnegative
@@ -40,7 +41,8 @@ class PCGrad(Rule):
                 opposes = (numbers == other) & (other != own) & (along < 0)
                 return amounts - jnp.where(opposes, along, 0), None
 
-            return lax.scan(cut, (numbers == own).astype(units.dtype), order)[0]
+            alone = (numbers == own).astype(units.dtype)
+            return lax.scan(cut, varying_like(alone, (units, order)), order)[0]
 
         replacements = jax.vmap(operated)(numbers, orders(request.seed, len(numbers)))
         return mixed(gradients, request.weights, replacements)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
+from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 
+from jax_smoo._base.meshes import spec_of, with_automatic_axes
 from jax_smoo._base.trees import working_dtype
 from jax_smoo._base.types import Params, PyTree, Tree
 from jax_smoo._optax.rules.geometry import Geometry, geometry, length, nonzero, product, weighted
@@ -79,6 +81,13 @@ class Rule:
 
     @jax.jit
     def apply(self, jacobian: PyTree, request: Request) -> Combined:
+        """Each leaf of the result is sharded as a row of the Jacobian's leaf is."""
+        rows = jax.tree.map(lambda leaf: PartitionSpec(*spec_of(leaf)[1:]), jacobian)
+        memory = jax.tree.map(spec_of, request.memory)
+        specs = Combined(rows, memory, PartitionSpec())  # type: ignore[arg-type]
+        return with_automatic_axes(Rule._combined, specs, self, jacobian, request)
+
+    def _combined(self, jacobian: PyTree, request: Request) -> Combined:
         leaves, structure = jax.tree.flatten(jacobian)
         dtype = working_dtype(leaves)
         parts = [_real_blocks(leaf, dtype) for leaf in leaves]

@@ -13,6 +13,7 @@ from jax_smoo._base.shuffling import derive
 from jax_smoo._optax.rules import geometry
 from jax_smoo._optax.rules.arguments import RULES
 from jax_smoo._optax.rules.projecting import orders
+from tests.cases import assert_close
 from tests.optax.rules import reference
 from tests.optax.rules.jacobians import jacobians
 
@@ -161,8 +162,41 @@ def test_balance_follows_running_lengths_and_survives_zero_and_nan():
     assert np.isnan(results[3]).all()
     means, sound = np.zeros(3), [0, 1, 2, 4, 5, 6, 7, 8]
     for seen, number in enumerate(sound, 1):
-        means += max(0.25, 1 / seen) * (np.linalg.norm(steps[number], axis=1) - means)
+        lengths = np.linalg.norm(steps[number], axis=1)
+        rates = np.where(means == 0, 1, max(0.25, 1 / seen))
+        means += np.where(lengths == 0, 0, rates) * (lengths - means)
         assert_near(results[number], reference.balance(steps[number], means=means), steps[number])
+
+
+def balanced(lengths):
+    """The steps for gradients of these lengths along the axes; a row for each step."""
+    jacobians = np.float32(lengths)[:, None] * np.eye(len(lengths[0]), dtype=np.float32)
+    tx = smoo.combine("balance")
+    return jax.lax.scan(lambda state, rows: tx.update(rows, state)[::-1], tx.init(()), jacobians)[1]
+
+
+@pytest.mark.parametrize("resting", [0, 1e-13])
+@pytest.mark.parametrize("rest", [np.s_[:], np.s_[:3000], np.s_[100:5000], np.s_[100:]], ids=str)
+def test_balance_leaves_a_resting_loss_alone_and_takes_it_up_again_without_a_jolt(rest, resting):
+    lengths = np.tile([3.0, 0.01], (6000, 1))
+    lengths[rest, 1] = resting
+    steps, is_awake = np.asarray(balanced(lengths)), lengths[:, 1] > resting
+    np.testing.assert_allclose(steps[is_awake], 3.01, rtol=1e-3)
+    np.testing.assert_allclose(steps[~is_awake, 1], resting, rtol=1e-3)
+    np.testing.assert_allclose(steps[:, 0], 3, rtol=0.01)
+
+
+@pytest.mark.parametrize("lengths", [(1e-7, 1e12), (1e-20, 1e-12), (1e-10, 1.0)])
+def test_balance_still_evens_out_losses_in_far_apart_units(lengths):
+    np.testing.assert_allclose(balanced([lengths] * 3), sum(lengths), rtol=1e-4)
+
+
+def test_fork_does_not_blow_up_a_gradient_at_rounding_level():
+    def loss(x):
+        a, b = smoo.fork(x, 2, "balance")
+        return a[0] + (jnp.sin(np.float32(np.pi)) * b[1]) ** 2
+
+    assert_close(jax.grad(loss)(jnp.ones(2)), np.array([1, 0]))
 
 
 def test_float64_is_solved_in_float64():
