@@ -121,10 +121,11 @@ def _move(
 
 
 def with_settings(optimizer: Optimizer, lane: Lane, values: Mapping[str, Array]) -> Lane:
-    """The lane with its own step size, or its own Optax hyperparameters."""
+    """The lane with its own step size, or its own Optax hyperparameters. NaN sets nothing."""
     if not values:
         return lane
     if optimizer.transformation is None:
-        size = (jnp.asarray(values[STEP_SIZE]),)
-        return lane._replace(optimizer_states=(size,) * len(lane.optimizer_states))
+        own = jnp.asarray(values[STEP_SIZE])
+        size = jnp.where(jnp.isnan(own), jnp.asarray(optimizer.size, own.dtype), own)
+        return lane._replace(optimizer_states=((size,),) * len(lane.optimizer_states))
     return lane._replace(optimizer_states=with_hyperparameters(values, lane.optimizer_states))

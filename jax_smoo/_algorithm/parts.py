@@ -24,7 +24,7 @@ from jax_smoo._problem.models.model import with_leaves
 from jax_smoo._problem.objectives import Sample
 from jax_smoo._problem.orders import Position
 
-Scale: TypeAlias = str | Sequence[float] | np.ndarray | None
+Scale: TypeAlias = str | Sequence[float] | Array | None
 
 
 class Output:

@@ -132,6 +132,16 @@ def check_scale(scale: Scale, problem: CheckedProblem, solver: Solver, length: C
     return 1 / numbers.astype(np.float64)
 
 
+def check_scales(
+    scale: Scale, problem: CheckedProblem, solver: Solver, length: Count, lanes: int
+) -> Factors:
+    """The same where it may have a row for each lane, as a joined front's has."""
+    if not (isinstance(scale, np.ndarray) and scale.ndim == 2 and len(scale) == lanes):
+        return check_scale(scale, problem, solver, length)
+    rows = [check_scale(row, problem, solver, length) for row in scale]
+    return None if rows[0] is None else np.array(rows)
+
+
 def find_factors(
     setup: Setup, shared: Shared, key: jax.Array, length: Count
 ) -> tuple[Shared, Pilots]:

@@ -12,11 +12,11 @@ import optax
 from matplotlib.axes import Axes
 
 from jax_smoo._algorithm.block_smoo import block_smoo
+from jax_smoo._base.files import written_atomically
 from jax_smoo._catalogue.datasets import beijing, synthetic
 from jax_smoo._catalogue.reduced_rank import reduced_rank, reduced_rank_front
 from jax_smoo._front import drawing as plots
 from jax_smoo._front.front import Front
-from jax_smoo._front.storage import written_atomically
 from jax_smoo._pareto.pareto import pareto
 from jax_smoo._problem.problem import Problem
 from jax_smoo._problem.weights import simplex_grid

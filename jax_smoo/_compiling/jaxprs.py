@@ -11,6 +11,11 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
+REPORTS = {"debug_callback", "debug_print", "io_callback"}
+# These turn floats into floats, and pass no gradient on.
+STEPWISE = {"round", "floor", "ceil", "sign", "stop_gradient"}
+# Each entry of their result comes from just one of their operands.
+ASSEMBLING = "concatenate", "stack", "select_n", "scatter", "dynamic_update_slice"
 
 
 def equations_in(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
@@ -21,6 +26,41 @@ def equations_in(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
             yield from equations_in(inner.eqns)
 
 
+def has_custom_vjp(traced: ClosedJaxpr) -> bool:
+    return any(x.primitive.name == "custom_vjp_call" for x in equations_in(traced.eqns))
+
+
+def bytes_closed_over(traced: ClosedJaxpr) -> int:
+    """Of its constants, and of those of the jitted functions that it calls."""
+    settings = (x for equation in equations_in(traced.eqns) for x in equation.params.values())
+    closed = [traced, *(x for x in settings if isinstance(x, ClosedJaxpr))]
+    return sum(getattr(constant, "nbytes", 0) for each in closed for constant in each.consts)
+
+
+def without_reports(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The same results, without the callbacks and prints that return nothing."""
+
+    def silenced(part: typing.Any) -> object:
+        if type(part) is tuple:
+            return tuple(map(silenced, part))
+        if not (isinstance(part, Jaxpr | ClosedJaxpr) and part.effects):
+            return part
+        if not isinstance(part, Jaxpr):
+            return part.replace(jaxpr=silenced(part.jaxpr))
+        kept = [rebuilt(x) for x in part.eqns if x.primitive.name not in REPORTS or x.outvars]
+        return part.replace(eqns=kept, effects=frozenset().union(*(x.effects for x in kept)))
+
+    def rebuilt(equation: JaxprEqn) -> JaxprEqn:
+        if not any(inner.effects for inner in jaxprs_in_params(equation.params)):
+            return equation
+        settings = {name: silenced(x) for name, x in equation.params.items()}
+        has_effects = any(inner.effects for inner in jaxprs_in_params(settings))
+        effects = equation.effects if has_effects else frozenset()
+        return equation.replace(params=settings, effects=effects)
+
+    return typing.cast(ClosedJaxpr, silenced(traced))
+
+
 def outputs_reached(jaxpr: Jaxpr, inputs: Iterable[Var]) -> list[bool]:
     """For each output, whether it is computed from any of these inputs."""
     reached = set(map(id, inputs))
@@ -28,6 +68,29 @@ def outputs_reached(jaxpr: Jaxpr, inputs: Iterable[Var]) -> list[bool]:
         if any(id(var) in reached for var in equation.invars):
             reached.update(map(id, equation.outvars))
     return [id(var) in reached for var in jaxpr.outvars]
+
+
+def smooth_outputs(jaxpr: Jaxpr, is_smooth: Sequence[bool], most_entries: int) -> list[bool]:
+    """For each output, whether it seems to have a gradient in the last inputs, if those are marked.
+
+    An array of up to `most_entries` that is put together from parts needs one in each part.
+    """
+    smooth = set(map(id, itertools.compress(jaxpr.invars[::-1], is_smooth[::-1])))
+    for equation in jaxpr.eqns:
+        name, marks = equation.primitive.name, [id(var) in smooth for var in equation.invars]
+        results = [any(marks) and name not in STEPWISE] * len(equation.outvars)
+        if name.startswith(ASSEMBLING) and size_of(equation.outvars) <= most_entries:
+            operands = zip(equation.invars, marks, strict=True)
+            results = [all(mark for var, mark in operands if is_float(aval_of(var)))]
+        elif name not in (*CUSTOM_RULES, "while"):
+            inner = [
+                smooth_outputs(x, marks, most_entries) for x in jaxprs_in_params(equation.params)
+            ]
+            if inner and len(inner[0]) == len(results):
+                results = list(map(all, zip(*inner, strict=True)))
+        marked = itertools.compress(equation.outvars, results)
+        smooth.update(id(var) for var in marked if is_float(aval_of(var)))
+    return [id(var) in smooth for var in jaxpr.outvars]
 
 
 def lookups(jaxpr: Jaxpr, is_given: Sequence[bool], found: list[JaxprEqn]) -> list[bool]:

@@ -6,6 +6,9 @@ traces. The next public call traces just those functions, and compares.
 
 No trace outlives its call. While one is alive, JAX goes on using the float32 copy that it made
 of a float64 NumPy array, even after the array was changed.
+
+What is kept holds the user's functions, and so the arrays that they close over. If those are
+large, it is kept on the problem's own `Shelf`, and goes when the problem goes.
 """
 
 import collections
@@ -27,10 +30,12 @@ from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import raw, whole_on_host, with_keys
 from jax_smoo._base.types import Array, PyTree
 from jax_smoo._compiling.identity import Identities, Identity, OpaqueRule
-from jax_smoo._compiling.jaxprs import equations_in
+from jax_smoo._compiling.jaxprs import bytes_closed_over, has_custom_vjp
 
 # A sweep keeps about a dozen results.
 MAX_RESULTS = 192
+# Functions that close over less may outlive their problem, which spares the next one the tracing.
+LARGE_CLOSURE = 2**14
 
 T = TypeVar("T")
 # The leaves that are differentiated, by their numbers.
@@ -124,15 +129,32 @@ class _Remembered:
     run: object = None
 
 
+class Shelf:
+    """Where one problem keeps its results, once it is known to close over large arrays."""
+
+    def __init__(self) -> None:
+        self.results: LRUCache[_Remembered] = LRUCache(MAX_RESULTS)
+        self.is_in_use = False
+
+    def __reduce__(self) -> tuple[type["Shelf"], tuple[()]]:
+        """A copy of a problem begins with an empty one."""
+        return Shelf, ()
+
+
 @dataclasses.dataclass
 class _PublicCall:
     run: object
+    shelf: Shelf | None
     results: dict[Hashable, _Remembered] = dataclasses.field(default_factory=dict)
     # By the id of a closed-over array: that array, and its `snapshot`.
     snapshots: dict[int, tuple[object, Array]] = dataclasses.field(default_factory=dict)
     # Those of the result that is being made, if any, by the ids of their traces.
     dependencies: dict[int, _Dependency] | None = None
     has_tracers: bool = False
+
+    @property
+    def kept(self) -> LRUCache[_Remembered]:
+        return self.shelf.results if self.shelf and self.shelf.is_in_use else _kept
 
 
 _call: contextvars.ContextVar[_PublicCall] = contextvars.ContextVar("jax_smoo call")
@@ -142,11 +164,19 @@ _kept: LRUCache[_Remembered] = LRUCache(MAX_RESULTS)
 @contextlib.contextmanager
 def public_call(run: object = None) -> Iterator[None]:
     """Within it each function is traced once. Calls with one `run` trust each other's traces."""
-    token = _call.set(_PublicCall(run))
+    outer = _call.get(None)
+    token = _call.set(_PublicCall(run, outer.shelf if outer else None))
     try:
         yield
     finally:
         _call.reset(token)
+
+
+def offer(shelf: Shelf) -> None:
+    """Tells the running call which problem it works on. Of several, one with large arrays wins."""
+    call = _call.get(None)
+    if call is not None and not (call.shelf and call.shelf.is_in_use):
+        call.shelf = shelf
 
 
 def once_per_call(make: Callable[..., T], *args: PyTree) -> T:
@@ -168,12 +198,12 @@ def _cached(make: Callable[..., T], args: PyTree, is_kept: bool) -> T:
     outer = call.dependencies
     if (result := call.results.get(key)) is None:
         try:
-            call.dependencies, result = None, _kept.get(key) if is_kept else None
+            call.dependencies, result = None, call.kept.get(key) if is_kept else None
             if result is None or not _holds(result, call.run):
                 call.dependencies = {}
                 result = _Remembered(make(*args), call.dependencies)
                 if is_kept and not call.has_tracers:
-                    _kept.put(key, result)
+                    call.kept.put(key, result)
         finally:
             call.dependencies = outer
         call.results[key], result.run = result, call.run or result.run
@@ -217,7 +247,11 @@ def trace_user(function: Callable[..., PyTree], *args: PyTree) -> Trace:
 def _user_trace(function: Static[Callable[..., PyTree]], *args: PyTree) -> Trace:
     # Nothing is recorded in here, as this one trace shows all that the function calls.
     with public_call():
-        return Trace.of(function.value, *args)
+        trace = Trace.of(function.value, *args)
+    shelf = _call.get().shelf
+    if shelf and not shelf.is_in_use:
+        shelf.is_in_use = bytes_closed_over(trace.jaxpr) >= LARGE_CLOSURE
+    return trace
 
 
 def is_recording() -> bool:
@@ -228,8 +262,7 @@ def call_user(function: Callable[..., T], *args: PyTree) -> T:
     """`function(*args)`. Traced code calls the user's functions through this, and no other way."""
     if not is_recording() or (trace := trace_user(function, *args)).identity is not None:
         return function(*args)
-    names = {equation.primitive.name for equation in equations_in(trace.jaxpr.eqns)}
-    return with_fresh_rules(function, args, "custom_vjp_call" in names)
+    return with_fresh_rules(function, args, has_custom_vjp(trace.jaxpr))
 
 
 def snapshot(constant: Array) -> Array:
@@ -265,7 +298,7 @@ def _are_equal(constant: Array, old: Array) -> bool:
     return is_equal
 
 
-def with_fresh_rules(function: Callable[..., T], args: PyTree, has_custom_vjp: bool) -> T:
+def with_fresh_rules(function: Callable[..., T], args: PyTree, is_reverse: bool) -> T:
     """A call that is made again when it is differentiated.
 
     JAX differentiates a loop after it has traced the body. A custom rule that closes over a value
@@ -294,7 +327,7 @@ def with_fresh_rules(function: Callable[..., T], args: PyTree, has_custom_vjp: b
         (found,) = jax.vjp(functools.partial(at, saved[0]), saved[1])[1](cotangent)
         return tuple(map(found.get, range(len(saved[0]))))
 
-    if has_custom_vjp:
+    if is_reverse:
         reverse = jax.custom_vjp(call)
         reverse.defvjp(forward, pull_back, symbolic_zeros=True)
         return reverse(*leaves)

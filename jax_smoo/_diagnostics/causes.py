@@ -7,6 +7,7 @@ from jax_smoo._algorithm.assembly import optimizer_warning
 from jax_smoo._algorithm.bezier import ControlPoint
 from jax_smoo._base.types import Data
 from jax_smoo._diagnostics.convergence import Check, Findings, FinishedSweep
+from jax_smoo._diagnostics.gradients import lack_gradient
 from jax_smoo._front.front import Front
 from jax_smoo._problem.layout import Layout
 from jax_smoo._problem.names import signs_of
@@ -38,7 +39,11 @@ def converged_lanes(sweep: FinishedSweep) -> tuple[np.ndarray | None, str | None
     if not (check.descents.budget.is_affordable or findings.is_off.any()):
         return None, None
     converged[sweep.front.ok] = ~findings.is_off
-    return converged, _warning(findings, sweep, _or_pareto(check))
+    # An objective without a gradient was named before the run, and no other cause is to blame.
+    is_blind = (sweep.front.frequencies[:, lack_gradient(sweep.problem)] > 0).any(axis=1)
+    if is_blind.any() and (converged | is_blind)[sweep.front.ok].all():
+        return converged & ~is_blind, None
+    return converged & ~is_blind, _warning(findings, sweep, _or_pareto(check))
 
 
 def _or_pareto(check: Check) -> str:

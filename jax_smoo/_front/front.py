@@ -12,11 +12,11 @@ from jax_smoo._base import checks
 from jax_smoo._base.types import Data, FilePath, Maximize, ObjectiveId, Params
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
-from jax_smoo._front import columns, joining, metrics, selection, storage, summary
+from jax_smoo._front import columns, joining, judging, metrics, selection, storage, summary
+from jax_smoo._front.aims import Aims
 from jax_smoo._front.history import History
 from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, solution_of, where_it_fits
 from jax_smoo._problem import evaluation
-from jax_smoo._problem.bounds import excess_over
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import in_memory, on_all_rows, within_budget
 from jax_smoo._problem.models.base import AbsentBase, Base, require_same
@@ -30,11 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jax_smoo._front.exploring.explorer import Explorer
-
-# The note of a front whose lanes are sound, and only lack values.
-NO_VALUES = (
-    "The set was loaded without its problem, so there are no values; call evaluate(problem)."
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +56,8 @@ class Front:
       by_lane: the settings that differed by lane, if any.
       annotations: the columns that `annotate` added, by name, if any.
       history: its `iterations` and `values` `(lanes, records, q)`, if asked for.
-      scale: what the objectives were divided by while optimising, if anything.
+      scale: what the objectives were divided by while optimising, if anything; `(q,)`. In a front
+        that joins lanes of different scales, `(lanes, q)`.
 
     >>> problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: (x - 1) ** 2], 0.0,
     ...                        names=["left", "right"])
@@ -91,6 +87,8 @@ class Front:
     _note: str = ""
     # Whether the frequencies are real weights, and count no steps.
     _has_weights: bool = False
+    # The lanes that are not `ok` only because there was no problem to evaluate them on.
+    _lacks_values: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((), bool))
     _problem: Problem | None = None
     _nearest: Solution | None = None
     _base: Base | AbsentBase | None = None
@@ -114,6 +112,8 @@ class Front:
             "converged": None if self.converged is None else _per_lane(self.converged, ok, bool),
             "violation": _per_lane(self.violation, ok, float),
             "feasible": _per_lane(self.feasible, ok, bool),
+            "scale": None if self.scale is None else np.asarray(self.scale),
+            "_lacks_values": _per_lane(self._lacks_values, ok, bool),
             "iterations": None if self.iterations is None else _per_lane(self.iterations, ok, int),
             "by_lane": {n: _per_lane(x, ok, None) for n, x in (self.by_lane or {}).items()} or None,
         }
@@ -149,15 +149,23 @@ class Front:
         chosen = np.arange(len(self))[index]
         if np.ndim(chosen) == 0:
             return solution_of(vars(self), chosen)
-        return dataclasses.replace(self, **lanes_of(vars(self), chosen))
+        aims = self._aims.take(chosen)
+        return dataclasses.replace(self, **lanes_of(vars(self), chosen), **aims.as_fields())
+
+    @property
+    def _aims(self) -> Aims:
+        return Aims.of(vars(self))
+
+    def _with_aims(self, aims: Aims) -> "Front":
+        return dataclasses.replace(self, **aims.as_fields())
 
     @staticmethod
     def concatenate(fronts: Sequence["Front"]) -> "Front":
         """The lanes of several fronts with the same objectives and kind of parameters, as one.
 
-        The history and the scale are kept if all fronts have them alike, and `converged` and
-        `iterations` if all have them. An annotation or a setting in `by_lane` is NaN for the fronts
-        that lack it.
+        Each lane keeps its scale. The history is kept if all fronts have it alike, and `converged`
+        and `iterations` if all have them. An annotation or a setting in `by_lane` is NaN for the
+        fronts that lack it.
         """
         if not (isinstance(fronts, list | tuple) and {type(f) for f in fronts} == {Front}):
             raise TypeError(f"fronts must be a list of one Front or more, got {fronts!r:.60}.")
@@ -192,8 +200,8 @@ class Front:
             By default as that problem says.
           memory_budget: as for `sweep`.
 
-        Constraints and bounds are judged anew if that problem has any. For code that JAX cannot
-        trace, use `annotate`.
+        Constraints, bounds and whole numbers are judged anew if that problem has any. For code that
+        JAX cannot trace, use `annotate`.
         """
         columns.refuse_annotator(on)
         if isinstance(on, Problem):
@@ -240,21 +248,14 @@ class Front:
                 front, violation=excess.max(axis=1), feasible=is_met.all(axis=1),
                 _constraints=checked.constraints.names,
             )  # fmt: skip
-        if checked.bounds is not None and len(self) and not self._is_known_to_be_within(checked):
+        if len(self) and judging.has_new_domain(self, checked):
             if base is not None:
                 params = base.for_lanes(len(self), checked.model.held).put_into(params)
-            params = checked.model.arrays(params)
-            outside = excess_over(checked.bounds, params, checked.model.carried)
-            # Without constraints, what is known of the lanes came from other bounds.
-            violation, is_met = (front.violation, front.feasible) if front._constraints else (0, 1)
-            front = dataclasses.replace(
-                front, violation=np.maximum(violation, outside), feasible=is_met & (outside == 0)
-            )
-        is_first = self._note == NO_VALUES
+            front = judging.within_domain(front, checked, checked.model.arrays(params))
         return dataclasses.replace(
             front,
-            ok=self.ok | is_first,
-            _note="" if is_first else self._note,
+            ok=self.ok | self._lacks_values,
+            _lacks_values=np.zeros((), bool),
             values=np.asarray(on_all_rows(checked, measure)) if len(self) else self.values,
             names=problem.names,
             maximize=directions(maximize, problem.names),
@@ -262,13 +263,6 @@ class Front:
             _problem=problem,
             _base=base if base and base.arrays else None,
         )
-
-    def _is_known_to_be_within(self, other: CheckedProblem) -> bool:
-        """A lane is within the bounds that it was trained under, whatever it holds frozen."""
-        own = self._problem and checked_of(self._problem).bounds
-        old, new = jax.tree.leaves(own), jax.tree.leaves(other.bounds)
-        is_same = len(old) == len(new) and all(map(np.array_equal, old, new))
-        return is_same and bool(self.feasible.all())
 
     def annotate(self, function: columns.Annotator) -> "Front":
         """The same lanes with more columns, in `annotations`. One of the same name is replaced.

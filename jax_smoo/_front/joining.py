@@ -9,6 +9,7 @@ from jax.tree_util import keystr
 
 from jax_smoo._base.trees import is_key
 from jax_smoo._base.types import PyTree
+from jax_smoo._front.aims import Aims
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.base import require_same
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
@@ -21,8 +22,7 @@ def reordered(front: dict[str, PyTree], names: tuple[str, ...]) -> dict[str, PyT
         "names": names,
         "maximize": tuple(front["maximize"][k] for k in order),
         "values": front["values"][:, order],
-        "frequencies": front["frequencies"][:, order],
-        "scale": None if front["scale"] is None else front["scale"][order],
+        **Aims.of(front).reordered(order).as_fields(),
         "history": history and History(history.iterations, history.values[..., order]),
     }
 
@@ -45,11 +45,8 @@ def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str,
                 )
         if front["_base"] and first["_base"]:
             require_same(first["_base"], front["_base"], f"fronts[{i}]", "fronts[0]")
-    settings = {name: None for front in fronts for name in front["by_lane"] or ()}
-    for front in fronts:
-        unknown = np.full(len(front["values"]), np.nan)
-        front["by_lane"] = {name: (front["by_lane"] or {}).get(name, unknown) for name in settings}
     fields = {name: _stacked([front[name] for front in fronts]) for name in by_lane}
+    fields |= Aims.joined([Aims.of(front) for front in fronts]).as_fields()
     fields["annotations"] = {
         name: np.concatenate([_annotation(front, name) for front in fronts])
         for name in {name: None for front in fronts for name in front["annotations"] or ()}
@@ -60,9 +57,7 @@ def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str,
         fields["history"] = History(
             histories[0].iterations, _stacked([h.values for h in histories])
         )
-    fields["scale"] = first["scale"] if _alike([front["scale"] for front in fronts]) else None
     fields["_constraints"] = max(front["_constraints"] for front in fronts)
-    fields["_has_weights"] = any(front["_has_weights"] for front in fronts)
     if len(notes := {front["_note"] for front in fronts}) > 1:
         fields["_note"] = "Joined from several runs of pareto." if all(notes) else ""
     return fields

@@ -13,7 +13,7 @@ from jax_smoo._base.types import Array, FilePath, Params, WeightRows, Weights
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front import storage
-from jax_smoo._front.front import NO_VALUES, Front
+from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
 from jax_smoo._problem.models.base import AbsentBase, Base
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
@@ -145,9 +145,8 @@ class ParetoSet:
             _base=self._base,
         )  # fmt: skip
         if self._problem is None:
-            return dataclasses.replace(
-                front, values=np.full(weights.shape, np.nan), _note=NO_VALUES * self._is_finite
-            )
+            unknown = np.full(weights.shape, np.nan)
+            return dataclasses.replace(front, values=unknown, _lacks_values=front.ok)
         resources = Resources(memory_budget=self._memory_budget)
         return front._evaluated(self._problem, checked_of(self._problem), self.maximize, resources)
 

@@ -11,12 +11,13 @@ from jax_smoo._base.trees import on_device, on_host
 from jax_smoo._base.types import Array, FilePath, Params, PyTree
 from jax_smoo._compiling.devices import has_room_for
 from jax_smoo._front import storage
+from jax_smoo._front.aims import Aims
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.base import AbsentBase, Base
 from jax_smoo._problem.models.frameworks import map_arrays
 
-# The fields that have a leading lane axis in a front, where they are not None.
-BY_LANE = "params", *storage.LANE_ARRAYS, "by_lane"
+# The fields that have a leading lane axis in a front, where they are not None; its `Aims` apart.
+BY_LANE = "params", *storage.LANE_ARRAYS, "_lacks_values"
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +34,8 @@ class Solution:
       names: the objectives' names.
       maximize: for each objective, whether more is better.
       iterations: with `tol` or `best_on`, the outer iterations behind `params`.
-      converged, violation, feasible, by_lane, annotations: of a `Front`'s lane, its entries there.
+      converged, violation, feasible, by_lane, annotations, scale: of a `Front`'s lane, its
+        entries there.
     """
 
     params: Params
@@ -49,8 +51,14 @@ class Solution:
     iterations: Array | None = None
     by_lane: Mapping[str, Array] | None = None
     annotations: Mapping[str, Array] | None = None
+    scale: Array | None = None
+    _lacks_values: Array | None = None
     # The paths of the base, which a file leaves out.
     _held: tuple[str, ...] = static_field(())
+
+    @property
+    def _aims(self) -> Aims:
+        return Aims.of_one(vars(self))
 
     def save(self, path: FilePath) -> None:
         """Writes the file of a front with this one lane; see `Front.save`."""
@@ -65,7 +73,7 @@ class Solution:
         fields = map_arrays(lambda x: on_host(x)[None], fields) | {"_base": base}
         fields["annotations"] = {n: np.ravel(x) for n, x in (self.annotations or {}).items()}
         history = self.history and History(self.history.iterations, self.history.values[None])
-        storage.save(path, vars(self) | fields | {"history": history})
+        storage.save(path, vars(self) | fields | self._aims.as_fields() | {"history": history})
 
     @classmethod
     def load(cls, path: FilePath, like: Params = None) -> "Solution":
@@ -89,11 +97,13 @@ def solution_of(front: Mapping[str, PyTree], lane: int | np.ndarray) -> Solution
         )
     if base is not None:
         fields |= {"params": base.put_into(fields["params"]), "_held": tuple(base.arrays)}
+    fields |= Aims.of(front).fields_of_lane(lane)
+    fields["_lacks_values"] = fields["_lacks_values"] or None
     return Solution(**fields, names=front["names"], maximize=front["maximize"])
 
 
 def lanes_of(front: Mapping[str, PyTree], chosen: int | np.ndarray) -> dict[str, PyTree]:
-    """Those of a front's fields that differ by lane, for one lane or for several."""
+    """Those of a front's fields that differ by lane, its `Aims` apart, for one lane or several."""
     fields = map_arrays(lambda x: on_host(x)[chosen], {name: front.get(name) for name in BY_LANE})
     history = front["history"] and History(
         front["history"].iterations, front["history"].values[chosen]

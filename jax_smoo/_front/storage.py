@@ -15,6 +15,9 @@ Those arrays are not stored, and are null in `tree`.
 
 Format 4 adds the arrays `annotation_<number>`, and the header's `annotations` (their names).
 
+Format 5 lets `scale` have a row for each lane, and adds the array `lacks_values`: the lanes that
+are sound, and have yet to be evaluated. Before, the header's `note` said so for all lanes.
+
 A Pareto set's format 1 has its control points as `param_<leaf number>`, and `log_coefficients`, in
 the order of `simplex_grid(q, degree)`. `scale`, `nodes` and `statistic_<leaf number>` follow where
 present. Its header has `names`, `maximize` and `degree`, and the rest as a front's has.
@@ -22,27 +25,28 @@ present. Its header has `names`, `maximize` and `degree`, and the rest as a fron
 
 import contextlib
 import json
-import os
-import uuid
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
+from jax_smoo._base.files import written_atomically
 from jax_smoo._base.trees import is_key, on_device
 from jax_smoo._base.types import Array, FilePath, Params, PyTree
+from jax_smoo._front.aims import Aims
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.base import AbsentBase, Base, require_same
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.models.model import Model
 
-LANE_ARRAYS = "values", "ok", "frequencies", "converged", "violation", "feasible", "iterations"
+LANE_ARRAYS = "values", "ok", "converged", "violation", "feasible", "iterations"
+# How the `note` of format 4 began where `lacks_values` is now.
+_OLD_NO_VALUES = "The set was loaded without its problem"
 
 
 class Format(NamedTuple):
@@ -76,7 +80,9 @@ class Format(NamedTuple):
 
     def read(self, path: FilePath, like: Params) -> "Contents":
         header, arrays = self._opened(path)
-        leaves = [arrays.pop(f"param_{i}") for i in range(len(header["paths"]))]
+        with self.reading(path):
+            leaves = [arrays.pop(f"param_{i}") for i in range(len(header["paths"]))]
+            tree = header["tree"]
         base: Base | AbsentBase | None = AbsentBase(header["base"]) if header.get("base") else None
         if base is not None and like is not None:
             saved, base = base, Base.within(like, base.digests)
@@ -88,37 +94,37 @@ class Format(NamedTuple):
             require_same(saved, base, "like", f"that which {path} was trained on")
             like, base = base.taken_out_of(like), jax.tree.map(on_device, base)
         if like is None:
-            return Contents(
-                header, arrays, _rebuild(header["tree"], iter(leaves), self.owner), base
-            )
+            return Contents(header, arrays, _rebuild(tree, iter(leaves), self.owner), base)
         return Contents(header, arrays, _fill(like, header, leaves), base)
+
+    @contextlib.contextmanager
+    def reading(self, path: FilePath) -> Iterator[None]:
+        """One wrong bit makes zipfile, NumPy and json raise errors of nearly every type."""
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, MemoryError) and _is_intact(path):
+                raise
+            raise ValueError(
+                f"{path} is cut off or damaged ({type(error).__name__}: {error!s:.200}); restore "
+                f"it from a copy, or save the {self.noun} again."
+            ) from error
 
     def _opened(self, path: FilePath) -> tuple[dict[str, Any], dict[str, Array]]:
         with open(path, "rb") as file:
             if file.read(2) != b"PK":
                 raise ValueError(
-                    f"{path} is not a saved {self.noun} (not an .npz file); see {self.owner}.save."
+                    f"{path} is damaged, or not a saved {self.noun} (not an .npz file); see "
+                    f"{self.owner}.save."
                 )
             file.seek(0)
-            try:
-                with np.load(file, allow_pickle=False) as archive:
-                    header = json.loads(archive["header"].tobytes()) if "header" in archive else {}
-                    name = header.get("format") if isinstance(header, dict) else None
-                    if name == self.name and header["version"] <= self.version:
-                        dtypes = header["dtypes"].items()
-                        return header, {n: _decode(archive[n], dtype) for n, dtype in dtypes}
-            except (
-                zipfile.BadZipFile,
-                zlib.error,
-                EOFError,
-                KeyError,
-                ValueError,
-                OSError,
-            ) as error:
-                raise ValueError(
-                    f"{path} is cut off or damaged ({error}); restore it from a copy, or save the "
-                    f"{self.noun} again."
-                ) from error
+            with self.reading(path), zipfile.ZipFile(file) as archive:
+                has_header = "header.npy" in archive.namelist()
+                header = json.loads(_member(archive, "header").tobytes()) if has_header else {}
+                name = header.get("format") if isinstance(header, dict) else None
+                if name == self.name and header["version"] <= self.version:
+                    dtypes = header["dtypes"].items()
+                    return header, {n: _decode(_member(archive, n), dtype) for n, dtype in dtypes}
         if name != self.name:
             owner = next((x.owner for x in (FRONT, PARETO_SET) if x.name == name), None)
             way = f"call smoo.{owner}.load" if owner else f"see {self.owner}.save"
@@ -136,14 +142,15 @@ class Contents(NamedTuple):
     base: Base | AbsentBase | None
 
 
-FRONT = Format("jax_smoo.front", 4, "front", "Front")
+FRONT = Format("jax_smoo.front", 5, "front", "Front")
 PARETO_SET = Format("jax_smoo.pareto_set", 1, "Pareto set", "ParetoSet")
 
 
 def save(path: FilePath, fields: dict[str, Any]) -> None:
-    arrays = {name: fields.get(name) for name in (*LANE_ARRAYS, "scale")}
-    by_lane = fields["by_lane"] or {}
-    arrays |= {f"by_lane_{i}": column for i, column in enumerate(by_lane.values())}
+    of_aims, arrays = Aims.of(fields).stored()
+    arrays |= {name: fields.get(name) for name in LANE_ARRAYS}
+    if np.any(fields["_lacks_values"]):
+        arrays["lacks_values"] = fields["_lacks_values"]
     annotations = fields.get("annotations") or {}
     arrays |= {f"annotation_{i}": column for i, column in enumerate(annotations.values())}
     if (history := fields["history"]) is not None:
@@ -153,32 +160,54 @@ def save(path: FilePath, fields: dict[str, Any]) -> None:
         "maximize": fields["maximize"],
         "constraints": fields.get("_constraints", ()),
         "note": fields.get("_note", ""),
-        "weights": fields.get("_has_weights", False),
-        "by_lane": list(by_lane),
         "annotations": list(annotations),
+        **of_aims,
     }
     FRONT.write(path, header, arrays, fields["params"], fields.get("_base"))
 
 
 def load(path: FilePath, like: PyTree) -> dict[str, Any]:
-    header, arrays, params, base = FRONT.read(path, like)
+    contents = FRONT.read(path, like)
+    with FRONT.reading(path):
+        return _fields_of(contents)
+
+
+def _fields_of(contents: Contents) -> dict[str, Any]:
+    header, arrays, params, base = contents
     history = None
     if "history_values" in arrays:
-        history = History(arrays.pop("history_iterations"), arrays.pop("history_values"))
-    by_lane = {name: arrays.pop(f"by_lane_{i}") for i, name in enumerate(header.get("by_lane", ()))}
-    added = {n: arrays.pop(f"annotation_{i}") for i, n in enumerate(header.get("annotations", ()))}
-    return arrays | {
+        history = History(arrays["history_iterations"], arrays["history_values"])
+    added = {n: arrays[f"annotation_{i}"] for i, n in enumerate(header.get("annotations", ()))}
+    note = header.get("note", "")
+    is_old_note = note.startswith(_OLD_NO_VALUES)
+    return {
+        **{name: arrays[name] for name in LANE_ARRAYS if name in arrays},
+        **Aims.restored(header, arrays).as_fields(),
         "annotations": added or None,
-        "by_lane": by_lane or None,
         "params": params,
         "history": history,
         "names": tuple(header["names"]),
         "maximize": tuple(header["maximize"]),
         "_constraints": tuple(header.get("constraints", ())),
         "_base": base,
-        "_note": header.get("note", ""),
-        "_has_weights": header.get("weights", False),
+        "_note": "" if is_old_note else note,
+        "_lacks_values": arrays.get("lacks_values", np.full(len(arrays["values"]), is_old_note)),
     }
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as file:
+        array = np.lib.format.read_array(file, allow_pickle=False)
+        # The checksum is compared only at the end, which a damaged shape would stop short of.
+        if file.read(1):
+            raise ValueError(f"{name} is longer than its shape says")
+    return array
+
+
+def _is_intact(path: FilePath) -> bool:
+    with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:
+        return archive.testzip() is None
+    return False
 
 
 def _encode(array: Array) -> tuple[np.ndarray, str]:
@@ -236,19 +265,3 @@ def _fill(like: PyTree, header: dict[str, Any], leaves: list[Array]) -> PyTree:
                 f"{leaf.shape[1:]}; pass a template of the model that was saved."
             )
     return model.whole(jax.tree.unflatten(structure, leaves))
-
-
-@contextlib.contextmanager
-def written_atomically(path: Path) -> Iterator[BinaryIO]:
-    """A file that replaces `path` once the block has ended without an error."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}.")
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
-    try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

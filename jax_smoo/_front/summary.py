@@ -7,10 +7,15 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
 
+NO_VALUES = "A set that is loaded without its problem has no values; call evaluate(problem)."
+
 
 def _content(front: "Front") -> tuple[str, list[list[str]]]:
     best = front.nondominated
-    title = f"Front of {len(front)} lanes: {best.sum()} non-dominated, {(~front.ok).sum()} failed"
+    failed = ~front.ok & ~front._lacks_values
+    title = f"Front of {len(front)} lanes: {best.sum()} non-dominated, {failed.sum()} failed"
+    if front._lacks_values.any():
+        title += f", {front._lacks_values.sum()} without values"
     if not front.feasible.all():
         title += f", {(~front.feasible & front.ok).sum()} infeasible"
     if front.converged is not None:
@@ -32,11 +37,15 @@ def _content(front: "Front") -> tuple[str, list[list[str]]]:
     return title, [row[:-1] for row in rows] if front._note else rows
 
 
+def _note(front: "Front") -> str:
+    return f"{front._note} {NO_VALUES}".strip() if front._lacks_values.any() else front._note
+
+
 def as_text(front: "Front") -> str:
     title, rows = _content(front)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join([title, *lines, *textwrap.wrap(front._note, 100)])
+    return "\n".join([title, *lines, *textwrap.wrap(_note(front), 100)])
 
 
 def as_html(front: "Front") -> str:
@@ -48,5 +57,5 @@ def as_html(front: "Front") -> str:
     # The classes keep a notebook from reading dollar signs in a name as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b><table>{table}</table>'
-        f"{html.escape(front._note)}</div>"
+        f"{html.escape(_note(front))}</div>"
     )

@@ -177,7 +177,7 @@ def alternate(
             at_rest = optax.tree.zeros_like(gradient), own
             is_active = len(parts.groups) == 1 or group.holds(state.block)
             change, own = Pace().when(is_active, move, at_rest)
-            inner[name] = jax.tree.structure(state.inner[name]).unflatten(jax.tree.leaves(own))
+            inner[name] = _laid_out_as(state.inner[name], own)
             if isinstance(counts, jax.core.Tracer):
                 # Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
                 valid = (counts >= 0).all() & (period > 0) & (period <= MAX_SUM)
@@ -206,9 +206,13 @@ def _with_placeholders(
 
     if not any(map(is_none, jax.tree.leaves(state, is_leaf=is_none))):
         return state
-    fresh = jax.tree.structure(jax.eval_shape(lambda: stepper.init(group, params)))
-    leaves = jax.tree.leaves(state)
-    return fresh.unflatten(leaves) if fresh.num_leaves == len(leaves) else state
+    fresh = jax.eval_shape(lambda: stepper.init(group, params))
+    is_whole = len(jax.tree.leaves(fresh)) == len(jax.tree.leaves(state))
+    return _laid_out_as(fresh, state) if is_whole else state
+
+
+def _laid_out_as(template: OptState, state: OptState) -> OptState:
+    return jax.tree.unflatten(jax.tree.structure(template), jax.tree.leaves(state))
 
 
 def _zeros_like(leaf: jax.Array) -> jax.Array:

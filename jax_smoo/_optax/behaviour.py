@@ -7,7 +7,7 @@ little more or a little less than their sum. It must drift the way that the sum 
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -20,7 +20,9 @@ from jax_smoo._base.tracing import Static, is_traced
 from jax_smoo._base.trees import cast_like
 from jax_smoo._base.types import Array, OptState, Params, Transformation
 from jax_smoo._compiling.cache import QUICK_COMPILING, executable
+from jax_smoo._compiling.jaxprs import without_reports
 from jax_smoo._compiling.retracing import Trace, remembered, trace_user
+from jax_smoo._optax.needs import needs_of
 from jax_smoo._optax.optimizer import Optimizer
 from jax_smoo._optax.slices import has_mask
 from jax_smoo._problem.blocks import Block, Group
@@ -47,6 +49,8 @@ PARAMETER = 1e-12
 # For a hyperparameter that is traced: valid as a step size, a decay and a threshold.
 STAND_IN = 0.999
 MAX_LEAVES = 8
+# An optimiser that insists on the parameters' own shapes is tried on them, up to so many numbers.
+MAX_NUMBERS = 128
 
 # The extra arguments of an update, for a gradient.
 _Offer: TypeAlias = Callable[[Params], dict[str, object]]
@@ -54,7 +58,7 @@ _Offer: TypeAlias = Callable[[Params], dict[str, object]]
 
 @dataclasses.dataclass(frozen=True)
 class Behaviour:
-    """The defaults describe plain gradient descent, and an optimiser that cannot be tried."""
+    """The defaults describe plain gradient descent."""
 
     # The gradient sizes at which it changes the weights.
     distorts_at: tuple[float, ...] = ()
@@ -64,23 +68,28 @@ class Behaviour:
     stride: int = 1
     reads_value: bool = False
     searches: bool = False
-    # Whether a step has another direction than the gradient.
+    # Whether a step may have another direction than the gradient. What is done about that is
+    # right for any optimiser, so it is False only if a trial has shown so.
     tilts: bool = False
 
 
 def behaviour_of(optimizer: Optimizer, whole: Block) -> Behaviour:
-    """Only the structure and the ranks of the parameters count."""
+    """Only the structure and the shapes of the parameters count."""
     if optimizer.transformation is None:
         return Behaviour()
+    what = Static((optimizer.transformation.value, whole.group))
     ranks = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((2,) * np.ndim(x), np.float32), whole.params
     )
-    return remembered(_behaviour, Static((optimizer.transformation.value, whole.group)), ranks)
+    if found := remembered(_behaviour, what, ranks):
+        return found
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float32), whole.params)
+    return remembered(_in_own_shapes, what, shapes)
 
 
-def _behaviour(what: Static[tuple[Transformation, Group]], params: Params) -> Behaviour:
-    optimizer, trainable = what.value
-    # One that fails here, say on shapes that it does not expect, may still run on the problem.
+@contextlib.contextmanager
+def _tolerantly() -> Iterator[None]:
+    """One that fails here, say on shapes that it does not expect, may still run on the problem."""
     with (
         contextlib.suppress(Exception),
         jax.numpy_dtype_promotion("standard"),
@@ -88,18 +97,48 @@ def _behaviour(what: Static[tuple[Transformation, Group]], params: Params) -> Be
         jax.debug_nans(False),
         jax.disable_jit(False),
     ):
+        yield
+
+
+def _behaviour(what: Static[tuple[Transformation, Group]], params: Params) -> Behaviour | None:
+    optimizer, trainable = what.value
+    with _tolerantly():
         return _try_out(optimizer, _miniature(optimizer, trainable, params))
-    return Behaviour()
+    return None
+
+
+def _in_own_shapes(what: Static[tuple[Transformation, Group]], params: Params) -> Behaviour:
+    """If this trial fails too, all that is known is what tracing one update shows."""
+    optimizer, trainable = what.value
+    part = trainable.take(params, 0)
+    if optax.tree.size(part) <= MAX_NUMBERS:
+        with _tolerantly():
+            if found := _try_out(optimizer, _made_up(part)):
+                return found
+    with _tolerantly():
+        trace_user(_one_step, Static((optimizer, _nothing_more)), part)
+    needs = needs_of(Optimizer.of(optimizer), Block(trainable, 0, params))
+    return Behaviour(
+        reads_value=needs.are_known and needs.value,
+        searches=needs.are_known and needs.search,
+        tilts=True,
+    )
+
+
+def _made_up(params: Params) -> Params:
+    """A gradient whose entries all differ."""
+    leaves, structure = jax.tree.flatten(params)
+    made_up = [
+        np.geomspace(1, 3, x.size, dtype=np.float32).reshape(x.shape)
+        * np.float32(1 + i / len(leaves))
+        for i, x in enumerate(leaves)
+    ]
+    return jax.tree.unflatten(structure, made_up)
 
 
 def _miniature(optimizer: Transformation, trainable: Group, params: Params) -> Params:
     """A made-up gradient for a few leaves, as each adds to the time to compile."""
-    leaves, structure = jax.tree.flatten(params)
-    small = [
-        np.geomspace(1, 3, 2 ** np.ndim(x), dtype=np.float32).reshape((2,) * np.ndim(x))
-        * np.float32(1 + i / len(leaves))
-        for i, x in enumerate(leaves)
-    ]
+    small, structure = jax.tree.flatten(_made_up(params))
 
     def of(numbers: Sequence[int]) -> Params:
         group = trainable._replace(leaves=tuple(numbers))
@@ -113,7 +152,12 @@ def _miniature(optimizer: Transformation, trainable: Group, params: Params) -> P
     return of([by_rank[i] for i in set(places)])
 
 
-def _try_out(optimizer: Transformation, pattern: Params) -> Behaviour:
+def _nothing_more(gradient: Params) -> dict[str, object]:
+    return {}
+
+
+def _try_out(optimizer: Transformation, pattern: Params) -> Behaviour | None:
+    """None if it fails, or cannot be run without acting on the world."""
     searched: list[bool] = []
 
     def square(params: Params) -> jax.Array:
@@ -124,7 +168,7 @@ def _try_out(optimizer: Transformation, pattern: Params) -> Behaviour:
         return square(params)
 
     offers: list[_Offer] = [
-        lambda _: {},
+        _nothing_more,
         lambda gradient: {"value": jnp.float32(1), "grad": gradient, "value_fn": value_fn},
         lambda _: {"obj_fn": square},
     ]
@@ -135,15 +179,19 @@ def _try_out(optimizer: Transformation, pattern: Params) -> Behaviour:
             continue
         trace_user(_one_step, Static((optimizer, offer)), pattern)
         reads_value = offer is offers[1]
-        if searched or trace.jaxpr.effects:
-            return Behaviour(reads_value=reads_value, searches=bool(searched))
+        if searched:
+            return Behaviour(reads_value=reads_value, searches=True)
+        # Made-up gradients must not turn up in the user's logs.
+        trace = dataclasses.replace(trace, jaxpr=without_reports(trace.jaxpr))
+        if trace.jaxpr.effects:
+            return None
         leaves = [*map(_concrete, trace.jaxpr.consts), _GRADIENT_SIZES]
         with jax.core.eval_context():
             steps = list(
                 map(np.asarray, executable(trace, leaves, QUICK_COMPILING).result()(*leaves))
             )
         return dataclasses.replace(_read(steps, jax.tree.leaves(pattern)), reads_value=reads_value)
-    return Behaviour()
+    return None
 
 
 def _gradient_sizes() -> np.ndarray:
@@ -204,11 +252,13 @@ def _read(steps: list[np.ndarray], patterns: list[np.ndarray]) -> Behaviour:
         along = np.einsum("...i,i", answer, pattern.ravel())
         distorts |= [_follows_one_side(along[:, i], trial) for i, trial in enumerate(TRIALS)]
     gain = np.where(np.hstack(gains) > 0, np.hstack(gains), np.nan)
+    is_uneven = (np.fmax.reduce(gain, axis=1) > 1.02 * np.fmin.reduce(gain, axis=1)).any()
     return Behaviour(
         distorts_at=tuple(SIZES[distorts[:-1].any(axis=0)].tolist()),
         distorts_rare_at=tuple(SIZES[distorts.any(axis=0)].tolist()),
         stride=max(1, int(np.gcd.reduce(np.flatnonzero(moves) + 1))),
-        tilts=bool((np.fmax.reduce(gain, axis=1) > 1.02 * np.fmin.reduce(gain, axis=1)).any()),
+        # One that has not moved, as before a late start, has shown nothing.
+        tilts=bool(is_uneven or np.isnan(gain).all()),
     )
 
 

@@ -19,12 +19,13 @@ class Needs(NamedTuple):
     value: bool = True
     # Their values elsewhere, as a line search does.
     search: bool = True
+    are_known: bool = False
 
 
 def needs_of(optimizer: Optimizer, whole: Block) -> Needs:
     """Unlike `behaviour_of`, this compiles nothing."""
     if optimizer.transformation is None:
-        return Needs(value=False, search=False)
+        return Needs(value=False, search=False, are_known=True)
     transformation = optax.with_extra_args_support(optimizer.transformation.value)
     searched = []
 
@@ -46,4 +47,4 @@ def needs_of(optimizer: Optimizer, whole: Block) -> Needs:
         return Needs()
     read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
     is_read = any(var is jaxpr.invars[0] for var in read)
-    return Needs(value=is_read or bool(searched), search=bool(searched))
+    return Needs(value=is_read or bool(searched), search=bool(searched), are_known=True)

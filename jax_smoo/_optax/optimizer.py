@@ -179,11 +179,13 @@ def _is_injected(node: object) -> bool:
 
 
 def with_hyperparameters(values: Mapping[str, Array], state: OptState) -> OptState:
+    """Where a value is NaN, the optimiser's own stays."""
+
     def changed(node: OptState) -> OptState:
         if not _is_injected(node):
             return node
         own = {
-            name: jnp.broadcast_to(jnp.asarray(values[name]).astype(old.dtype), old.shape)
+            name: jnp.where(jnp.isnan(values[name]), old, jnp.asarray(values[name], old.dtype))
             for name, old in node.hyperparams.items()
             if name in values
         }

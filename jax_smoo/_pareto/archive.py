@@ -71,19 +71,24 @@ class Archive:
         return self.normalisation(self.points.losses)
 
     @classmethod
-    def of(cls, points: Points, capacity: int | None, scales: Scales) -> "Archive":
+    def of(
+        cls, points: Points, capacity: int | None, scales: Scales, is_integer: np.ndarray
+    ) -> "Archive":
         losses, spans, first = points.losses, scales.losses, scales.first_losses
         kept = np.flatnonzero(points.is_met.all(axis=1))
         if not len(kept):
             kept = np.argsort((points.violations / scales.constraints).sum(axis=1))[:STAND_INS]
             normalisation = Normalisation(losses[kept[0]], spans, np.ones(len(spans)))
             return cls(take(points, kept), normalisation)
-        kept = kept[moocore.is_nondominated(losses[kept])]
+        kept = efficient = kept[moocore.is_nondominated(losses[kept])]
         kept = kept[_without_outliers(losses[kept], FAR_ROUNDING * first)]
         rounding = ROUNDING_ULPS * np.finfo(points.x.dtype).eps * np.abs(losses[kept]).min(axis=0)
         extent = np.ptp(losses[kept], axis=0)
         negligible = np.maximum(NEGLIGIBLE * np.minimum(first, extent), rounding)
         kept = kept[_is_properly_efficient(losses[kept], negligible, first)]
+        if is_integer.any():
+            ends = _ends_beyond_a_jump(points, efficient, kept, is_integer, rounding)
+            kept = np.union1d(kept, ends)
         if (np.ptp(losses[kept], axis=0) <= rounding).all():
             # One point that falls from a bad start must not seem to rest, measured by that start.
             spans = np.maximum(np.minimum(np.abs(losses[kept[0]]), spans), LEAST_SPAN * first)
@@ -122,6 +127,31 @@ def _is_properly_efficient(
     if not above.any():
         return np.ones(len(losses), bool)
     shares = above / np.where(above.any(axis=0), above.max(axis=0), 1)
-    quartiles = [np.sort(c[c > 0])[(c > 0).sum() // 4] if c.any() else 1.0 for c in above.T]
-    slack = np.maximum(WORST_TRADE * np.minimum(quartiles, first_sizes / 4), negligible)
+    slack = np.maximum(WORST_TRADE * np.minimum(_quartiles(above), first_sizes / 4), negligible)
     return moocore.is_nondominated(above / slack + shares.sum(axis=1, keepdims=True) - shares)
+
+
+def _quartiles(above: np.ndarray) -> np.ndarray:
+    """Of each column's entries above 0."""
+    return np.array([np.sort(c[c > 0])[(c > 0).sum() // 4] if c.any() else 1.0 for c in above.T])
+
+
+def _ends_beyond_a_jump(
+    points: Points,
+    efficient: np.ndarray,
+    kept: np.ndarray,
+    is_integer: np.ndarray,
+    rounding: np.ndarray,
+) -> np.ndarray:
+    """The best in each objective, if it has other whole numbers than the best one that was kept.
+
+    A poor trade marks the tail of a curve, of which the points before it have nearly all. But
+    nothing lies between whole numbers, so there any gain counts that is more than rounding.
+    """
+    losses, objectives = points.losses, np.arange(points.losses.shape[1])
+    best, ends = (among[losses[among].argmin(axis=0)] for among in (efficient, kept))
+    gains = losses[ends, objectives] - losses[best, objectives]
+    typical = _quartiles(losses[kept] - losses[kept].min(axis=0))
+    least = np.maximum(rounding, ROUNDING_ULPS * np.finfo(points.x.dtype).eps * typical)
+    is_jump = (points.x[best] != points.x[ends])[:, is_integer].any(axis=1)
+    return best[is_jump & (gains > least)]

@@ -12,6 +12,8 @@ POINTS_PER_KNEE_POINT = 20
 # An axis is linear up to a k + b k^2 of its span, for a knee at k. With a knee in the middle that
 # is far beyond the front, so an ordinary front is not bent.
 LINEAR_UP_TO = 4, 100
+# The most distances that are worked out at once.
+TABLE_ENTRIES = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +73,13 @@ def volumes_along_rays(normalised: np.ndarray, count: int) -> np.ndarray:
     rays = _rays(count, room.shape[1])
     lengths = functools.reduce(np.minimum, map(np.multiply.outer, room.T, rays))
     return functools.reduce(np.multiply, [lengths] * room.shape[1])
+
+
+def least_distances(these: np.ndarray, those: np.ndarray) -> np.ndarray:
+    """From each of `those` to the nearest of `these`, without the whole table."""
+    rows = max(1, TABLE_ENTRIES // len(those))
+    tables = (distances(these[i : i + rows], those) for i in range(0, len(these), rows))
+    return functools.reduce(np.minimum, (table.min(axis=0) for table in tables))
 
 
 def distances(these: np.ndarray, those: np.ndarray) -> np.ndarray:

@@ -31,9 +31,11 @@ from jax_smoo._pareto.verdict import Ending
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import in_memory, within_budget
 from jax_smoo._problem.layout import Layout
-from jax_smoo._problem.names import signs_of
+from jax_smoo._problem.names import shared_order, signs_of
 from jax_smoo._problem.problem import Problem, base_of, checked_of, on_data
 from jax_smoo._problem.weights import shares
+
+MOST_POINTS = 100_000
 
 
 @public_call()
@@ -61,7 +63,7 @@ def pareto(
     Args:
       problem: objectives with gradients, and any bounds, constraints, whole numbers and data.
       key: the same key gives the same front.
-      points: the most lanes to return.
+      points: the most lanes to return, up to 100,000.
       effort: a factor on the work that the search may do.
       projection: a function `params -> params` onto the allowed set, applied after every step.
       start: a `Front`, a `Solution`, or parameters with or without a lane axis, to go on from.
@@ -79,7 +81,7 @@ def pareto(
     """
     checks.not_transformed("pareto")
     checked, key = in_memory(checked_of(problem), "pareto"), checks.random_key(key)
-    points = checks.whole_number("points", points)
+    points = _check_points(points)
     if not 0 < (effort := checks.real_number("effort", effort, "2 for twice the work")) < math.inf:
         raise ValueError(f"effort must be positive and finite, got {effort!r}.")
     checks.optional_function("projection", projection, "params -> params")
@@ -142,6 +144,15 @@ def _run(
     return Ending.STALLED if search.settling.is_settled else Ending.UNSETTLED
 
 
+def _check_points(points: int) -> int:
+    if (points := checks.whole_number("points", points)) > MOST_POINTS:
+        raise ValueError(
+            f"points is {points:,}, and the limit is {MOST_POINTS:,}, as each point is solved for "
+            f"and held. Pass fewer; for a model at any weights, call smoo.pareto_set."
+        )
+    return points
+
+
 def _check_whole_numbers(problem: CheckedProblem, projection: Projection | None) -> None:
     if problem.integer is not None and projection is not None:
         raise ValueError(
@@ -172,15 +183,16 @@ def _inits(problem: CheckedProblem, key: jax.Array, lanes: jax.Array) -> Params:
 
 
 def _starts(problem: Problem, region: Region, params: Params, start: object) -> Points:
-    """Their losses and constraints are still to be evaluated. A front also tells their normals."""
+    """Their losses and constraints are still to be evaluated. A result also tells their normals."""
     checked = checked_of(problem)
     layout = Layout.of(checked)
     x = region.rounded(layout.host_vector(params)).astype(layout.dtype)
     q, c = len(problem.names), len(checked.is_equality)
     normal = np.full((len(x), q), np.nan)
-    if isinstance(start, Front) and start.names == problem.names:
-        weights = shares(start.frequencies)
-        normal = np.maximum(weights, LEAST_WEIGHT) / (1 if start.scale is None else start.scale)
+    if isinstance(start, Front | Solution) and set(start.names) == set(problem.names):
+        aims = start._aims.reordered(shared_order(start.names, problem.names))
+        if aims.rows.shape == normal.shape:
+            normal = np.maximum(shares(np.asarray(aims.rows)), LEAST_WEIGHT) / aims.scales
     zeros = np.zeros((len(x), c))
     carried = on_host(layout.carried(params))
     return Points(x, carried, normal, zeros, zeros > 0, normal, zeros)

@@ -28,6 +28,8 @@ FEW_ADDED = 0.2
 EDGE_SHARE = 0.5
 # The share of them that start elsewhere while the front is a single point.
 STUCK_RESTARTS = 0.5
+# The most rounds for far points. They go on while one narrows a range to this share of itself.
+FAR_ROUNDS, NARROWED = 3, 0.9
 
 
 class Search:
@@ -47,6 +49,8 @@ class Search:
         self.settling, self.rounds_done = Settling(starts.losses.shape[1]), 0
         self.solvers: list[LocalSolver] = []
         self.evidence: Evidence | None = None
+        # For each constraint, whether a lane has ever ended outside of it.
+        self.was_broken = np.zeros(starts.violations.shape[1], bool)
         # Why a solver that was due could not be used.
         self.missing: ImportError | None = None
 
@@ -92,6 +96,7 @@ class Search:
                 # A second opinion that fails, as it does at kinks, says nothing against the first.
                 self.settling = earlier
                 return
+            self._bring_in(stage, solver)
             yield from self._fill(stage, solver)
         archive = self._polish(stage, solver)
         is_minimal = archive.is_feasible and self.context.validation is None
@@ -114,6 +119,20 @@ class Search:
                 if self.settling.has_stalled(self.effort):
                     self.context.report(stage.most_rounds - done - 1)
                     return
+
+    def _bring_in(self, stage: Stage, solver: LocalSolver) -> None:
+        """Rounds for the far points of a surface. Exact solves leave none."""
+        is_surface = self.settling.objectives > 2 and self._decomposition().archive.is_feasible
+        if stage.is_serial or self.context.validation is not None or not is_surface:
+            return
+        for _ in range(FAR_ROUNDS):
+            decomposition = self._decomposition()
+            if (far := decomposition.far_points(stage.lanes)) is None:
+                return
+            archive = self._add(stage, self._solve(solver, far, stage.steps, True))
+            before, after = (x.normalisation.span for x in (decomposition.archive, archive))
+            if (after > NARROWED * before).all():
+                return
 
     def _fill(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
         """Adds points until there are enough to choose from, or its lanes run out."""
@@ -166,7 +185,9 @@ class Search:
         if self.context.validation is not None:
             # A reference point among the validation losses means nothing to the training losses.
             subproblems = subproblems._replace(is_anchored=np.ones(len(subproblems.x), bool))
-        return self._validated(solver.solve(subproblems, steps, is_final))
+        found = solver.solve(subproblems, steps, is_final)
+        self.was_broken |= ~found.is_met.all(axis=0)
+        return self._validated(found)
 
     def _validated(self, found: Points) -> Points:
         if (problem := self.context.validation) is None or not len(found.x):
@@ -197,7 +218,7 @@ class Search:
                 "the objectives are finite on a sample of the rows, and not on all of them; drop "
                 "the rows that they cannot take."
             )
-        archive = Archive.of(found, capacity, self.context.scales)
+        archive = Archive.of(found, capacity, self.context.scales, self.context.region.is_integer)
         self.archive, self.is_sampled = archive, stage.is_sampled
         return archive
 

@@ -1,12 +1,13 @@
 """Choosing well-spread points of a front, given as normalised losses."""
 
 import bisect
+import functools
 import heapq
 import math
 
 import numpy as np
 
-from jax_smoo._pareto.normalisation import distances, volumes_along_rays
+from jax_smoo._pareto.normalisation import distances, least_distances, volumes_along_rays
 
 # With two objectives, this share of the points goes by the area between neighbours and the rest by
 # their distance. With more, this share goes by hypervolume and the rest into the largest holes.
@@ -22,6 +23,8 @@ BISECTIONS = 18
 SLIGHT = 1e-9
 # How much a point's lying behind its neighbour counts against it, beside their distance.
 LAG = 0.8
+# Thinning holds the distances between all points, so more than these are first spread evenly.
+MOST_THINNED = 2000
 
 
 def ends(normalised: np.ndarray) -> np.ndarray:
@@ -33,6 +36,9 @@ def thinned(normalised: np.ndarray, count: int) -> np.ndarray:
     """The numbers of `count` points. Of two close ones, the one that lies further behind goes."""
     if len(normalised) <= count:
         return np.arange(len(normalised))
+    if len(normalised) > MOST_THINNED > count:
+        fewer = np.sort(spread(normalised, MOST_THINNED))
+        return fewer[thinned(normalised[fewer], count)]
     heights = LAG * normalised.sum(axis=1).astype(np.float32)
     apart = distances(normalised, normalised) + heights[None] - heights[:, None]
     np.fill_diagonal(apart, np.inf)
@@ -69,7 +75,7 @@ def spread(normalised: np.ndarray, count: int) -> np.ndarray:
         share = min(1, VOLUME_SHARE * max(1, normalised.shape[1] / FEW_OBJECTIVES))
         chosen = list(dict.fromkeys(ends(normalised).tolist()))
         chosen = _by_volume(normalised, chosen, round(share * count))
-    holes = distances(normalised[chosen], normalised).min(axis=0)
+    holes = least_distances(normalised[chosen], normalised)
     while len(chosen) < count and holes.max() > 0:
         chosen.append(int(holes.argmax()))
         holes = np.minimum(holes, distances(normalised[chosen[-1:]], normalised)[0])
@@ -99,16 +105,19 @@ def _along_curve(normalised: np.ndarray, count: int) -> list[int]:
 
 def _by_volume(normalised: np.ndarray, chosen: list[int], count: int) -> list[int]:
     """Lazy greedy hypervolume subset selection: a gain can only fall, so few are redone."""
-    volumes = volumes_along_rays(
-        normalised, RAYS * math.ceil(normalised.shape[1] / FEW_OBJECTIVES) ** 2
-    )
-    covered = volumes[chosen].max(axis=0, initial=0)
+    rays = RAYS * math.ceil(normalised.shape[1] / FEW_OBJECTIVES) ** 2
+
+    def volumes_of(point: int) -> np.ndarray:
+        return volumes_along_rays(normalised[point : point + 1], rays)[0]
+
+    covered = functools.reduce(np.maximum, map(volumes_of, chosen), np.zeros(rays, np.float32))
     queue = [(-np.inf, point) for point in range(len(normalised)) if point not in chosen]
     while len(chosen) < count and queue:
         point = heapq.heappop(queue)[1]
-        gain = float(np.maximum(volumes[point] - covered, 0).sum())
+        volumes = volumes_of(point)
+        gain = float(np.maximum(volumes - covered, 0).sum())
         if queue and -gain > queue[0][0]:
             heapq.heappush(queue, (-gain, point))
         elif gain > 0:
-            chosen, covered = [*chosen, point], np.maximum(covered, volumes[point])
+            chosen, covered = [*chosen, point], np.maximum(covered, volumes)
     return chosen

@@ -4,6 +4,7 @@ import enum
 
 import numpy as np
 
+from jax_smoo._diagnostics.gradients import WAY_OUT, lack_gradient, without_gradient
 from jax_smoo._pareto.archive import Archive, Scales
 from jax_smoo._pareto.search import Search
 from jax_smoo._pareto.solvers.interface import Evidence, Stall
@@ -13,6 +14,11 @@ from jax_smoo._problem.problem import Problem, checked_of
 ENDLESS = 1e10
 # What any search shows that has not finished.
 UNFINISHED = Stall.NOT_STATIONARY, Stall.SHORT_END
+CHECK_CONSTRAINTS = (
+    "Check that constraints are written as g <= 0 and can all be met within the bounds, or pass a "
+    "feasible start=."
+)
+FOR_WHOLE_NUMBERS = "For whole numbers, leave the rounding out and pass Problem(integer=)."
 
 
 class Ending(enum.Enum):
@@ -32,12 +38,16 @@ def warning(problem: Problem, search: Search, ending: Ending) -> str | None:
     extra = "" if search.missing is None else f" A stronger solver was due, but {search.missing}"
     if search.context.projection is not None and checked_of(problem).constraints is not None:
         extra = " State the projection as constraints too, so that a solver for those takes over."
+    blind = _without_gradient(problem, search)
     if not archive.is_feasible:
-        return _nothing_feasible(problem, archive, scales, ending) + extra
+        advice = f"The likely cause is that {blind}" if blind else CHECK_CONSTRAINTS + extra
+        return f"{_nothing_feasible(problem, archive, scales, ending)} {advice}"
     if ending is Ending.INTERRUPTED:
         return (
             "pareto was interrupted, and returns its best front so far; pass it as start= to go on."
         )
+    if blind:
+        return f"pareto had only random moves to go by, as {blind}"
     has_fled = np.abs(archive.points.x) > ENDLESS * region.widths(region.inits)
     is_endless = archive.normalisation.ideal < -ENDLESS * scales.first_losses
     if has_fled.any() and is_endless.any():
@@ -57,6 +67,16 @@ def warning(problem: Problem, search: Search, ending: Ending) -> str | None:
     )
 
 
+def _without_gradient(problem: Problem, search: Search) -> str | None:
+    """Of the objectives, and of the constraints that were ever in the way."""
+    checked = checked_of(problem)
+    names = problem.names + (checked.constraints.names if checked.constraints else ())
+    matters = np.append(np.ones(len(problem.names), bool), search.was_broken)
+    if not (is_unseen := lack_gradient(checked) & matters).any():
+        return None
+    return f"{without_gradient(names, is_unseen)}. {WAY_OUT} {FOR_WHOLE_NUMBERS}"
+
+
 def _nothing_feasible(problem: Problem, archive: Archive, scales: Scales, ending: Ending) -> str:
     constraints = checked_of(problem).constraints
     assert constraints is not None
@@ -66,8 +86,7 @@ def _nothing_feasible(problem: Problem, archive: Archive, scales: Scales, ending
     return (
         f"pareto found no feasible point{when}, so the front is empty. At the nearest point, which "
         f"is front.least_infeasible, {constraints.names[worst]} fails most, by "
-        f"{violations[worst]:.3g}. Check that constraints are written as g <= 0 and can all be "
-        f"met within the bounds, or pass a feasible start=."
+        f"{violations[worst]:.3g}."
     )
 
 
@@ -75,9 +94,8 @@ def _stalled(problem: Problem, search: Search, evidence: Evidence, way_out: str)
     if evidence.stall is Stall.FLAT:
         return (
             f"pareto had only random moves to go by, as the gradient of "
-            f"{problem.names[int(evidence.amount)]} was zero wherever it looked. That happens "
-            f"through round, argmax or a comparison. For whole numbers, leave the rounding out and "
-            f"pass Problem(integer=); otherwise write the objective in a smooth form."
+            f"{problem.names[int(evidence.amount)]} was zero wherever it looked. {WAY_OUT} "
+            f"{FOR_WHOLE_NUMBERS}"
         )
     if evidence.stall is Stall.SOLVES_FAIL:
         return (

@@ -91,6 +91,17 @@ def excess_over(bounds: Bounds, lanes: Params, ignored: Container[int]) -> np.nd
     return found
 
 
+def fractional_part(integer: Params, lanes: Params) -> np.ndarray:
+    """For each lane, the farthest that a marked parameter lies from a whole number."""
+    found = np.zeros(len(jax.tree.leaves(lanes)[0]))
+    for marks, leaf in zip(jax.tree.leaves(integer), jax.tree.leaves(lanes), strict=True):
+        if (is_marked := np.asarray(marks) > 0).any():
+            x = np.asarray(leaf).astype(float)[:, is_marked]
+            with np.errstate(invalid="ignore"):
+                found = np.fmax(found, np.fmax.reduce(np.abs(x - np.round(x)), axis=1))
+    return found
+
+
 def _sides(bounds: PyTree, shapes: Params) -> PyTree:
     """(low, high), from that or from a pair for each parameter."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):

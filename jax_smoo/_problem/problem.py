@@ -14,7 +14,7 @@ from jax_smoo._base.trees import needs_its_mesh, unsharded
 from jax_smoo._base.types import Batch, Data, Maximize, Objective, Params, PyTree
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.memory import Resources
-from jax_smoo._compiling.retracing import public_call
+from jax_smoo._compiling.retracing import Shelf, offer, public_call
 from jax_smoo._problem import batches
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.bounds import check_bounds, check_integer
@@ -110,6 +110,8 @@ class Problem:
         integer: PyTree = None,
         train: PyTree = None,
     ) -> None:
+        self._shelf = Shelf()
+        offer(self._shelf)
         checks.optional_function("sampler", sampler, "key -> batch")
         if callable(data):
             raise TypeError(
@@ -200,6 +202,7 @@ class Problem:
     @public_call()
     def evaluate(self, params: Params, data: Data = None) -> jax.Array:
         """The objectives at `params`, on all of `data` or a stream; the problem's by default."""
+        offer(self._shelf)
         checked = self._checked if data is None else on_data(self, data)
         checked, params = within_budget(checked, Resources()).split(params)
         return jnp.asarray(on_all_rows(checked, lambda part: _values(part, params)))
@@ -219,6 +222,7 @@ class Problem:
         problem = object.__new__(cls)
         (problem._checked,) = children
         problem._given = given
+        problem._shelf = Shelf()
         return problem
 
 
@@ -228,6 +232,7 @@ _values = compiled(CheckedProblem.values)
 def checked_of(problem: object) -> CheckedProblem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a smoo.Problem, got {problem!r:.80}.")
+    offer(problem._shelf)
     base = problem._checked.base
     if base is None or is_traced(base) or not any(map(needs_its_mesh, base.arrays.values())):
         return problem._checked

@@ -5,14 +5,17 @@ and, for each chunk, an Orbax checkpoint folder `lanes-<first>-<end>` whose step
 iterations. A step holds a flat dictionary of arrays named `<field>_<leaf number>`. A folder
 `pilots` may hold what the pilot runs found, by the paths of its leaves; without it, or if it does
 not fit, they run again.
-With seeds by lane, each seed has such a checkpoint in a folder `seed-<number>`.
+With seeds by lane, each seed has such a checkpoint in a folder `seed-<number>`; and where lanes
+differ in their scale, each scale has one whose name ends in `scale-<number>`.
 """
 
+import contextlib
 import dataclasses
 import json
+import operator
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +27,9 @@ from jax.tree_util import keystr
 from jax_smoo._algorithm.lane import first_lane
 from jax_smoo._algorithm.parts import Setup
 from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._base.files import written_atomically
 from jax_smoo._base.trees import raw, with_keys
 from jax_smoo._base.types import FilePath, PyTree
-from jax_smoo._front.storage import written_atomically
 from jax_smoo._sweeping import fingerprint
 from jax_smoo._sweeping.job import Job, RunOptions
 from jax_smoo._sweeping.stopping import StoppingState
@@ -91,7 +94,9 @@ class Checkpoint:
             multihost_utils.sync_global_devices("jax_smoo manifest")
             self._check_that_all_see_it()
         saved = self._manifest()
-        changed = fingerprint.differences(saved, now)
+        with self._reading():
+            changed = fingerprint.differences(saved, now)
+            self.chunk_size: int = operator.index(saved["chunk_size"])
         self.earlier = as_it_was(job) if changed else None
         if self.earlier is not None:
             before = json.loads(json.dumps(fingerprint.fingerprint(self.earlier)))
@@ -103,7 +108,19 @@ class Checkpoint:
                 f"checkpoint {self.folder} belongs to a sweep with other settings or data; it "
                 f"differs in {', '.join(changed)}. Restore them to resume, or pass a new folder."
             )
-        self.chunk_size: int = saved["chunk_size"]
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Damage makes Orbax and TensorStore raise errors of many types."""
+        try:
+            yield
+        except (MemoryError, PermissionError):
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"checkpoint {self.folder} is damaged or cannot be read ({type(error).__name__}: "
+                f"{error!s:.200}); restore it from a copy, or pass a new folder."
+            ) from error
 
     def _check_that_all_see_it(self) -> None:
         sees = multihost_utils.process_allgather(np.bool_((self.folder / MANIFEST).exists()))
@@ -137,7 +154,8 @@ class Checkpoint:
             manifest = json.loads(path.read_bytes())
         except ValueError:
             manifest = None
-        if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        is_ours = isinstance(manifest, dict) and manifest.get("format") == FORMAT
+        if not (is_ours and isinstance(manifest.get("version"), int)):
             raise ValueError(f"{path} is damaged or not a sweep's checkpoint; pass a new folder.")
         if manifest["version"] > VERSION:
             raise ValueError(
@@ -163,7 +181,7 @@ class Checkpoint:
                 manager.save(0, args=ocp.args.StandardSave(arrays))
 
     def restore_pilots(self, shapes: PyTree) -> PyTree:
-        with self._manager(None) as manager:
+        with self._reading(), self._manager(None) as manager:
             if manager.latest_step() is None:
                 return None
             arrays = manager.restore(0, args=ocp.args.StandardRestore())
@@ -204,7 +222,7 @@ class Checkpoint:
         self, numbers: range, lanes: Lane, shared: Shared, stops: StoppingState | None
     ) -> tuple[int, Lane, Shared, list[np.ndarray], StoppingState | None] | None:
         """The latest save of these lanes, in the structure of the other arguments."""
-        with self._manager(numbers) as manager:
+        with self._reading(), self._manager(numbers) as manager:
             if (done := manager.latest_step()) is None:
                 return None
             arrays = manager.restore(done, args=ocp.args.StandardRestore())

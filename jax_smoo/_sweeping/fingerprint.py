@@ -169,8 +169,17 @@ def _probe_gradients(problem: CheckedProblem, data: Data, block: Block) -> jax.A
 
 
 def _probe_optimizer(solver: Solver, part: PyTree, iterations: Count, period: Count) -> jax.Array:
-    """How far a miniature of the parameters moves in a whole run, on made-up gradients."""
+    """On a miniature of the parameters, unless the optimiser insists on their own shapes."""
     small = jax.tree.map(lambda x: jnp.ones([min(n, 2) for n in x.shape], np.float32), part)
+    try:
+        return _distances(solver, small, iterations, period)
+    except (TypeError, ValueError):
+        whole = jax.tree.map(lambda x: jnp.ones(x.shape, np.float32), part)
+        return _distances(solver, whole, iterations, period)
+
+
+def _distances(solver: Solver, small: PyTree, iterations: Count, period: Count) -> jax.Array:
+    """How far these parameters move in a whole run, on made-up gradients."""
     group = Group(0, 1, tuple(range(len(jax.tree.leaves(small)))), None)
 
     def step(i: jax.Array, carry: tuple[OptState, jax.Array]) -> tuple[OptState, jax.Array]:

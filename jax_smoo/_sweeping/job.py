@@ -30,6 +30,7 @@ class Job:
     total: int
     key: jax.Array
     iterations: int
+    # A row for each lane, if they differ in their scale; such a job runs in groups.
     factors: Factors = None
     every: int | None = None
     recorded: CheckedProblem | None = None
@@ -57,6 +58,10 @@ class Job:
     def scale(self, shared: Shared) -> np.ndarray | None:
         """What came of `scale=`. A solver may set factors of its own, which are no part of it."""
         return None if self.factors is None else 1 / np.asarray(shared.factors, np.float64)
+
+    @property
+    def has_several_scales(self) -> bool:
+        return isinstance(self.factors, np.ndarray) and self.factors.ndim == 2
 
     @property
     def problems(self) -> list[CheckedProblem]:

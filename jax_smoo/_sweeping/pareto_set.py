@@ -19,6 +19,7 @@ from jax_smoo._compiling.devices import if_out_of_memory
 from jax_smoo._compiling.placement import Placement, Replicated
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics.convergence import RunRecord, weights_to_check
+from jax_smoo._diagnostics.gradients import warn_of_objectives
 from jax_smoo._front.learned import ParetoSet
 from jax_smoo._optax.behaviour import behaviour_of
 from jax_smoo._problem.blocks import Labels
@@ -93,6 +94,7 @@ def pareto_set(
     factors = check_scale(in_order("scale", scale, problem.names), checked, solver, steps)
     checks.flag("check", check)
     indices = simplex_grid(count, direction.degree)
+    warn_of_objectives(checked, problem.names, indices)
     checked = within_budget(checked, options, len(indices))
     job = Job(checked, solver, indices, direction.degree, key, steps, factors, starts_alike=True)
     advice = (

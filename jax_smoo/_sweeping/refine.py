@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from jax_smoo._algorithm.assembly import check_solver
 from jax_smoo._algorithm.parts import Solver
-from jax_smoo._algorithm.pilots import check_scale
+from jax_smoo._algorithm.pilots import check_scales
 from jax_smoo._algorithm.weightings import for_fractions
 from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
 from jax_smoo._base.trees import on_host
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics.gaps import LaneValues
+from jax_smoo._front.aims import Aims
 from jax_smoo._front.front import Front
 from jax_smoo._front.starts import check_start
 from jax_smoo._problem.evaluation import within_budget
@@ -24,6 +26,8 @@ from jax_smoo._problem.problem import Problem, unconstrained
 from jax_smoo._problem.weights import shares
 from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.chunks import run_job
+from jax_smoo._sweeping.groups import in_groups
+from jax_smoo._sweeping.inheritance import usable_settings
 from jax_smoo._sweeping.job import Job, RunOptions
 from jax_smoo._sweeping.sweep import checked_front, to_watch, warn_of_failures
 from jax_smoo._sweeping.trade_offs import trade_offs_of
@@ -56,7 +60,8 @@ def refine(
     `init` instead. They then need a run as long as the sweep's.
 
     Args:
-      problem, solver: those of the sweep. The front's `scale` is kept.
+      problem, solver: those of the sweep. A new lane has the scale and the settings of the lane
+        that it starts from.
       front: the result of `sweep` or `refine`. Its history is not carried over.
       lanes: how many lanes to add.
       key, iterations, epochs: as for `sweep`; the length is that of each new lane's run.
@@ -70,9 +75,6 @@ def refine(
     >>> smoo.refine(problem, smoo.weighted_sum(0.1), ends, 1, **settings).frequencies.tolist()
     [[1.0, 0.0], [0.0, 1.0], [0.5, 0.5]]
     """
-
-    from jax_smoo._sweeping import holes  # SciPy's trees are slow to import.
-
     checks.not_transformed("refine")
     options = RunOptions(memory_budget=memory_budget)
     checked = within_budget(unconstrained(problem, "refine"), options)
@@ -86,17 +88,19 @@ def refine(
             f"that the front was swept on."
         )
     check_start(front[:1], checked)
-    if len(np.unique(front.frequencies[front.ok], axis=0)) < 2:
+    is_sound = front.ok | front._lacks_values
+    if len(np.unique(front._aims.on_one_scale().rows[is_sound], axis=0)) < 2:
         raise ValueError(
-            f"front has {front.ok.sum()} good lane(s), and a hole lies between two with different "
+            f"front has {is_sound.sum()} good lane(s), and a hole lies between two with different "
             f"frequencies; sweep more lanes first."
         )
     wanted = len(front) + checks.whole_number("lanes", lanes)
     per_round = -(-lanes // checks.whole_number("rounds", rounds))
-    *_, steps, are_weights, solver = trade_offs_of(front, problem, solver)
+    _, _, steps, are_weights, solver, _ = trade_offs_of(front, problem, solver)
     total = int(steps)
     count = int(lifecycle.count_iterations(checked, solver, total, iterations, epochs))
-    factors = check_scale(front.scale, checked, solver, count)
+    usable = usable_settings(front._aims.settings, checked, solver, "front").keys()
+    run = functools.partial(in_groups, functools.partial(run_job, problem), options=options)
 
     def running(frequencies: np.ndarray) -> np.ndarray:
         return np.asarray(shares(frequencies.astype(float))) if are_weights else frequencies
@@ -108,20 +112,27 @@ def refine(
     old, ancestors, is_warm, is_ahead = front, np.arange(len(front)), True, False
     lag = functools.partial(_lag, is_sum=solver.method.follows_weights, extent=_extent(old))
     while len(front) < wanted:
-        comparable = dataclasses.replace(front, frequencies=running(front.frequencies))
-        frequencies, parents = holes.largest(comparable, min(per_round, wanted - len(front)))
+        new, parents = _in_holes(front, min(per_round, wanted - len(front)), running)
         starts = jax.tree.map(
             lambda x, parents=parents: x[parents], on_host(checked.model.arrays(front.params))
         )
         job = Job(
-            checked, for_fractions(solver), frequencies, total, key, count, factors,
-            starts=starts if is_warm else None, weights=frequencies if are_weights else None,
-        )  # fmt: skip
-        added, record = run_job(problem, job, options)
+            problem=checked,
+            solver=for_fractions(solver),
+            frequencies=np.asarray(new.rows),
+            total=total,
+            key=key,
+            iterations=count,
+            factors=check_scales(new.scale, checked, solver, count, len(parents)),
+            starts=starts if is_warm else None,
+            weights=np.asarray(new.rows) if are_weights else None,
+            by_lane={name: np.asarray(new.settings[name]) for name in usable},
+        )
+        added, record = run(job)
         ancestors = np.append(ancestors, ancestors[parents])
         if is_warm and not is_ahead and (lead := lag(old[ancestors[parents]], added)) > UNFAIR:
             cold = dataclasses.replace(job, starts=None)
-            again = run_job(problem, cold, options)
+            again = run(cold)
             is_warm = is_ahead = not again[0].ok.all() or lag(again[0], old) > lead
             job, added, record = (job, added, record) if is_warm else (cold, *again)
         failed = failed or (None if added.ok.all() else (job, added, record))
@@ -137,6 +148,19 @@ def refine(
         )
     whole = dataclasses.replace(job, frequencies=running(front.frequencies))
     return checked_front(whole, front, record, options) if check else front
+
+
+def _in_holes(
+    front: Front, most: int, running: Callable[[np.ndarray], np.ndarray]
+) -> tuple[Aims, np.ndarray]:
+    """The aims of at most `most` new lanes, and the lane that each starts from."""
+    from jax_smoo._sweeping import holes  # SciPy's trees are slow to import.
+
+    aims = front._aims.on_one_scale()
+    comparable = dataclasses.replace(aims, rows=running(np.asarray(aims.rows)))
+    rows, parents = holes.largest(front._with_aims(comparable), most)
+    new = dataclasses.replace(aims.take(parents), rows=rows)
+    return new.on_scale(front._aims.take(parents).scale), parents
 
 
 def _extent(front: Front) -> np.ndarray:

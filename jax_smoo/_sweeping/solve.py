@@ -1,7 +1,7 @@
 """One trade-off: `solve`, and the `init` and `step` that it repeats."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jax import lax
 
 from jax_smoo._algorithm import stretches
 from jax_smoo._algorithm.assembly import check_solver
-from jax_smoo._algorithm.lane import first_lane
+from jax_smoo._algorithm.lane import first_lane, with_settings
 from jax_smoo._algorithm.loop import advance
 from jax_smoo._algorithm.parts import Solver
 from jax_smoo._algorithm.state import Carry, Lane, Shared, State
@@ -19,7 +19,7 @@ from jax_smoo._algorithm.weightings import for_weights
 from jax_smoo._base import checks
 from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.tracing import Length, Static, is_traced, plain, under_transformation
-from jax_smoo._base.trees import raw, with_keys
+from jax_smoo._base.trees import raw, take, with_keys
 from jax_smoo._base.types import Array, Count, Data, Frequencies, Params, PyTree, Weights
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.memory import Resources
@@ -33,7 +33,9 @@ from jax_smoo._problem.problem import Problem, base_of, checked_of, unconstraine
 from jax_smoo._problem.weights import MAX_SUM
 from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.chunks import run_job
-from jax_smoo._sweeping.job import Job, RunOptions
+from jax_smoo._sweeping.groups import seeded
+from jax_smoo._sweeping.inheritance import inheritance, usable_settings
+from jax_smoo._sweeping.job import SEED, Job, RunOptions
 from jax_smoo._sweeping.stopping import Stopping, StoppingState
 from jax_smoo._sweeping.sweep import warn_of_failures
 from jax_smoo._sweeping.trade_offs import check_trade_offs, for_lanes
@@ -71,7 +73,8 @@ def solve(
       weights: in place of `frequencies`, a non-negative real number per objective. Given both,
         the weights say what is minimised, and the frequencies how often each objective is due.
       start: a `Solution` or parameters to begin at, in place of the problem's `init`. A solution's
-        frequencies are the default. The optimiser's state and its schedule begin anew.
+        frequencies are the default, and while those stay, so do its scale and settings. The
+        optimiser's state and its schedule begin anew.
       iterations: the number of outer iterations.
       epochs: in place of `iterations`, passes over the data, rounded up to whole iterations.
       tol: stop once the values have changed by less than this share over the last two fifths of
@@ -88,11 +91,16 @@ def solve(
     [2.25 0.25]
     """
     checked, key = unconstrained(problem, "solve"), checks.random_key(key)
-    given, vector, total, are_weights, solver = check_trade_offs(
-        problem, solver, frequencies, weights, 1, start
-    )
-    if start is not None:
-        start = jax.tree.map(lambda x: x[0], for_lanes(check_start(start, checked), 1))
+    wanted = check_trade_offs(problem, solver, frequencies, weights, 1, start)
+    given, vector, total, are_weights, solver, _ = wanted
+    scale, settings = inheritance(start, problem, wanted)
+    starts = None if start is None else for_lanes(check_start(start, checked), 1)
+    settings = usable_settings(settings, checked, solver, "start")
+    if SEED in settings:
+        key, starts = seeded(checked, key, starts, settings[SEED][0])
+    start, by_lane = take((starts, settings), 0)
+    tuning = {name: value for name, value in by_lane.items() if name != SEED}
+    factors = None if scale is None else 1 / scale
     count = lifecycle.count_iterations(checked, solver, total, iterations, epochs)
     every, recorded = lifecycle.check_history(problem, history, history_data)
     stopping, validation = lifecycle.check_stopping(
@@ -109,29 +117,41 @@ def solve(
             raise TypeError("under jit or vmap, history cannot be combined with tol or best_on.")
         if every is not None and is_traced(count):
             raise TypeError("history with traced frequencies needs iterations=, not epochs=.")
-        run = _Run(checked, solver, start, vector, key, _fixed(total), _fixed(count))
+        lengths = _fixed(total), _fixed(count)
+        run = _Run(checked, solver, start, vector, key, *lengths, factors, tuning)
         given = jnp.asarray(given)
         if stopping is None:
             found = _traced(run, recorded, Static(every))
         else:
             found = _traced_with_stopping(run, validation, Static(stopping))
     elif stopping is None and not is_streamed:
-        run = _Run(checked, solver, start, vector, key, int(total), int(count))
+        run = _Run(checked, solver, start, vector, key, int(total), int(count), factors, tuning)
         found = _in_stretches(run, recorded, every, problem.names, progress)
     else:
         # A sweep knows how to stop early and to read streams, so this is a sweep of one lane.
         job = Job(
-            checked, solver, np.asarray(vector)[None], int(total), key, int(count), every=every,
-            recorded=recorded, starts=jax.tree.map(lambda x: x[None], start),
-            weights=np.asarray(given)[None] if are_weights else None, stopping=stopping,
+            problem=checked,
+            solver=solver,
+            frequencies=np.asarray(vector)[None],
+            total=int(total),
+            key=key,
+            iterations=int(count),
+            factors=None if factors is None else np.asarray(factors),
+            every=every,
+            recorded=recorded,
+            starts=starts,
+            weights=np.asarray(given)[None] if are_weights else None,
+            by_lane={name: np.asarray(settings[name]) for name in tuning},
+            stopping=stopping,
             validation=validation,
-        )  # fmt: skip
+        )
         front, record = run_job(problem, job, RunOptions(chunk_size=1, progress=progress))
         warn_of_failures(job, front, record)
-        return dataclasses.replace(front[0], violation=None, feasible=None)
+        return dataclasses.replace(front[0], violation=None, feasible=None, by_lane=by_lane or None)
     return dataclasses.replace(
         found, params=checked.model.whole(found.params, base=base_of(problem)), frequencies=given,
         names=problem.names, maximize=problem.maximize, _held=checked.model.held,
+        scale=scale, by_lane=by_lane or None,
     )  # fmt: skip
 
 
@@ -160,7 +180,7 @@ def init(
     global _latest_run
     _latest_run = object()
     checked, key = unconstrained(problem, "solve"), checks.random_key(key)
-    _, vector, total, are_weights, solver = check_trade_offs(
+    _, vector, total, are_weights, solver, _ = check_trade_offs(
         problem, solver, frequencies, weights, 1
     )
     if checked.stream is not None:
@@ -170,7 +190,7 @@ def init(
         )
     solver.method.weighting.check_run(iterations, None)
     count = lifecycle.count_iterations(checked, solver, total, iterations or 0, None)
-    run = _Run(checked, solver, None, vector, key, _fixed(total), _fixed(count))
+    run = _Run(checked, solver, None, vector, key, _fixed(total), _fixed(count), None, {})
     return State(*_begin(run), are_weights, checked.model, base_of(problem))
 
 
@@ -202,11 +222,14 @@ class _Run(NamedTuple):
     # The sum of the frequencies, and the outer iterations.
     total: Length
     iterations: Length
+    # As in a `Job`.
+    factors: Array | None
+    tuning: Mapping[str, Array]
 
 
 @compiled
 def _begin(run: _Run) -> Carry:
-    problem, solver, params, vector, key, total, count = run
+    problem, solver, params, vector, key, total, count, factors, tuning = run
     params = problem.start(key, 0) if params is None else params
     # Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
     valid = (vector >= 0).all() & (vector.sum() > 0) & (vector.sum() <= MAX_SUM)
@@ -215,8 +238,10 @@ def _begin(run: _Run) -> Carry:
         params,
     )
     period = solver.method.cycle_length(total)
-    shared, _ = lifecycle.first_shared(problem, solver, key, period, plain(count), None)
-    return first_lane(problem, solver, params, jnp.asarray(vector)), shared
+    own = None if factors is None else jnp.asarray(factors)
+    shared, _ = lifecycle.first_shared(problem, solver, key, period, plain(count), own)
+    lane = first_lane(problem, solver, params, jnp.asarray(vector))
+    return with_settings(solver.optimizer, lane, tuning), shared
 
 
 @compiled
@@ -263,7 +288,8 @@ def _in_stretches(
     if not ok:
         message = f"the run turned non-finite (values {np.asarray(values)}), so ok is False. "
         start = problem.start(run.key, 0) if start is None else start
-        checks.warn(message + failures.explain(problem, solver, names, start, vector, began, count))
+        cause = failures.explain(problem, solver, names, start, vector, began, count, run.tuning)
+        checks.warn(message + cause)
     past = History(lifecycle.record_points(count, every), np.stack(records)) if every else None
     return Solution(params, values, ok, vector, past)
 
@@ -298,6 +324,8 @@ def _traced_with_stopping(
     """The same with `tol` or `best_on`. Its length depends on its values, so `grad` fails."""
     problem, solver, stopping, (lane, shared) = run.problem, run.solver, rule.value, _begin(run)
     weights = lane.weights(float)[None]
+    if shared.factors is not None:
+        weights *= shared.factors.astype(float)[None]
 
     def seen(lane: Lane) -> Params:
         return jax.tree.map(lambda x: raw(x)[None], lane.output())

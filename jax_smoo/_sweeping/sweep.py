@@ -5,10 +5,11 @@ import functools
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._algorithm.parts import Scale, Solver
-from jax_smoo._algorithm.pilots import check_scale
+from jax_smoo._algorithm.pilots import check_scales
 from jax_smoo._algorithm.state import Shared
 from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
@@ -24,10 +25,12 @@ from jax_smoo._problem.evaluation import fits_in_memory, on_held_rows
 from jax_smoo._problem.names import in_order
 from jax_smoo._problem.problem import Problem, unconstrained
 from jax_smoo._sweeping import lifecycle
-from jax_smoo._sweeping.by_lane import ByLane, check_by_lane, of_lanes, seed_by_seed
+from jax_smoo._sweeping.by_lane import ByLane, check_by_lane
 from jax_smoo._sweeping.chunks import run_job
-from jax_smoo._sweeping.job import SEED, Job, RunOptions
-from jax_smoo._sweeping.trade_offs import check_trade_offs, for_lanes, scale_of
+from jax_smoo._sweeping.groups import in_groups, of_lanes
+from jax_smoo._sweeping.inheritance import inheritance, usable_settings
+from jax_smoo._sweeping.job import Job, RunOptions
+from jax_smoo._sweeping.trade_offs import check_trade_offs, for_lanes
 
 
 @public_call()
@@ -68,11 +71,12 @@ def sweep(
         Given both, the weights say what each lane minimises, and one vector of frequencies how
         often all lanes step on each objective.
       start: where the lanes begin: a `Front`, or parameters with a leading lane axis; or one
-        `Solution` or set of parameters for all. A front's rows are the default, and with them its
-        scale. The optimiser's state and its schedule begin anew.
+        `Solution` or set of parameters for all. Their rows are the default, and while those stay,
+        so do their scale and settings. The optimiser's state and its schedule begin anew.
       by_lane: a dictionary of settings with an entry for each lane: `"step_size"` for a solver with
         a plain one, the constants of `optax.inject_hyperparams`, and `"seed"`. A lane with a seed
         runs as with the key `jax.random.fold_in(key, seed)`. A single row serves all entries.
+        It replaces the settings of `start` that it names; `{}` drops them all.
       scale: numbers to divide the objectives by while optimising, or `"auto"` to have pilot runs
         find them. Values are reported unscaled.
       chunk_size: how many lanes run at once. With 1, nothing is passed through `vmap`. By
@@ -99,7 +103,12 @@ def sweep(
     settings, lanes = check_by_lane(by_lane, checked, solver, len(wanted.given))
     starts = None if start is None else for_lanes(check_start(start, checked), lanes)
     scale = in_order("scale", scale, problem.names)
-    scale = scale_of(start, problem, wanted) if scale is None else scale
+    inherited = inheritance(start, problem, wanted)
+    scale = inherited.scale if scale is None else scale
+    if by_lane is None or settings:
+        others = {name: x for name, x in inherited.settings.items() if name not in settings}
+        others = usable_settings(others, checked, solver, "start")
+        settings |= {name: np.broadcast_to(x, lanes) for name, x in others.items()}
     given, running = (np.repeat(x, lanes // len(x), axis=0) for x in (wanted.given, wanted.running))
     count = lifecycle.count_iterations(checked, solver, total, iterations, epochs)
     every, recorded = lifecycle.check_history(problem, history, history_data)
@@ -118,7 +127,7 @@ def sweep(
         total=total,
         key=checks.random_key(key),
         iterations=int(count),
-        factors=check_scale(scale, checked, solver, count),
+        factors=check_scales(scale, checked, solver, count, lanes),
         every=every,
         recorded=recorded,
         starts=starts,
@@ -128,7 +137,7 @@ def sweep(
         watched=to_watch(running, check),
     )
     run = functools.partial(run_job, problem, meanwhile=_prepare_check)
-    front, record = seed_by_seed(run, job, options) if SEED in settings else run(job, options)
+    front, record = in_groups(run, job, options)
     warn_of_failures(job, front, record)
     return checked_front(job, front, record, options) if check else front
 
@@ -153,8 +162,9 @@ def checked_front(job: Job, front: Front, record: RunRecord, options: RunOptions
         return front
     length = job.iterations if front.iterations is None else int(front.iterations.max())
     run = job.solver, job.key, job.frequencies, job.total, length, job.starts is None
+    comparable = front._with_aims(front._aims.on_one_scale())
     converged, warning = converged_lanes(
-        FinishedSweep(on_held_rows(job.problem), *run, front, record, options)
+        FinishedSweep(on_held_rows(job.problem), *run, comparable, record, options)
     )
     if warning is not None:
         checks.warn(warning, ConvergenceWarning)
@@ -172,6 +182,8 @@ def warn_of_failures(job: Job, front: Front, record: RunRecord) -> None:
     start = job.problem.start(alone.key, job.start_numbers[lane]) if start is None else start
     fresh = Shared.first(job.problem, alone.key, 1, 1)
     shared = record.shared._replace(seed=fresh.seed, key=fresh.key)
+    if job.has_several_scales:
+        shared = shared._replace(factors=jnp.asarray(alone.factors))
     cause = failures.explain(
         job.problem, job.solver, front.names, start, frequencies, shared, job.iterations, tuning
     )

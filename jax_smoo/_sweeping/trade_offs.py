@@ -1,5 +1,6 @@
 """What each lane begins with: its frequencies or weights, and its `start`."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ from jax_smoo._algorithm.parts import Solver
 from jax_smoo._algorithm.weightings import for_both, for_fractions, for_weights
 from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.types import Array, Count, Params
+from jax_smoo._diagnostics.gradients import warn_of_objectives
+from jax_smoo._front.aims import Aims
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
 from jax_smoo._problem.names import in_order, shared_order
@@ -35,6 +38,8 @@ class TradeOffs(NamedTuple):
     are_weights: bool
     # With the weighting that follows them.
     solver: Solver
+    # Whether none were passed, so that they are those of `start`.
+    are_the_starts: bool = False
 
 
 def check_trade_offs(
@@ -47,7 +52,7 @@ def check_trade_offs(
 ) -> TradeOffs:
     """With neither frequencies nor weights, those of the result that is the `start`."""
     if frequencies is None and weights is None and isinstance(start, Front | Solution):
-        return trade_offs_of(start, problem, solver, ndim)
+        return trade_offs_of(start, problem, solver, ndim)._replace(are_the_starts=True)
     if frequencies is None and weights is None:
         raise TypeError(
             "pass frequencies (whole numbers of steps) or weights= (real numbers); got neither."
@@ -74,11 +79,9 @@ def trade_offs_of(
     result: Front | Solution, problem: Problem, solver: Solver, ndim: int = 2
 ) -> TradeOffs:
     """Those that a result was run with. Joined fronts may have no common sum."""
-    vectors = _in_order(result, problem, result.frequencies)
-    if vectors.size == vectors.shape[-1]:
-        vectors = vectors.reshape((1, -1)[-ndim:])
-    has_weights = result._has_weights if isinstance(result, Front) else vectors.dtype.kind == "f"
-    if has_weights:
+    aims = aims_in_order(result, problem)
+    vectors = aims.rows[0] if ndim == 1 and len(aims.rows) == 1 else aims.rows
+    if aims.are_weights:
         return check_trade_offs(problem, solver, None, vectors, ndim)
     if is_traced(vectors):
         return check_trade_offs(problem, solver, vectors, None, ndim)
@@ -92,33 +95,23 @@ def trade_offs_of(
     )
 
 
-def scale_of(start: object, problem: Problem, wanted: TradeOffs) -> np.ndarray | None:
-    """A front's scale is part of what its weights mean, so it holds while they are the same."""
-    if not isinstance(start, Front) or start.scale is None:
-        return None
-    if len(start.names) != len(problem.names) or not wanted.solver.method.weighting.follows_weights:
-        return None
-    before, now = (
-        shares(np.atleast_2d(x).astype(float))
-        for x in (_in_order(start, problem, start.frequencies), wanted.given)
-    )
-    if before.shape != now.shape or not np.allclose(before, now, rtol=1e-5, atol=0):
-        return None
-    return np.asarray(_in_order(start, problem, start.scale))
-
-
-def _in_order(result: Front | Solution, problem: Problem, columns: Array) -> Array:
-    if columns.shape[-1] != len(problem.names):
+def aims_in_order(result: Front | Solution, problem: Problem) -> Aims:
+    """With the objectives in the problem's order."""
+    aims = result._aims
+    if (count := aims.rows.shape[-1]) != len(problem.names):
         raise ValueError(
-            f"the result has {columns.shape[-1]} objectives and the problem {len(problem.names)}; "
+            f"the result has {count} objectives and the problem {len(problem.names)}; "
             f"pass frequencies or weights for the problem's."
         )
-    columns = columns if is_traced(columns) else np.asarray(columns)
-    return columns[..., shared_order(result.names or problem.names, problem.names)]
+    rows = aims.rows if is_traced(aims.rows) else np.asarray(aims.rows)
+    aims = dataclasses.replace(aims, rows=rows.reshape(-1, count))
+    return aims.reordered(shared_order(result.names or problem.names, problem.names))
 
 
 def _fitting(problem: Problem, found: TradeOffs) -> TradeOffs:
     check_fit(checked_of(problem), found.solver, found.running)
+    if not is_traced(found.running):
+        warn_of_objectives(checked_of(problem), problem.names, np.asarray(found.running))
     return found
 
 

@@ -12,7 +12,7 @@ def archive_of(losses, capacity=None, first=1):
     none, ones = np.zeros((len(losses), 0)), np.ones(losses.shape[1])
     x = np.zeros((len(losses), 1), np.float32)
     points = Points(x, [], losses, none, none > 0, 0 * losses + 1, none)
-    return Archive.of(points, capacity, Scales(ones, first * ones, np.ones(0)))
+    return Archive.of(points, capacity, Scales(ones, first * ones, np.ones(0)), np.zeros(1, bool))
 
 
 def line(*pieces):

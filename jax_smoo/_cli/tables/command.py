@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jax_smoo._base.files import written_atomically
 from jax_smoo._cli.tables import design
 from jax_smoo._cli.tables.choices import Choices
 from jax_smoo._cli.tables.design import Design
@@ -114,7 +115,8 @@ def write(out: Path, front: Front, tested: np.ndarray | None, data: Design) -> l
         (drafts / "model.json").write_text(text, encoding="utf-8")
         notes = picture.save(drafts / "front.png", front, tested)
         for draft in list(drafts.iterdir()):
-            draft.replace(out / draft.name)
+            with written_atomically(out / draft.name) as file:
+                file.write(draft.read_bytes())
     finally:
         shutil.rmtree(drafts)
     return notes

@@ -15,9 +15,9 @@ from IPython.display import display
 from matplotlib.figure import Figure
 
 from jax_smoo._base import checks
+from jax_smoo._base.files import written_atomically
 from jax_smoo._base.types import FilePath, Params
 from jax_smoo._front.exploring import charts, page
-from jax_smoo._front.storage import written_atomically
 
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import optimize, sparse
 
+from jax_smoo._pareto.constrained.interrupts import errors_raised_afterwards
 from jax_smoo._pareto.constrained.scalarised import Scalarised, Solved
 
 # The costs are in units of the front's range, so this is far below what a picture shows.
@@ -111,10 +112,14 @@ def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, st
     import ipyopt
 
     def into(function: Callable[[np.ndarray], np.ndarray]) -> Callable[..., None]:
-        return lambda y, out: np.copyto(out, function(y))
+        def fill(y: np.ndarray, out: np.ndarray) -> None:
+            out[:] = 0  # In case the function fails.
+            out[:] = function(y)
+
+        return fill
 
     def hessian(y: np.ndarray, multipliers: np.ndarray, factor: float, out: np.ndarray) -> None:
-        out[:] = problem.hessian(y, factor, multipliers)
+        into(lambda y: problem.hessian(y, factor, multipliers))(y, out)
 
     # Each bound's barrier term holds the cost up by about the barrier parameter.
     gap = TOLERANCE / len(y)
@@ -130,16 +135,28 @@ def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, st
         options |= IPOPT_WARM_START | {"mu_init": WARM_BARRIER * gap}
         residual = problem.gradient(y) + multipliers @ problem.matrix(y)
     multipliers = np.zeros(len(problem.sizes)) if multipliers is None else multipliers.copy()
-    programme = ipyopt.Problem(
-        len(y), *problem.bounds, len(multipliers), *problem.row_bounds,
-        tuple(problem.pattern), tuple(problem.functions.hessian_pattern),
-        problem.cost, into(problem.gradient), into(problem.rows), into(problem.jacobian),
-        hessian if has_hessian else None, ipopt_options=options,
-    )  # fmt: skip
-    y, _, status = programme.solve(
-        y.copy(), mult_g=multipliers,
-        mult_x_L=np.maximum(residual, 0), mult_x_U=np.maximum(-residual, 0),
-    )  # fmt: skip
+    with errors_raised_afterwards() as errors:
+        programme = ipyopt.Problem(
+            len(y),
+            *problem.bounds,
+            len(multipliers),
+            *problem.row_bounds,
+            tuple(problem.pattern),
+            tuple(problem.functions.hessian_pattern),
+            errors.noted(problem.cost, np.nan),
+            errors.noted(into(problem.gradient), None),
+            errors.noted(into(problem.rows), None),
+            errors.noted(into(problem.jacobian), None),
+            errors.noted(hessian, None) if has_hessian else None,
+            intermediate_callback=errors.are_none,
+            ipopt_options=options,
+        )
+        y, _, status = programme.solve(
+            y.copy(),
+            mult_g=multipliers,
+            mult_x_L=np.maximum(residual, 0),
+            mult_x_U=np.maximum(-residual, 0),
+        )
     # Solved, solved to the acceptable level, or at steps too short to matter.
     return Solved(y, status in (0, 1, 3), multipliers)
 

@@ -4,7 +4,6 @@ A linear problem goes to HiGHS, a small one to SLSQP, and a large one to IPOPT.
 """
 
 import functools
-import importlib.util
 from collections.abc import Sequence
 
 import jax
@@ -12,9 +11,10 @@ import numpy as np
 import numpy.typing as npt
 from scipy import linalg
 
+from jax_smoo._base import checks
 from jax_smoo._base.trees import concatenate, take
 from jax_smoo._pareto.archive import Archive, Points
-from jax_smoo._pareto.constrained import backends, units
+from jax_smoo._pareto.constrained import backends, extras, units
 from jax_smoo._pareto.constrained.backends import Backend
 from jax_smoo._pareto.constrained.functions import Functions
 from jax_smoo._pareto.constrained.scalarised import Scalarised, Solved
@@ -53,6 +53,9 @@ AS_ZERO = 1e-10
 CUT_OFF = 1e12
 # The solver has stalled if more than this share of its solves fail.
 MANY_FAIL = 0.5
+REINSTALL = "Try pip install --upgrade asdex ipyopt."
+# With validation data, so many more lanes stop on the way to an end, in this range of shares of it.
+SHORT_STOPS, SHORT_SHARE = 3, (0.03, 1)
 
 
 class ConstrainedSolver(LocalSolver):
@@ -81,15 +84,8 @@ class ConstrainedSolver(LocalSolver):
 
     def _backend(self) -> Backend:
         size = self.functions.size
-        has_extra = all(map(importlib.util.find_spec, ("ipyopt", "asdex")))
-        if size > SLSQP_AT_MOST and not has_extra:
-            raise ImportError(
-                f"a problem with {size:,} variables and {len(self.is_equality):,} constraints "
-                f"needs IPOPT: pip install 'jax-smoo[sparse]'. Without it, pareto has a solver for "
-                f"nonlinear constrained problems only up to {SLSQP_AT_MOST} variables."
-            )
-        is_sparse = has_extra and size > SLSQP_PREFERRED
-        if is_sparse:
+        is_sparse = size > SLSQP_PREFERRED and self._has_ipopt()
+        if is_sparse and self._has_asdex():
             from jax_smoo._pareto.constrained.sparsity import make_sparse
 
             make_sparse(self.functions, self.stage.work)
@@ -101,6 +97,27 @@ class ConstrainedSolver(LocalSolver):
         if self.context.region.is_integer.any():
             self.description += " with whole numbers by HiGHS"
         return backends.ipopt if is_sparse else backends.slsqp
+
+    def _has_ipopt(self) -> bool:
+        """To go without the extra is a choice, but one that is installed and broken is news."""
+        size, is_installed = self.functions.size, extras.is_installed("ipyopt")
+        if (failure := extras.failure_of("ipyopt")) is None:
+            return True
+        if size > SLSQP_AT_MOST:
+            way_out = f", and {failure}" if is_installed else ": pip install 'jax-smoo[sparse]'"
+            raise ImportError(
+                f"a problem with {size:,} variables and {len(self.is_equality):,} constraints "
+                f"needs IPOPT{way_out}. Without it, pareto has a solver for nonlinear constrained "
+                f"problems only up to {SLSQP_AT_MOST} variables."
+            )
+        if is_installed:
+            checks.warn(f"{failure}, so pareto goes on with SLSQP, which is slower. {REINSTALL}")
+        return False
+
+    def _has_asdex(self) -> bool:
+        if failure := extras.failure_of("asdex"):
+            checks.warn(f"{failure}, so pareto goes on with slower, dense derivatives. {REINSTALL}")
+        return failure is None
 
     def _units(self, *points: np.ndarray) -> np.ndarray:
         region = self.context.region
@@ -156,9 +173,27 @@ class ConstrainedSolver(LocalSolver):
         for i in range(len(subproblems.x)):
             lane = take(subproblems, i)
             if not (lane.is_anchored and is_final and lane.parent.x.tobytes() in self.solved):
-                found.append(self._solve_lane(lane, steps))
+                found += self._solve_anchored(lane, steps)
             self.context.report(1 / self.stage.lanes)
         return concatenate(*found)
+
+    def _solve_anchored(self, lane: Subproblems, steps: int) -> list[Points]:
+        """With validation data, the archive's losses are not those that a solve sees."""
+        if self.context.validation is None:
+            return [self._solve_lane(lane, steps)]
+        found = [self._solve_lane(self._anchored(lane, lane.x), steps)]
+        if lane.is_chebyshev or not len(found[0].x):
+            return found
+        # An end on the validation data may lie anywhere short of the end on the training data.
+        limits = np.geomspace(*SHORT_SHARE, SHORT_STOPS + 1)
+        for share in self.context.rng.uniform(limits[:-1], limits[1:]):
+            short = self._anchored(lane, lane.x + share * (found[0].x[0] - lane.x))
+            found.append(self._solve_lane(short._replace(is_chebyshev=np.array(True)), steps))
+        return found
+
+    def _anchored(self, lane: Subproblems, x: np.ndarray) -> Subproblems:
+        losses = self.functions.values(x)[: self.functions.q]
+        return lane._replace(x=x, reference=np.where(np.isfinite(losses), losses, lane.reference))
 
     def evidence(self, archive: Archive) -> Evidence | None:
         failed = 1 - np.mean(self.outcomes)

@@ -133,6 +133,8 @@ class GradientSolver(LocalSolver):
             # Relax and round: some whole numbers move freely, then all stay while the rest adapt.
             x = subproblems.x
             some = is_fixed & (rng.random(x.shape) < rng.uniform(*FIXED_SHARE, lanes))
+            # A lane for one objective alone is the only way out of another's minimum.
+            some &= (subproblems.weights > 0).all(axis=1, keepdims=True)
             x = self._descend(self._rounded(subproblems, x, some), steps, is_final, some).x
             subproblems = self._rounded(subproblems, x, is_fixed)
         output = self._descend(subproblems, steps, is_final, is_fixed)

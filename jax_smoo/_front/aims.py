@@ -1,0 +1,127 @@
+"""What lanes minimise, as one value.
+
+Weights mean nothing without the scale and the settings that they were run under. So all code that
+slices, joins, reorders, stores or continues lanes does it through `Aims`. A new field goes here.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+
+from jax_smoo._base.types import Array, PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Aims:
+    # The frequencies or the weights; `(lanes, q)`.
+    rows: Array
+    are_weights: bool
+    # What the objectives are divided by: `(q,)`, or `(lanes, q)` if the lanes differ in that.
+    scale: Array | None
+    # The columns of `by_lane`, with NaN where a lane has the solver's own value.
+    settings: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, front: Mapping[str, PyTree]) -> Self:
+        """Reads the fields of a front."""
+        settings = front["by_lane"] or {}
+        return cls(front["frequencies"], front["_has_weights"], front["scale"], settings)
+
+    def as_fields(self) -> dict[str, PyTree]:
+        """The same fields, to make a front with."""
+        return {
+            "frequencies": self.rows,
+            "_has_weights": self.are_weights,
+            "scale": self.scale,
+            "by_lane": dict(self.settings) or None,
+        }
+
+    @classmethod
+    def of_one(cls, solution: Mapping[str, PyTree]) -> Self:
+        """Reads the fields of a solution, which may be traced. Only its dtype tells weights."""
+        rows = _with_lane_axis(solution["frequencies"])
+        settings = {name: _with_lane_axis(x) for name, x in (solution["by_lane"] or {}).items()}
+        return cls(rows, rows.dtype.kind == "f", solution["scale"], settings)
+
+    def fields_of_lane(self, lane: int | np.ndarray) -> dict[str, PyTree]:
+        """Those of that lane's solution."""
+        return {
+            "frequencies": self.rows[lane],
+            "scale": None if self.scale is None else self.scales[lane].copy(),
+            "by_lane": {name: column[lane] for name, column in self.settings.items()} or None,
+        }
+
+    def stored(self) -> tuple[dict[str, object], dict[str, Array | None]]:
+        """Its entries in a file's header, and its arrays there."""
+        header = {"weights": self.are_weights, "by_lane": list(self.settings)}
+        columns = {f"by_lane_{i}": column for i, column in enumerate(self.settings.values())}
+        return header, {"frequencies": self.rows, "scale": self.scale, **columns}
+
+    @classmethod
+    def restored(cls, header: Mapping[str, PyTree], arrays: Mapping[str, Array]) -> Self:
+        names = header.get("by_lane", ())
+        settings = {name: arrays[f"by_lane_{i}"] for i, name in enumerate(names)}
+        are_weights = header.get("weights", False)
+        return cls(arrays["frequencies"], are_weights, arrays.get("scale"), settings)
+
+    @property
+    def scales(self) -> np.ndarray:
+        """Each lane's scale, with ones for none; `(lanes, q)`."""
+        return np.broadcast_to(1.0 if self.scale is None else self.scale, self.rows.shape)
+
+    @property
+    def has_several_scales(self) -> bool:
+        return self.scale is not None and self.scale.ndim == 2
+
+    def take(self, lanes: np.ndarray) -> "Aims":
+        scale = _simplest(self.scales[lanes]) if self.has_several_scales else self.scale
+        settings = {name: column[lanes] for name, column in self.settings.items()}
+        return Aims(self.rows[lanes], self.are_weights, scale, settings)
+
+    def reordered(self, order: Sequence[int]) -> "Aims":
+        """With the objectives of these numbers first, second, and so on."""
+        scale = None if self.scale is None else self.scale[..., np.asarray(order)]
+        return dataclasses.replace(self, rows=self.rows[:, np.asarray(order)], scale=scale)
+
+    @staticmethod
+    def joined(parts: Sequence["Aims"]) -> "Aims":
+        scale = parts[0].scale
+        is_shared = all(np.array_equal(np.asarray(x.scale), np.asarray(scale)) for x in parts)
+        if parts[0].has_several_scales or not is_shared:
+            scale = _simplest(np.concatenate([part.scales for part in parts]))
+        names = dict.fromkeys(name for part in parts for name in part.settings)
+        return Aims(
+            rows=np.concatenate([part.rows for part in parts]),
+            are_weights=any(part.are_weights for part in parts),
+            scale=scale,
+            settings={name: np.concatenate([x._column(name) for x in parts]) for name in names},
+        )
+
+    def _column(self, name: str) -> Array:
+        return self.settings.get(name, np.full(len(self.rows), np.nan))
+
+    def on_scale(self, scale: Array | None) -> "Aims":
+        """The same trade-offs under another scale. Each row keeps its sum."""
+        other = dataclasses.replace(self, scale=scale)
+        if np.array_equal(self.scales, other.scales):
+            return other
+        rows = self.rows * other.scales / self.scales
+        sums = self.rows.sum(axis=1, keepdims=True) / rows.sum(axis=1, keepdims=True)
+        return dataclasses.replace(other, rows=rows * sums)
+
+    def on_one_scale(self) -> "Aims":
+        """With rows that can be compared: under the first lane's scale, if the lanes' differ."""
+        return self.on_scale(self.scales[0]) if self.has_several_scales else self
+
+
+def _with_lane_axis(entry: PyTree) -> Array:
+    return (entry if hasattr(entry, "dtype") else np.asarray(entry))[None]
+
+
+def _simplest(scales: np.ndarray) -> np.ndarray | None:
+    """None or a single row, if that says as much."""
+    if (scales == 1).all():
+        return None
+    return np.array(scales[0] if (scales == scales[0]).all() else scales)

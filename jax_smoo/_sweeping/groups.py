@@ -1,0 +1,78 @@
+"""Lanes in one loop share their minibatches and their scale. Others run as sweeps apart."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_smoo._base.shuffling import seed_of
+from jax_smoo._base.tracing import Static, is_traced
+from jax_smoo._base.trees import take
+from jax_smoo._base.types import Array, Params
+from jax_smoo._diagnostics.convergence import RunRecord
+from jax_smoo._front.front import Front
+from jax_smoo._front.history import of_one_length
+from jax_smoo._problem.checked import CheckedProblem
+from jax_smoo._sweeping.job import SEED, Job, RunOptions
+
+Run: TypeAlias = Callable[[Job, RunOptions], tuple[Front, RunRecord]]
+
+
+def in_groups(run: Run, job: Job, options: RunOptions) -> tuple[Front, RunRecord]:
+    """The lanes in their order, and the first group's record."""
+    if SEED not in job.by_lane and not job.has_several_scales:
+        return run(job, options)
+    groups, fronts, records = _groups(job), list[Front](), list[RunRecord]()
+    for name, lanes in groups.items():
+        folder = options.checkpoint and f"{os.fspath(options.checkpoint)}/{name}"
+        front, record = run(of_lanes(job, lanes), dataclasses.replace(options, checkpoint=folder))
+        if isinstance(job.factors, Static):
+            # One scale for all, or equal rows would mean different trade-offs.
+            job = dataclasses.replace(job, factors=np.asarray(record.shared.factors, np.float64))
+        fronts.append(front)
+        records.append(record)
+    if job.every is not None:
+        histories = of_one_length([front.history for front in fronts if front.history])
+        fronts = [dataclasses.replace(f, history=h) for f, h in zip(fronts, histories, strict=True)]
+    return Front.concatenate(fronts)[np.argsort(np.concatenate([*groups.values()]))], records[0]
+
+
+def _groups(job: Job) -> dict[str, np.ndarray]:
+    """Their lanes, by the name of their checkpoint's folder."""
+    parts = []
+    if SEED in job.by_lane:
+        parts.append([f"seed-{seed:.0f}" for seed in job.by_lane[SEED]])
+    if job.has_several_scales:
+        numbers = np.unique(np.asarray(job.factors), axis=0, return_inverse=True)[1]
+        parts.append([f"scale-{number}" for number in numbers.ravel()])
+    names = np.array(["-".join(words) for words in zip(*parts, strict=True)])
+    return {name: np.flatnonzero(names == name) for name in dict.fromkeys(names.tolist())}
+
+
+def of_lanes(job: Job, lanes: np.ndarray) -> Job:
+    """The job of some lanes of one group."""
+    fields = "frequencies", "weights", "starts", "by_lane"
+    job = dataclasses.replace(job, **{name: take(getattr(job, name), lanes) for name in fields})
+    if job.has_several_scales:
+        job = dataclasses.replace(job, factors=np.asarray(job.factors)[lanes[0]])
+    key, starts = job.key, job.starts
+    if SEED in job.by_lane:
+        key, starts = seeded(job.problem, key, starts, job.by_lane[SEED][0])
+    return dataclasses.replace(job, starts=starts, key=key, watched=())
+
+
+def seeded(
+    problem: CheckedProblem, key: jax.Array, starts: Params, seed: Array
+) -> tuple[jax.Array, Params]:
+    """The key and the starts of lanes with this seed, which is NaN for those without one."""
+    if is_traced(seed):
+        key = jnp.where(jnp.isnan(seed), key, jax.random.fold_in(key, seed.astype(np.uint32)))
+    elif np.isnan(seed):
+        return key, starts
+    else:
+        key = jax.random.fold_in(key, np.uint32(seed))
+    return key, None if starts is None else problem.model.reseeded(starts, seed_of(key))
