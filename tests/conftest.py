@@ -1,4 +1,5 @@
 import contextlib
+import importlib.util
 import os
 from pathlib import Path
 
@@ -62,6 +63,20 @@ def compilations():
             jax.monitoring.unregister_event_duration_listener(note)
 
     return watch
+
+
+@pytest.fixture
+def ipopt():
+    if importlib.util.find_spec("ipyopt") is None:
+        pytest.skip("install the extra sparse")
+
+
+def pytest_sessionfinish(session):
+    """CI has all that the tests need, so there a skipped test is a fault."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("JAX_SMOO_NO_SKIPS") and reporter and reporter.stats.get("skipped"):
+        reporter.write_line("JAX_SMOO_NO_SKIPS is set, and tests were skipped.", red=True)
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
 @pytest.fixture(scope="session")

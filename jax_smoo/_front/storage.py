@@ -128,7 +128,8 @@ class Format(NamedTuple):
         if name != self.name:
             owner = next((x.owner for x in (FRONT, PARETO_SET) if x.name == name), None)
             way = f"call smoo.{owner}.load" if owner else f"see {self.owner}.save"
-            raise ValueError(f"{path} is an archive, but not a saved {self.noun}; {way}.")
+            maybe = "" if owner else "damaged, or "
+            raise ValueError(f"{path} is {maybe}an archive, but not a saved {self.noun}; {way}.")
         raise ValueError(
             f"{path} has format version {header['version']}, newer than this jax_smoo reads "
             f"({self.version}); upgrade jax_smoo."

@@ -111,7 +111,7 @@ def _in_own_shapes(what: Static[tuple[Transformation, Group]], params: Params) -
     """If this trial fails too, all that is known is what tracing one update shows."""
     optimizer, trainable = what.value
     part = trainable.take(params, 0)
-    if optax.tree.size(part) <= MAX_NUMBERS:
+    if sum(x.size for x in jax.tree.leaves(part)) <= MAX_NUMBERS:
         with _tolerantly():
             if found := _try_out(optimizer, _made_up(part)):
                 return found

@@ -58,6 +58,7 @@ class Archive:
 
     points: Points
     normalisation: Normalisation
+    _choices: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.points.x)
@@ -97,8 +98,14 @@ class Archive:
             kept = kept[spreading.thinned(normalisation(losses[kept]), capacity)]
         return cls(take(points, kept), normalisation)
 
+    def chosen(self, count: int) -> np.ndarray:
+        """The numbers of so many well-spread points. For a surface that is slow, so it is kept."""
+        if count not in self._choices:
+            self._choices[count] = spreading.spread(self.normalised, count)
+        return self._choices[count]
+
     def spread(self, count: int) -> Points:
-        return take(self.points, spreading.spread(self.normalised, count))
+        return take(self.points, self.chosen(count))
 
 
 def _without_outliers(losses: np.ndarray, rounding: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.trees import concatenate, take
-from jax_smoo._pareto import spreading
 from jax_smoo._pareto.archive import Archive, Points
+from jax_smoo._pareto.far_points import FarPoints
 from jax_smoo._pareto.settling import Settling
 from jax_smoo._pareto.solvers.interface import Context, Evidence, LocalSolver, Stage, Stall
 from jax_smoo._pareto.subproblems import Decomposition, Subproblems
@@ -28,8 +28,8 @@ FEW_ADDED = 0.2
 EDGE_SHARE = 0.5
 # The share of them that start elsewhere while the front is a single point.
 STUCK_RESTARTS = 0.5
-# The most rounds for far points. They go on while one narrows a range to this share of itself.
-FAR_ROUNDS, NARROWED = 3, 0.9
+# The most rounds for far points.
+FAR_ROUNDS = 4
 
 
 class Search:
@@ -101,6 +101,8 @@ class Search:
         archive = self._polish(stage, solver)
         is_minimal = archive.is_feasible and self.context.validation is None
         self.evidence = solver.evidence(archive) if is_minimal else None
+        if archive.is_feasible:
+            self.archive = self._with_checked_normals(archive, stage, solver)
         yield
 
     def _search(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
@@ -126,13 +128,11 @@ class Search:
         if stage.is_serial or self.context.validation is not None or not is_surface:
             return
         for _ in range(FAR_ROUNDS):
-            decomposition = self._decomposition()
-            if (far := decomposition.far_points(stage.lanes)) is None:
+            far = FarPoints(self._decomposition())
+            if not len(far.numbers):
                 return
-            archive = self._add(stage, self._solve(solver, far, stage.steps, True))
-            before, after = (x.normalisation.span for x in (decomposition.archive, archive))
-            if (after > NARROWED * before).all():
-                return
+            found = self._solve(solver, far.subproblems(stage.lanes), stage.steps, True)
+            self._add(stage, found, without=far.are_replaced(found))
 
     def _fill(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
         """Adds points until there are enough to choose from, or its lanes run out."""
@@ -168,7 +168,7 @@ class Search:
     def _polish(self, stage: Stage, solver: LocalSolver) -> Archive:
         """Improves the points that would be returned now."""
         decomposition = self._decomposition()
-        chosen = spreading.spread(decomposition.archive.normalised, self.points)
+        chosen = decomposition.archive.chosen(self.points)
         count = math.ceil(len(chosen) / stage.lanes)
         if not stage.is_serial:
             # The spare lanes of the last round cost nothing.
@@ -178,6 +178,13 @@ class Search:
             for some in np.array_split(chosen, count)
         ]
         return self._add(stage, concatenate(*found))
+
+    def _with_checked_normals(self, archive: Archive, stage: Stage, solver: LocalSolver) -> Archive:
+        """They become the lanes' weights, under which a sweep may go on from them."""
+        chosen, normal = archive.chosen(self.points), archive.points.normal.copy()
+        for some in np.array_split(chosen, math.ceil(len(chosen) / stage.lanes)):
+            normal[some] = solver.normals(take(archive.points, some), archive.normalisation.span)
+        return dataclasses.replace(archive, points=archive.points._replace(normal=normal))
 
     def _solve(
         self, solver: LocalSolver, subproblems: Subproblems, steps: int, is_final: bool = False
@@ -207,10 +214,18 @@ class Search:
         assert self.archive is not None
         return Decomposition(self.archive, self.context.region, self.context.rng)
 
-    def _add(self, stage: Stage, found: Points, capacity: int | None = None) -> Archive:
+    def _add(
+        self,
+        stage: Stage,
+        found: Points,
+        capacity: int | None = None,
+        without: np.ndarray | None = None,
+    ) -> Archive:
+        """`without` marks points of the archive to drop."""
         # Values on a sample of the rows cannot be compared with those on all of them.
         if self.archive is not None and self.is_sampled == stage.is_sampled:
-            found = concatenate(self.archive.points, found)
+            old = self.archive.points if without is None else take(self.archive.points, ~without)
+            found = concatenate(old, found)
         elif self.archive is not None:
             self.settling.fronts = [found.losses[:0]]
         if not len(found.x):

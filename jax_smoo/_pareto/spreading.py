@@ -14,6 +14,8 @@ from jax_smoo._pareto.normalisation import distances, least_distances, volumes_a
 AREA_SHARE, VOLUME_SHARE = 0.15, 0.6
 # Along so many rays the hypervolume is estimated.
 RAYS = 2048
+# The most points whose volumes along them are held at once.
+VOLUMES_KEPT = 2000
 # With more objectives than these, no number of points covers a front evenly. So more of them go by
 # hypervolume, which then takes more rays.
 FEW_OBJECTIVES = 6
@@ -107,6 +109,7 @@ def _by_volume(normalised: np.ndarray, chosen: list[int], count: int) -> list[in
     """Lazy greedy hypervolume subset selection: a gain can only fall, so few are redone."""
     rays = RAYS * math.ceil(normalised.shape[1] / FEW_OBJECTIVES) ** 2
 
+    @functools.lru_cache(VOLUMES_KEPT)
     def volumes_of(point: int) -> np.ndarray:
         return volumes_along_rays(normalised[point : point + 1], rays)[0]
 

@@ -37,9 +37,6 @@ RIM_DISTANCE = 0.05
 CANDIDATES_PER_LANE, CANDIDATE_SHARE, CANDIDATE_BLUR = 4, (0.2, 0.6), (0.3, 1)
 # Polishing takes its step size from the distance to one of so many nearest points.
 NEAR_NEIGHBOURS = 4
-# A point is far if an objective lies FAR times as high above its best as at this quantile of the
-# points. To bring it down, a lane gives up at most FAR_WORTH of the other objectives' ranges.
-USUAL_QUANTILE, FAR, FAR_WORTH = 0.75, 2, (1e-4, 1e-2)
 
 # How far a lane may have to go where there is no neighbour to tell: in normalised losses, and in
 # widths of the region. Between neighbours it is at least LEAST_DISTANCE.
@@ -148,30 +145,6 @@ class Decomposition:
         in_place = self._between(chosen, neighbours, np.zeros(len(chosen)))
         return in_place._replace(is_anchored=np.ones(len(chosen), bool))
 
-    def far_points(self, count: int) -> Subproblems | None:
-        """Lanes that bring far points nearer, where that costs the other objectives nothing.
-
-        A lane that gave an objective no weight may leave it anywhere. On an edge no neighbour shows
-        that point to be a poor trade, so it would stay and stretch the ranges.
-        """
-        losses, ideal = self.archive.points.losses, self.archive.normalisation.ideal
-        usual = np.quantile(losses - ideal, USUAL_QUANTILE, axis=0)
-        farness = (losses - ideal) / np.where(usual > 0, usual, np.inf)
-        far = np.flatnonzero(farness.max(axis=1) > FAR)
-        if not len(far):
-            return None
-        chosen = np.resize(far[np.argsort(-farness[far].max(axis=1))], count)
-        is_far, in_place = farness[chosen] > FAR, self.polishing(chosen)
-        worth = log_uniform(self.rng, *FAR_WORTH, (count, 1))
-        # The far points have stretched the archive's own scales.
-        scale = np.where(usual > 0, usual, in_place.scale)
-        normal = np.maximum(shares(in_place.parent.normal * scale), LEAST_WEIGHT)
-        return in_place._replace(
-            scale=np.where(is_far, (losses[chosen] - ideal) / worth, scale),
-            weights=np.where(is_far, 1, normal),
-            distance=np.full(count, LEAST_DISTANCE),
-        )
-
     def _extensions(self, count: int) -> Subproblems:
         """Half of these improve a point where it is, and half go on away from a neighbour."""
         first = self.rng.integers(len(self.archive), size=count)
@@ -264,8 +237,9 @@ class Decomposition:
         """Another point for each: mostly a near one, and now and then any of the `most` nearest."""
         normalised, size = self.archive.normalised, len(self.archive)
         ranks = log_uniform(self.rng, 1, min(most or size, size), len(points))
-        order = distances(normalised[points], normalised).argsort(axis=1)
-        return order[np.arange(len(points)), np.minimum(ranks.astype(int), size - 1)]
+        ranks = np.minimum(ranks.astype(int), size - 1)
+        rows = zip(distances(normalised[points], normalised), ranks, strict=True)
+        return np.array([np.argpartition(row, rank)[rank] for row, rank in rows], int)
 
     def _between(self, first: np.ndarray, second: np.ndarray, share: np.ndarray) -> Subproblems:
         """With reference points at `share` of the way from each first point to its second."""

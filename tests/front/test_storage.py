@@ -1,5 +1,9 @@
 import collections
+import io
 import json
+import os
+import stat
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -85,3 +89,46 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         front_of([[3, 4]]).save(path)
     assert list(tmp_path.iterdir()) == [path]
     assert smoo.Front.load(path).values.tolist() == [[1, 2]]
+
+
+def test_any_damaged_byte_gives_the_same_front_or_our_own_error(tmp_path):
+    with_params(ARRAY).save(path := tmp_path / "f.npz")
+    whole, random, errors = path.read_bytes(), np.random.default_rng(0), set()
+    # Every byte of the directory at the end, which no checksum covers, and some before it.
+    directory = whole.index(b"PK\x01\x02")
+    for place in [*random.integers(directory, size=300), *range(directory, len(whole))]:
+        damaged = bytearray(whole)
+        damaged[place] ^= 1 << random.integers(8)
+        path.write_bytes(damaged)
+        try:
+            front = smoo.Front.load(path)
+        except ValueError as error:
+            errors.add(str(error))
+        else:
+            assert_same_bits((front.params, front.values), (ARRAY, np.eye(2)))
+    assert errors
+    assert all(text.startswith(str(path)) and "damaged" in text for text in errors)
+
+
+def test_saving_again_keeps_permissions_and_follows_a_link(tmp_path):
+    (tmp_path / "store").mkdir()
+    link, target = tmp_path / "latest", tmp_path / "store" / ("f" * 250)
+    link.symlink_to(target)
+    front_of([[1, 2]]).save(link)
+    target.chmod(0o640)
+    front_of([[3, 4]]).save(link)
+    assert link.is_symlink()
+    assert stat.S_IMODE(target.stat().st_mode) == 0o640
+    assert smoo.Front.load(target).values.tolist() == [[3, 4]]
+    assert list(target.parent.iterdir()) == [target]
+
+
+def test_a_pipe_is_written_to_and_a_folder_refused(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor() as pool:
+        content = pool.submit(pipe.read_bytes)
+        front_of([[1, 2]]).save(pipe)
+    assert pipe.is_fifo()
+    assert np.load(io.BytesIO(content.result()))["values"].tolist() == [[1, 2]]
+    with pytest.raises(IsADirectoryError, match="name a file in it"):
+        front_of([[1, 2]]).save(tmp_path)

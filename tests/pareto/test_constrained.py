@@ -1,7 +1,8 @@
 """`pareto` with many constraints, through each of its solvers, against closed forms."""
 
 import functools
-import importlib.util
+import os
+import signal
 import sys
 
 import jax
@@ -13,7 +14,7 @@ from scipy import optimize
 
 import jax_smoo as smoo
 from jax_smoo._pareto import plan
-from jax_smoo._pareto.constrained import solver
+from jax_smoo._pareto.constrained import scalarised, solver
 from tests.pareto.test_pareto import KEY, WAY, score
 
 pytestmark = [
@@ -31,8 +32,8 @@ def installed(request, monkeypatch):
     """The solver that a problem of over 30 variables gets, without the extra and with it."""
     if request.param == "SLSQP":
         monkeypatch.setitem(sys.modules, "ipyopt", None)
-    elif importlib.util.find_spec("ipyopt") is None:
-        pytest.skip("install the extra sparse")
+    else:
+        request.getfixturevalue("ipopt")
     return request.param
 
 
@@ -239,6 +240,7 @@ def test_a_stall_without_a_solver_to_hand_over_to_says_what_is_missing(monkeypat
         front = smoo.pareto(problem, key=KEY, projection=optax.projections.projection_non_negative)
     assert front.values[0, 0] > 1.1 * cheapest
     monkeypatch.setitem(sys.modules, "ipyopt", None)
+    monkeypatch.setattr(solver, "SLSQP_PREFERRED", 10)
     monkeypatch.setattr(solver, "SLSQP_AT_MOST", 10)
     with pytest.warns(smoo.ConvergenceWarning, match=rf"{cause}.*\[sparse\]"):
         smoo.pareto(problem, key=KEY)
@@ -284,3 +286,65 @@ def test_a_simulator_that_objectives_and_constraints_call_runs_once(form):
     path = simulate(problem.init)
     expected = [one(problem.init, None, 0), one(problem.init, None, 1), *path - 2, path[-1]]
     np.testing.assert_allclose(outputs(problem.init), np.array(expected), rtol=1e-6)
+
+
+@pytest.mark.parametrize("package", ["asdex", "ipyopt"])
+@pytest.mark.usefixtures("ipopt")
+def test_an_extra_that_fails_to_import_is_named_once_and_done_without(
+    package, tmp_path, monkeypatch
+):
+    (tmp_path / f"{package}.py").write_text("raise AttributeError('made for another JAX')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, package, raising=False)
+    with pytest.warns(RuntimeWarning, match=f"{package} cannot be .*made for another JAX") as said:
+        front = smoo.pareto(spheres(2), key=KEY, points=5)
+    assert len(said) == 1
+    assert "SLSQP" in repr(front)
+    np.testing.assert_allclose(np.linalg.norm(front.values, axis=1), 1, atol=1e-4)
+    monkeypatch.setattr(solver, "SLSQP_AT_MOST", 30)
+    if package == "ipyopt":
+        with pytest.raises(ImportError, match="needs IPOPT, and .*made for another JAX"):
+            smoo.pareto(spheres(2), key=KEY)
+    else:
+        with pytest.warns(RuntimeWarning, match="dense derivatives"):
+            front = smoo.pareto(spheres(2), key=KEY, points=3)
+        assert "IPOPT" in repr(front)
+        np.testing.assert_allclose(np.linalg.norm(front.values, axis=1), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("inside", ["cost", "gradient", "hessian"])
+@pytest.mark.usefixtures("ipopt")
+def test_ctrl_c_and_errors_get_past_ipopt(inside, monkeypatch):
+    function, handler = getattr(scalarised.Scalarised, inside), signal.getsignal(signal.SIGINT)
+
+    def searched(event):
+        calls = []
+
+        def on_the_third_call(*args):
+            calls.append(len(calls) == 2 and event())
+            return function(*args)
+
+        monkeypatch.setattr(scalarised.Scalarised, inside, on_the_third_call)
+        return smoo.pareto(spheres(2), key=KEY, points=5)
+
+    with pytest.raises(ZeroDivisionError):
+        searched(lambda: 1 / 0)
+    assert signal.getsignal(signal.SIGINT) is handler
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.warns(smoo.ConvergenceWarning, match="was interrupted"):
+            searched(lambda: os.kill(os.getpid(), signal.SIGINT))
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def test_with_validation_data_the_solver_reaches_that_fronts_ends():
+    """The front is x from -2 to 2 on the training rows, and from -0.6 to 0.6 on the others."""
+
+    def objectives(x, batch):
+        return jnp.stack([((x - batch.mean()) ** 2).sum(), ((x + batch.mean()) ** 2).sum()])
+
+    rows, all_equal = np.full(4, 2.0), lambda x, _: jnp.diff(x)
+    problem = smoo.Problem(objectives, np.full(22, 0.1), rows, equalities=all_equal)
+    x = smoo.pareto(problem, key=KEY, points=20, best_on=0.3 * rows).params[:, 0]
+    np.testing.assert_allclose([x.min(), x.max()], [-0.6, 0.6], atol=0.1)

@@ -61,6 +61,7 @@ def test_whole_numbers_beside_real_ones(is_constrained):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:pareto had not settled")
 def test_choices_that_one_subproblem_cannot_settle_are_settled_by_the_next():
     """Machines share a load. Those that run take parts of it in proportion to their sizes."""
     fixed, sizes = np.random.default_rng(3).uniform(1, 3, (2, 8))
@@ -74,7 +75,8 @@ def test_choices_that_one_subproblem_cannot_settle_are_settled_by_the_next():
     )  # fmt: skip
     choices = np.array(list(itertools.product([0, 1], repeat=8)))[1:]
     exact = moocore.filter_dominated(np.stack([choices @ fixed, 1 / (choices @ sizes)], axis=1))
-    assert score(smoo.pareto(problem, key=KEY, points=20, effort=0.1).values, exact) > 0.995
+    # At this effort, keys and rounding give scores from 0.992 to 1, and settle half of the time.
+    assert score(smoo.pareto(problem, key=KEY, points=20, effort=0.1).values, exact) > 0.99
 
 
 @pytest.mark.slow
@@ -89,7 +91,7 @@ def test_whole_numbers_without_bounds():
 @pytest.mark.slow
 def test_rounding_by_hand_is_warned_of():
     problem = smoo.Problem(lambda x, _: wells(jnp.round(x), None), jnp.zeros(3), bounds=(-2, 2))
-    with pytest.warns(smoo.ConvergenceWarning, match=r"gradient of f0 was zero.*integer="):
+    with pytest.warns(smoo.ConvergenceWarning, match=r"f1. has no gradient.*integer="):
         smoo.pareto(problem, key=KEY, effort=0.2)
 
 
@@ -127,3 +129,27 @@ def test_only_pareto_without_a_projection_takes_them():
 def test_the_problem_passes_through_jit():
     problem = smoo.Problem(wells, np.array([0, 2]), integer=True)
     np.testing.assert_allclose(jax.jit(lambda p: p.evaluate(p.init))(problem), [5, 1])
+
+
+@pytest.mark.slow
+def test_an_end_that_gains_little_is_kept_if_it_has_other_whole_numbers():
+    """Only the last size has no excess, and the one before it next to none."""
+    excess = np.float32([3e6, 2e6, 9e5, 3e5, 2e5, 9e4, 4e4, 0.5, 0, 0])
+
+    def objectives(x, _):
+        return jnp.stack([x[0] + (x[1] - 0.3) ** 2, jnp.interp(x[0], np.arange(10.0), excess)])
+
+    problem = smoo.Problem(objectives, jnp.ones(2), bounds=(0, 9), integer=np.array([True, False]))
+    front = smoo.pareto(problem, key=KEY)
+    np.testing.assert_allclose(front.values, np.c_[np.arange(9), excess[:9]], atol=0.02)
+
+
+@pytest.mark.slow
+def test_noisy_steps_leave_a_start_that_is_one_objectives_minimum():
+    def objectives(x, batch):
+        return jnp.stack([x @ x, ((x - batch.mean()) ** 2).sum()])
+
+    rows = np.full(4, 2, np.float32)
+    problem = smoo.Problem(objectives, jnp.zeros(3), rows, bounds=(0, 9), integer=True)
+    front = smoo.pareto(problem, key=KEY, best_on=rows)
+    assert front.params.sum(axis=1).tolist() == list(range(7))

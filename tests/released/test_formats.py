@@ -14,7 +14,7 @@ import pytest
 
 import jax_smoo as smoo
 from jax_smoo._sweeping.checkpoint import Checkpoint
-from tests.cases import assert_close, assert_same_bits, output_of, python
+from tests.cases import assert_close, assert_same_bits, output_of, parabolas, python
 
 FOLDER = Path(__file__).parent.parent / "formats"
 ROWS = np.arange(20, dtype=np.float32).reshape(10, 2) % 7
@@ -35,6 +35,24 @@ def test_front_1():
     assert (front.ok.tolist(), front.frequencies.tolist()) == ([True, False], [[1, 3], [4, 0]])
     assert (front.scale.tolist(), front.history.iterations.tolist()) == ([1, 10], [0, 5])
     assert front.history.values.tolist() == np.arange(8).reshape(2, 2, 2).tolist()
+
+
+def test_front_4_from_a_set_without_its_problem():
+    """d219ccc told by the note that such lanes are sound."""
+    front = smoo.Front.load(FOLDER / "front-4-no-values.npz").evaluate(parabolas())
+    assert front.ok.all()
+    assert_close(front.values, np.array([[0, 4], [1, 1]]), 0.02)
+
+
+def test_front_5():
+    front = smoo.Front.load(FOLDER / "front-5.npz")
+    assert front.frequencies.tolist() == [[1, 0.5], [0.25, 3]]
+    assert front.scale.tolist() == [[1, 10], [4, 1]]
+    np.testing.assert_array_equal(front.by_lane["step_size"], [0.1, np.nan])
+    assert front.ok.tolist() == [True, False]
+    evaluated = front.evaluate(parabolas())
+    assert evaluated.values.tolist() == [[6.25, 0.25], [1, 9]]
+    assert evaluated.ok.all()
 
 
 def checkpointed(**options):

@@ -107,10 +107,20 @@ def test_a_folder_of_other_things_is_left_alone(tmp_path):
 def test_a_newer_or_damaged_checkpoint(tmp_path, finished):
     manifest = (finished / "sweep.json").read_text()
     newer = json.dumps({**json.loads(manifest), "version": 2})
-    for text, message in ((newer, "upgrade jax_smoo"), (manifest[:40], "damaged")):
+    misspelt = (manifest.replace(name, name.upper()) for name in ("version", "probes", "chunk"))
+    damaged = [(text, "damaged") for text in (manifest[:40], *misspelt)]
+    for text, message in ((newer, "upgrade jax_smoo"), *damaged):
         (tmp_path / "sweep.json").write_text(text)
         with pytest.raises(ValueError, match=message):
             sweep(checkpoint=tmp_path)
+
+
+def test_damaged_lanes_give_our_own_error(tmp_path, finished):
+    folder = shutil.copytree(finished, tmp_path / "copy")
+    for file in folder.glob("lanes-*/**/*.ocdbt"):
+        file.write_bytes(file.read_bytes()[:20])
+    with pytest.raises(ValueError, match="is damaged or cannot be read"):
+        sweep(checkpoint=folder)
 
 
 @pytest.mark.parametrize("url", ["nosuch://bucket/run", Path("nosuch://bucket/run")])

@@ -116,11 +116,16 @@ def _parallel(
     return figure
 
 
+def _as_typed(title: str) -> str:
+    """Before Bokeh 3.10 gave titles a type for HTML, the table read any title as HTML."""
+    has_html_type = models.TableColumn.lookup("title").property.is_valid(models.dom.HTML(""))
+    return title if has_html_type else html.escape(title)
+
+
 def _table(columns: list[ShownColumn], states: list[str]) -> models.DataTable:
     def entry(field: str, title: str, letters: int, template: str) -> models.TableColumn:
-        # The table reads a title as HTML.
         return models.TableColumn(
-            field=field, title=html.escape(title), width=40 + LETTER * max(len(title), letters),
+            field=field, title=_as_typed(title), width=40 + LETTER * max(len(title), letters),
             formatter=models.HTMLTemplateFormatter(template=f"<%- {template} %>"),
         )  # fmt: skip
 

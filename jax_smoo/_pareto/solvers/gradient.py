@@ -1,5 +1,6 @@
 """The host's half of the solvers that descend on a merit function: from subproblems to points."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -228,17 +229,31 @@ class GradientSolver(LocalSolver):
         self.is_flat = ~has_gradient[:q].any(axis=1)
         region.keep_still(has_gradient.any(axis=0) & ~self.is_idle)
 
+    def normals(self, points: Points, span: np.ndarray) -> np.ndarray:
+        region, is_equality = self.context.region, self.penalties.is_equality
+        if len(is_equality) > stationarity.MOST_CONSTRAINTS:
+            return points.normal
+
+        def evaluate(x: np.ndarray, weights: np.ndarray | None) -> LaneOutput:
+            carried = take(points.carried, np.arange(len(x)) // (len(x) // len(points.x)))
+            return self._evaluate(x, carried, weights, is_rough=True)
+
+        units = self._units(points.x, shares(points.normal * span) / span) * ~region.is_integer
+        sizes = np.concatenate([span, self.context.scales.constraints])
+        return stationarity.fitted_normals(evaluate, points, units, sizes, is_equality, region)
+
+    def _units(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The scale of each parameter near the points `x`, under each row of weights."""
+        if self.curvature is None:
+            return np.tile(self.context.region.widths(x), (len(weights), 1))
+        return self.curvature.step_scale(weights, self.context.region)
+
     def evidence(self, archive: Archive) -> Evidence | None:
         region, scales, q = self.context.region, self.context.scales, len(self.is_flat)
         points = stationarity.tested(archive)
 
         def evaluate(x: np.ndarray, weights: np.ndarray | None) -> LaneOutput:
             return self._evaluate(x, points.carried, weights, is_rough=True)
-
-        def units(weights: np.ndarray) -> np.ndarray:
-            if self.curvature is None:
-                return np.tile(region.widths(points.x), (len(weights), 1))
-            return self.curvature.step_scale(weights, region)
 
         varies = np.ptp(archive.points.losses, axis=0) > 0
         for k in np.flatnonzero(self.is_flat & (varies | self.is_flat.all())).tolist():
@@ -251,7 +266,7 @@ class GradientSolver(LocalSolver):
             return Evidence(Stall.INFEASIBLE_LANES, 1 - share)
         found = stationarity.evidence(
             evaluate,
-            units,
+            functools.partial(self._units, points.x),
             points,
             archive.normalisation.span,
             self.penalties.is_equality,

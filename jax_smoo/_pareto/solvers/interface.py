@@ -102,6 +102,10 @@ class LocalSolver:
         """The best point of each lane, if it is finite. A final round only fills or polishes."""
         raise NotImplementedError
 
+    def normals(self, points: Points, span: np.ndarray) -> np.ndarray:
+        """A last chance to correct those of the points that will be returned."""
+        return points.normal
+
     def evidence(self, archive: Archive) -> Evidence | None:
         """After its last round: None if its lanes did what they were meant to."""
         raise NotImplementedError

@@ -17,6 +17,7 @@ from jax_smoo._pareto.archive import Archive, Points
 from jax_smoo._pareto.region import Region
 from jax_smoo._pareto.solvers.interface import Context, Evidence, Stall
 from jax_smoo._pareto.solvers.rounds import LaneOutput
+from jax_smoo._pareto.subproblems import LEAST_WEIGHT
 from jax_smoo._problem.weights import shares
 
 # (points, weights of the objectives and constraints at each) -> their values and that gradient
@@ -35,6 +36,9 @@ DRIFT = 1e-2
 AT_A_BOUND = 1e-4
 # With more entries in that system of least squares, the test is left out.
 MOST_ENTRIES = 10**6
+# A point's normal is wrong if this share of the weighted gradients is left of their sum, and other
+# weights leave so many times less. With more constraints, finding that out takes too long.
+LEFT_OVER, FAR_LESS, MOST_CONSTRAINTS = 0.05, 10, 20
 
 
 def tested(archive: Archive) -> Points:
@@ -71,17 +75,55 @@ def evidence(
     return None
 
 
+def fitted_normals(
+    evaluate: Evaluate,
+    points: Points,
+    units: np.ndarray,
+    sizes: np.ndarray,
+    is_equality: np.ndarray,
+    region: Region,
+) -> np.ndarray:
+    """The points' normals, with those replaced that the gradients clearly contradict.
+
+    A start that happens to lie on the front has only a guess for one, and so has a lane that could
+    not improve on its first point.
+    """
+    q = points.normal.shape[1]
+    values, _, jacobians = _linearised(evaluate, points.x, units, sizes, region)
+    counts = np.ones(q, bool)
+    fitted = np.array(
+        [_multipliers(*at, counts, is_equality) for at in zip(jacobians, values, strict=True)]
+    )
+    reported = np.hstack([shares(points.normal * sizes[:q]), fitted[:, q:]])
+    left, least = (
+        np.linalg.norm(np.einsum("pk,pkn->pn", multipliers, jacobians), axis=1)
+        for multipliers in (reported, fitted)
+    )
+    whole = (np.abs(reported) * np.linalg.norm(jacobians, axis=2)).sum(axis=1)
+    is_wrong = (left > LEFT_OVER * whole) & (left > FAR_LESS * least)
+    normals = np.maximum(fitted[:, :q], LEAST_WEIGHT) / sizes[:q]
+    return np.where(is_wrong[:, None], normals, points.normal)
+
+
+def _linearised(
+    evaluate: Evaluate, x: np.ndarray, units: np.ndarray, sizes: np.ndarray, region: Region
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At each point: the scaled values, the units with 0 at a bound, and the Jacobian in those."""
+    count, n = x.shape
+    at = evaluate(x.repeat(len(sizes), axis=0), np.tile(np.diag(1 / sizes), (count, 1)))
+    values = _scaled(at, sizes)[:: len(sizes)]
+    units = np.where(np.minimum(x - region.low, region.high - x) > AT_A_BOUND * units, units, 0)
+    jacobians = at.first_gradient.reshape(count, -1, n) * units[:, None]
+    return values, units, np.nan_to_num(jacobians, posinf=0, neginf=0)
+
+
 def _gaps(
     evaluate: Evaluate, x: np.ndarray, counts: np.ndarray, units: np.ndarray, sizes: np.ndarray,
     is_equality: np.ndarray, region: Region,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """For each point: what its residual promises for a step of one unit, and what a step gains."""
     (count, n), q = x.shape, counts.shape[1]
-    at = evaluate(x.repeat(len(sizes), axis=0), np.tile(np.diag(1 / sizes), (count, 1)))
-    values = _scaled(at, sizes)[:: len(sizes)]
-    units = np.where(np.minimum(x - region.low, region.high - x) > AT_A_BOUND * units, units, 0)
-    jacobians = at.first_gradient.reshape(count, -1, n) * units[:, None]
-    jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
+    values, units, jacobians = _linearised(evaluate, x, units, sizes, region)
     multipliers = np.array(
         [_multipliers(*point, is_equality) for point in zip(jacobians, values, counts, strict=True)]
     )
