@@ -1,6 +1,7 @@
 """Runs the notebooks and stores their output: `python -m notebooks.refresh [FILE...]`."""
 
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import nbclient
@@ -9,9 +10,15 @@ import nbformat
 WIDGET = "application/vnd.jupyter.widget-view+json"
 
 
-def executed(file: Path) -> nbformat.NotebookNode:
-    """With fresh output, and without widgets, timings or the name of this Python."""
+def executed(file: Path, edits: Iterable[tuple[str, str]] = ()) -> nbformat.NotebookNode:
+    """With fresh output, and without widgets, timings or the name of this Python.
+
+    `edits` are pieces of its code, each with what to run in its place.
+    """
     notebook = nbformat.read(file, as_version=4)
+    for old, new in edits:
+        (cell,) = (cell for cell in notebook.cells if old in cell.source)
+        cell.source = cell.source.replace(old, new)
     metadata = {"kernelspec": notebook.metadata.kernelspec}
     folder = {"metadata": {"path": file.parent}}
     client = nbclient.NotebookClient(

@@ -27,6 +27,14 @@ MODULES = [
 ]
 # Setting up is what `.ci/run` itself does, and it runs the experiments with --quick.
 RUN_BY_CI = ("make ", "pip install ", "python -m experiments.")
+# In full it takes minutes, and tests/problem/models shows that this model learns.
+SHORTER = {
+    "7-pretrained-model.ipynb": [
+        ("[:88], [64]", "[:8], [4]"),
+        ("iterations=32", "iterations=2, check=False"),
+        ("length=24", "length=10"),
+    ]
+}
 
 
 @pytest.mark.slow
@@ -111,7 +119,7 @@ def test_notebooks(file, tmp_path, monkeypatch):
     # A path that leads nowhere keeps a notebook from downloading.
     for variable in {"JAX_SMOO_BEIJING", "JAX_SMOO_ADULT"} - set(os.environ):
         monkeypatch.setenv(variable, str(tmp_path / "none"))
-    assert_sound(executed(file))
+    assert_sound(executed(file, SHORTER.get(file.name, ())))
 
 
 @pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.name)

@@ -1,7 +1,9 @@
 """`smoo.pareto` with default arguments. Most parts need the extra `benchmark`."""
 
 import dataclasses
+import itertools
 import os
+import resource
 import time
 import warnings
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from experiments.pareto import classics, engineering, large_runs, learning, riva
 from experiments.pareto.designs import DESIGNS, Array, Design, Outcome
 
 SEEDS, RIVALS = 5, 2
+POINTS = 1000, 10_000
 TIMED = "re21 re24 re33 re37 zdt1 zdt3 kursawe schaffer bnh tnk welded_beam carside re42".split()  # noqa: SIM905
 RESCALED = ("re24", "tnk", "welded_beam", "can")
 
@@ -135,6 +138,26 @@ def thousand(run: common.Run) -> None:
     )
 
 
+def with_points(objectives: int, points: int) -> tuple[int, float, float]:
+    """How many it returns, its seconds, and this process's peak memory in GB, on Linux."""
+    centres = np.random.default_rng(0).normal(size=(objectives, 8)).astype(np.float32)
+    began = time.perf_counter()
+    problem = smoo.Problem(lambda x, _: ((x - centres) ** 2).sum(axis=1), np.zeros(8, np.float32))
+    front = smoo.pareto(problem, key=jax.random.key(0), points=points)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return len(front), time.perf_counter() - began, peak * 1024 / 1e9
+
+
+def many_points(run: common.Run) -> None:
+    rows = []
+    for objectives, points in [(2, 300)] if run.quick else itertools.product((2, 3), POINTS):
+        found, seconds, memory = common.in_new_process(
+            "experiments.pareto.__main__", "with_points", objectives, points
+        )
+        rows.append([objectives, f"{found:,}", f"{seconds:.0f}", f"{memory:.2f}"])
+    run.table("pareto-points", ["Objectives", "Points", "Seconds", "Peak memory, GB"], rows)
+
+
 def learning_problems(run: common.Run) -> None:
     rows = []
     for name in ["ridge_diabetes"] if run.quick else learning.TASKS:
@@ -159,6 +182,7 @@ def learning_problems(run: common.Run) -> None:
 
 if __name__ == "__main__":
     parts = {"designs": designs, "timing": timing, "units": units, "thousand": thousand}
+    parts["points"] = many_points
     large = {"large": large_runs.developed, "held-out": large_runs.held_out}
     large["casadi"] = large_runs.beside_casadi
     common.main(__doc__, parts | large | {"learning": learning_problems})

@@ -1,6 +1,6 @@
 """A sweep of generated objectives against the same steps, written in plain JAX.
 
-Set JAX_SMOO_EXAMPLES for more than two examples of each kind.
+Set JAX_SMOO_EXAMPLES to the number of examples of each kind, which is two by default.
 """
 
 import copy

@@ -1,6 +1,6 @@
 """Any two options together give the closed form's answer, or a clear refusal.
 
-By default each pair meets under one entry point. With JAX_SMOO_EXAMPLES=n it meets under every
+By default each pair meets under one entry point. With JAX_SMOO_PAIRS=n it meets under every
 entry point, in n different choices of runs.
 """
 
@@ -18,7 +18,7 @@ from tests.pairs import problem as closed
 from tests.pairs.options import OPTIONS, PLAIN, REFUSALS, covering, pairs_in
 
 pytestmark = pytest.mark.usefixtures("lenient")
-ENTRIES, EXAMPLES = OPTIONS["entry"], int(os.environ.get("JAX_SMOO_EXAMPLES", 0))
+ENTRIES, EXAMPLES = OPTIONS["entry"], int(os.environ.get("JAX_SMOO_PAIRS", 0))
 RUNS = [run for seed in range(EXAMPLES) for entry in ENTRIES for run in covering([entry], seed)]
 RUNS = RUNS or covering(ENTRIES, 0)
 GRID = np.array([[3, 1], [2, 2], [1, 3]])

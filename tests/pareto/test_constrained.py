@@ -303,7 +303,7 @@ def test_an_extra_that_fails_to_import_is_named_once_and_done_without(
     np.testing.assert_allclose(np.linalg.norm(front.values, axis=1), 1, atol=1e-4)
     monkeypatch.setattr(solver, "SLSQP_AT_MOST", 30)
     if package == "ipyopt":
-        with pytest.raises(ImportError, match="needs IPOPT, and .*made for another JAX"):
+        with pytest.raises(ImportError, match=r"needs IPOPT, and .*made for another JAX"):
             smoo.pareto(spheres(2), key=KEY)
     else:
         with pytest.warns(RuntimeWarning, match="dense derivatives"):
