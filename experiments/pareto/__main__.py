@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import os
-import resource
 import time
 import warnings
 from collections.abc import Callable
@@ -138,14 +137,13 @@ def thousand(run: common.Run) -> None:
     )
 
 
-def with_points(objectives: int, points: int) -> tuple[int, float, float]:
-    """How many it returns, its seconds, and this process's peak memory in GB, on Linux."""
+def with_points(objectives: int, points: int) -> tuple[int, float]:
+    """How many it returns, and its seconds."""
     centres = np.random.default_rng(0).normal(size=(objectives, 8)).astype(np.float32)
     began = time.perf_counter()
     problem = smoo.Problem(lambda x, _: ((x - centres) ** 2).sum(axis=1), np.zeros(8, np.float32))
     front = smoo.pareto(problem, key=jax.random.key(0), points=points)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return len(front), time.perf_counter() - began, peak * 1024 / 1e9
+    return len(front), time.perf_counter() - began
 
 
 def many_points(run: common.Run) -> None:
@@ -154,7 +152,7 @@ def many_points(run: common.Run) -> None:
         found, seconds, memory = common.in_new_process(
             "experiments.pareto.__main__", "with_points", objectives, points
         )
-        rows.append([objectives, f"{found:,}", f"{seconds:.0f}", f"{memory:.2f}"])
+        rows.append([objectives, f"{found:,.0f}", f"{seconds:.0f}", f"{memory:.2f}"])
     run.table("pareto-points", ["Objectives", "Points", "Seconds", "Peak memory, GB"], rows)
 
 

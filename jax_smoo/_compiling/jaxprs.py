@@ -26,6 +26,11 @@ def equations_in(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
             yield from equations_in(inner.eqns)
 
 
+def is_open_ended(jaxpr: Jaxpr) -> bool:
+    """Whether it holds a loop or a callback, of which the trace does not tell how long it takes."""
+    return any(x.primitive.name in ("while", "pure_callback") for x in equations_in(jaxpr.eqns))
+
+
 def has_custom_vjp(traced: ClosedJaxpr) -> bool:
     return any(x.primitive.name == "custom_vjp_call" for x in equations_in(traced.eqns))
 

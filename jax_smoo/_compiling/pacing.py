@@ -22,7 +22,7 @@ from jax_smoo._base.trees import take
 from jax_smoo._base.types import Array, Count, PyTree, Tree
 from jax_smoo._compiling.cost import Cost, cost_of_trace
 from jax_smoo._compiling.graphs.gating import gate
-from jax_smoo._compiling.jaxprs import equations_in
+from jax_smoo._compiling.jaxprs import is_open_ended
 from jax_smoo._compiling.retracing import Trace
 from jax_smoo._compiling.speeds import Speed, speed_of
 
@@ -32,8 +32,6 @@ STEP = "smoo_step"
 SEGMENT_SECONDS = 0.01
 # Its length goes by the objectives alone. If whole steps could idle for longer, they branch.
 MOST_IDLE_SECONDS = 0.2
-# Their trace does not tell how long these take, and the host waits for them anyway.
-OPEN_ENDED = {"while", "pure_callback"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,8 +112,8 @@ class Pace:
     def _must_skip(self, jaxpr: Jaxpr, lanes: int) -> bool:
         if jaxpr.effects:
             return True
-        names = {equation.primitive.name for equation in equations_in(jaxpr.eqns)}
-        if names & OPEN_ENDED:
+        if is_open_ended(jaxpr):
+            # The host waits for that anyway.
             return not self.may_be_mapped
         return self.is_worth_a_branch(cost_of_trace(jaxpr, [True] * len(jaxpr.invars)), lanes)
 

@@ -4,6 +4,7 @@ Their value changes with the parameters while their gradient is zero everywhere,
 them. The trace tells whether there may be one. Only then is anything compiled and run.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import jax
@@ -16,7 +17,7 @@ from jax_smoo._base.tracing import under_transformation
 from jax_smoo._base.trees import unsharded, wave
 from jax_smoo._base.types import Params
 from jax_smoo._compiling.cache import QUICK_COMPILING, compiled, on_cpu
-from jax_smoo._compiling.jaxprs import has_custom_vjp, smooth_outputs
+from jax_smoo._compiling.jaxprs import has_custom_vjp, is_open_ended, smooth_outputs
 from jax_smoo._compiling.retracing import Trace, remembered
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.models.model import with_leaves
@@ -38,10 +39,16 @@ def lack_gradient(problem: CheckedProblem) -> np.ndarray:
     if under_transformation():
         return none
     functions = CheckedProblem(objectives=problem.objectives, constraints=problem.constraints)
-    if remembered(_look_smooth, functions, problem.shapes(), problem.sample_shapes()):
-        return none
+    # If this fails, the run will say why, or does not need the derivative that failed.
+    with contextlib.suppress(Exception):
+        if remembered(_is_worth_probing, functions, problem.shapes(), problem.sample_shapes()):
+            return _probed(problem)
+    return none
+
+
+def _probed(problem: CheckedProblem) -> np.ndarray:
     probe = compiled(_at_probes, on_cpu(QUICK_COMPILING))
-    with jax.set_mesh(None):
+    with jax.set_mesh(None), jax.debug_nans(False), jax.debug_infs(False):
         values, slopes = map(np.asarray, probe(unsharded(problem)))
     is_level = (slopes == 0) & np.isfinite(values)
     highest = values.max(axis=0, where=is_level, initial=-np.inf)
@@ -64,11 +71,14 @@ def without_gradient(names: Sequence[str], is_chosen: np.ndarray) -> str:
     return f"{subject} has no gradient: it was zero wherever it was tried, though the value changed"
 
 
-def _look_smooth(functions: CheckedProblem, params: Params, sample: Sample) -> bool:
-    trace = Trace.of(functions.losses_and_constraints, params, sample)
+def _is_worth_probing(functions: CheckedProblem, params: Params, sample: Sample) -> bool:
+    jaxpr = Trace.of(functions.losses_and_constraints, params, sample).jaxpr.jaxpr
+    # At a far point a simulator may never end, and a callback must not see made-up parameters.
+    if jaxpr.effects or is_open_ended(jaxpr):
+        return False
     is_parameter = [True] * len(jax.tree.leaves(params)) + [False] * len(jax.tree.leaves(sample))
     count = max(functions.objectives.count, len(functions.is_equality))
-    return all(smooth_outputs(trace.jaxpr.jaxpr, is_parameter, count))
+    return not all(smooth_outputs(jaxpr, is_parameter, count))
 
 
 def _at_probes(problem: CheckedProblem) -> tuple[jax.Array, jax.Array]:

@@ -89,6 +89,18 @@ def test_one_with_a_gradient_or_without_any_change_is_not(name):
     assert started(problem_of(WITH[name], "stacked")).iteration == 0
 
 
+def test_a_callback_is_never_called_at_made_up_points():
+    seen = []
+
+    def logged(w, batch):
+        jax.debug.callback(seen.append, w)
+        return jnp.where(w.sum() > 0, w @ w, 0.0)
+
+    started(problem_of(logged))
+    jax.effects_barrier()
+    assert not seen
+
+
 def test_a_sweep_warns_once_and_calls_only_the_lanes_that_ignore_it_converged():
     problem = problem_of(rate)
     with pytest.warns(smoo.ConvergenceWarning, match=NAMED) as said:
