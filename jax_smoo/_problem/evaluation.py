@@ -15,6 +15,7 @@ from jax_smoo._base import checks
 from jax_smoo._base.tracing import Static, under_transformation
 from jax_smoo._base.trees import lane_shapes
 from jax_smoo._base.types import Array, Data, Params, PyTree
+from jax_smoo._compiling import placing
 from jax_smoo._compiling.cache import compiled, traced
 from jax_smoo._compiling.devices import if_out_of_memory
 from jax_smoo._compiling.jaxprs import aval_of, lookups
@@ -29,8 +30,6 @@ from jax_smoo._problem.means import rounding
 from jax_smoo._problem.models.base import Base
 from jax_smoo._problem.streams import HELD_BYTES, Stream, prefetched
 
-# More lanes than this on all rows only push each other out of a CPU's cache.
-MAX_AT_ONCE_CPU = 32
 # A pass over the rows may always take this much, as a tiny budget is only meant to make chunks.
 NEGLIGIBLE_BYTES = 2**22
 # The compiler's count leaves out what its libraries allocate, which this factor allows for.
@@ -40,12 +39,15 @@ WORKSPACE = 1.5
 def lanes_to_evaluate(
     problem: CheckedProblem, shapes: Params, placement: Placement, budget: int
 ) -> Static[int]:
-    if placement.width == 1 or problem.profile().cost.runs_alone(placement.platform):
+    """Returns how many lanes of a piece get their values on all rows side by side."""
+    if placement.width == 1:
+        return Static(1)
+    most = placing.most_to_evaluate(placement, problem.profile().cost)
+    if most == 1:
         return Static(1)
     share = budget // placement.pieces
     fitting = lanes_within(share, CheckedProblem.values, (problem,), shapes)
-    most = MAX_AT_ONCE_CPU if placement.platform == "cpu" else fitting
-    return Static(min(placement.width, fitting, most))
+    return Static(min(most, fitting))
 
 
 Measure: TypeAlias = Callable[[CheckedProblem, Params], PyTree]
@@ -72,14 +74,14 @@ def evaluate(
     is_sharded = any(x and x.devices for x in (problem.base, base))
     lane_bytes = sum(map(bytes_of, map(jax.typeof, jax.tree.leaves(params)))) // count
     chunk = Resources().chunk(count, max(1, budget // max(1, lane_bytes)))
-    placement = Placement.in_one_piece(chunk) if is_sharded else Placement(chunk)
+    placement = placing.for_evaluation(chunk, spans_devices=is_sharded)
     problem, base = placement.share((problem, base))
     shapes = lane_shapes(params) if base is None else problem.shapes()
     with jax.set_mesh(None):
         at_once = lanes_to_evaluate(problem, shapes, placement, budget)
     common = (problem, base, Static(measure), at_once)
     with if_out_of_memory(f"Pass a smaller memory_budget, such as {budget // 4}."):
-        return placement.for_large_arrays().map(_measured, common, params)
+        return placement.map(_measured, common, params)
 
 
 def within_budget(problem: CheckedProblem, resources: Resources, lanes: int = 1) -> CheckedProblem:
@@ -90,7 +92,7 @@ def within_budget(problem: CheckedProblem, resources: Resources, lanes: int = 1)
     if problem.is_in_order or not fits_in_memory(problem):
         return problem
     held = on_held_rows(problem)
-    share = max(NEGLIGIBLE_BYTES, resources.budget // Placement(lanes, 1).pieces)
+    share = max(NEGLIGIBLE_BYTES, resources.budget // placing.most_pieces(lanes))
     if not any(held.rows) or (needed := bytes_of_a_pass(held)) <= share:
         return problem
     has_batches, rows = held.sizes != held.rows, max(held.rows)

@@ -15,15 +15,11 @@ from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import concatenate, unsharded, with_keys
 from jax_smoo._base.types import Params, PyTree
-from jax_smoo._compiling.cache import (
-    QUICK_COMPILING,
-    compiled,
-    default_platform,
-    on_cpu,
-)
+from jax_smoo._compiling import placing
+from jax_smoo._compiling.cache import QUICK_COMPILING, compiled, on_cpu
 from jax_smoo._compiling.devices import if_out_of_memory
 from jax_smoo._compiling.memory import MANY_LANES, bytes_per_lane
-from jax_smoo._compiling.placement import MIN_LANES_PER_CORE, Placement, Sharded
+from jax_smoo._compiling.placement import Placement
 from jax_smoo._diagnostics.convergence import RunRecord
 from jax_smoo._front.front import Front
 from jax_smoo._front.history import History, of_one_length
@@ -72,7 +68,13 @@ def _run_chunks(job: Job, options: RunOptions, meanwhile: Meanwhile) -> tuple[Ch
     chunk = options.chunk(count, fitting)
     if checkpoint := checkpoint_for(job, options, chunk):
         chunk = checkpoint.chunk_size
-    placement = placement_for(job, options, chunk)
+    placement = placing.for_sweep(
+        chunk,
+        options,
+        job.problem.profile().cost,
+        spans_devices=bool(job.problem.devices),
+        bytes_of_a_pass=lambda: _bytes_of_largest_pass(job),
+    )
     with if_out_of_memory(_advice(chunk, options)):
         shared, pilots = prepared(job, placement, fitting, checkpoint)
         lifecycle.warn_of_pilots(job.solver, shared)
@@ -136,18 +138,10 @@ def _held_by_a_step(
     return lane, gradient, setup.constrained(params)
 
 
-def placement_for(job: Job, options: RunOptions, chunk: int) -> Placement:
-    if job.problem.devices:
-        return Placement.in_one_piece(chunk)
-    if options.devices is not None:
-        return Sharded(chunk, options.devices)
-    cost = job.problem.profile().cost
-    # Each piece ends with a pass over all rows.
-    held = max(bytes_of_a_pass(on_held_rows(x) if fits_in_memory(x) else x) for x in job.problems)
-    least = chunk // max(1, int(min(chunk, options.limit / max(1, held))))
-    if cost.has_large_arrays(default_platform()):
-        return Placement(chunk, max(1, least), cost.flops).for_large_arrays()
-    return Placement(chunk, max(least, MIN_LANES_PER_CORE), cost.flops)
+def _bytes_of_largest_pass(job: Job) -> int:
+    """Returns what one lane's values hold, on the training or on the validation rows."""
+    problems = (on_held_rows(x) if fits_in_memory(x) else x for x in job.problems)
+    return max(map(bytes_of_a_pass, problems))
 
 
 def prepared(
@@ -162,8 +156,8 @@ def prepared(
 
     most = 2 * job.problem.objectives.count
     pilot_placement = Static(PilotPlacement(min(at_once, most), placement.mesh))
-    on_one_core = Placement(most, most, job.problem.profile().cost.flops)
-    start = compiled(lifecycle.first_shared, on_one_core.options if placement.mesh is None else ())
+    options = placing.options_for_pilots(most, job.problem.profile().cost, placement)
+    start = compiled(lifecycle.first_shared, options)
     placed = placement.share((on_held_rows(job.problem), job.solver, job.key))
     arguments = *placed, *settings, pilot_placement
     if checkpoint is not None and (

@@ -15,8 +15,8 @@ from jax_smoo._base import checks
 from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.trees import with_keys
 from jax_smoo._base.types import FilePath, OptimizerLike
+from jax_smoo._compiling import placing
 from jax_smoo._compiling.devices import if_out_of_memory
-from jax_smoo._compiling.placement import Placement, Replicated
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics.convergence import RunRecord, weights_to_check
 from jax_smoo._diagnostics.gradients import warn_of_objectives
@@ -169,9 +169,9 @@ def _check_optimizer(
 
 
 def _trained(job: Job, options: RunOptions) -> tuple[Lane, RunRecord]:
-    """The control points on the host. Every step needs them all, so they are one piece."""
-    count, devices = len(job.frequencies), options.devices
-    placement = Replicated(count, devices) if devices else Placement.in_one_piece(count)
+    """Returns the trained control points, as lanes on the host."""
+    count = len(job.frequencies)
+    placement = placing.for_control_points(count, options)
     checkpoint = checkpoint_for(job, options, count)
     shared, pilots = prepared(job, placement, 1, checkpoint)
     with progress_bar(options.progress, count * job.iterations, "Pareto set") as report:

@@ -12,8 +12,8 @@ from jax.interpreters import ad, mlir
 
 import jax_smoo as smoo
 from jax_smoo._base import progress as bars
-from jax_smoo._compiling import placement
-from jax_smoo._sweeping import chunk_runner, chunks
+from jax_smoo._compiling import placement, placing
+from jax_smoo._sweeping import chunk_runner
 from tests.cases import KEY, X, Y, assert_close, assert_same_bits, parabolas, regression
 
 GRID = smoo.simplex_grid(3, 4)
@@ -65,7 +65,7 @@ def test_chunks_change_nothing(options):
 def test_the_memory_budget_sets_the_chunks(monkeypatch):
     widths = []
     monkeypatch.setattr(
-        chunks, "Placement", lambda n, *_: widths.append(n) or placement.Placement(n)
+        placing, "for_sweep", lambda n, *_, **__: widths.append(n) or placement.Placement(n)
     )
     for budget in (1, 4000, 10**9):
         swept(memory_budget=budget)

@@ -12,19 +12,16 @@ from jax import lax
 from jax_smoo._base.shuffling import is_tied_to_batch, key_for, seed_of
 from jax_smoo._base.tracing import Static, exact_products
 from jax_smoo._base.types import Array, Count, Params, Projection, PyTree
-from jax_smoo._compiling.cache import QUICK_COMPILING, on_cpu
+from jax_smoo._compiling import placing
 from jax_smoo._compiling.devices import if_out_of_memory
 from jax_smoo._compiling.memory import lanes_within, over_lanes
 from jax_smoo._compiling.pacing import Pace
-from jax_smoo._compiling.placement import Placement, Sharded
 from jax_smoo._pareto.solvers.descent import Descent, DescentState, LaneInput, StepRule
 from jax_smoo._pareto.solvers.interface import Context, Stage
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.draws import Draw, Drawer, Source, bytes_ahead
 from jax_smoo._problem.layout import Carried, Layout
 
-# Lanes that hold less than this between them take a step faster than threads can share it out.
-SMALL_ROUND_BYTES = 2**21
 # A lane holds about so many vectors of the parameters' size. Its objectives hold at most so many
 # numbers for each unit of their work.
 VECTORS_PER_LANE, NUMBERS_PER_WORK = 16, 4
@@ -168,17 +165,15 @@ class RoundRunner:
             each = budget / lanes_within(budget, _held_by_a_step, (problem,), shapes) + own_bytes
             fitting = max(1, int(budget / each))
             evaluating = lanes_within(budget, CheckedProblem.losses, (problem,), shapes)
-        chunk, cost = resources.chunk(stage.lanes, fitting), problem.profile().cost
-        if resources.devices is not None:
-            placement: Placement = Sharded(chunk, resources.devices)
-        elif problem.devices:
-            placement = Placement.in_one_piece(chunk)
-        elif chunk * most_bytes < SMALL_ROUND_BYTES:
-            placement = Placement(chunk, least=chunk, flops=0)
-            placement.options += on_cpu(QUICK_COMPILING) if stage.compiles_quickly else ()
-        else:
-            placement = Placement(chunk, flops=cost.flops)
-            placement = placement.for_large_arrays() if cost.large else placement
+        cost = problem.profile().cost
+        placement = placing.for_round(
+            resources.chunk(stage.lanes, fitting),
+            resources,
+            cost,
+            spans_devices=bool(problem.devices),
+            lane_bytes=most_bytes,
+            compiles_quickly=stage.compiles_quickly,
+        )
 
         in_turn = cost.runs_alone(placement.platform) or any(map(is_tied_to_batch, layout.leaves))
         evaluating = min(placement.width, max(1, evaluating // placement.pieces))
