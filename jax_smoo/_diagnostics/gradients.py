@@ -16,8 +16,8 @@ from jax_smoo._base import checks
 from jax_smoo._base.tracing import under_transformation
 from jax_smoo._base.trees import unsharded, wave
 from jax_smoo._base.types import Params
+from jax_smoo._compiling import questions
 from jax_smoo._compiling.cache import QUICK_COMPILING, compiled, on_cpu
-from jax_smoo._compiling.jaxprs import has_custom_vjp, is_open_ended, smooth_outputs
 from jax_smoo._compiling.retracing import Trace, remembered
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.models.model import with_leaves
@@ -72,13 +72,12 @@ def without_gradient(names: Sequence[str], is_chosen: np.ndarray) -> str:
 
 
 def _is_worth_probing(functions: CheckedProblem, params: Params, sample: Sample) -> bool:
-    jaxpr = Trace.of(functions.losses_and_constraints, params, sample).jaxpr.jaxpr
-    # At a far point a simulator may never end, and a callback must not see made-up parameters.
-    if jaxpr.effects or is_open_ended(jaxpr):
+    trace = Trace.of(functions.losses_and_constraints, params, sample)
+    if not questions.is_safe_anywhere(trace):
         return False
     is_parameter = [True] * len(jax.tree.leaves(params)) + [False] * len(jax.tree.leaves(sample))
     count = max(functions.objectives.count, len(functions.is_equality))
-    return not all(smooth_outputs(jaxpr, is_parameter, count))
+    return not questions.seems_smooth(trace, is_parameter, count)
 
 
 def _at_probes(problem: CheckedProblem) -> tuple[jax.Array, jax.Array]:
@@ -112,7 +111,7 @@ def _with_slopes(
     function: Callable[[Params], jax.Array], point: Params
 ) -> tuple[jax.Array, jax.Array]:
     """One pass in forward mode serves all outputs. A custom backward rule does not allow that."""
-    if not has_custom_vjp(Trace.of(function, point).jaxpr):
+    if not questions.has_custom_vjp(Trace.of(function, point)):
         direction = jax.tree.map(lambda x: wave(x).astype(x.dtype), point)
         values, slopes = jax.jvp(function, (point,), (direction,))
         return values, jnp.abs(slopes)

@@ -19,8 +19,7 @@ from jax import lax
 from jax_smoo._base.tracing import Static, is_traced
 from jax_smoo._base.trees import cast_like
 from jax_smoo._base.types import Array, OptState, Params, Transformation
-from jax_smoo._compiling.cache import QUICK_COMPILING, executable
-from jax_smoo._compiling.jaxprs import without_reports
+from jax_smoo._compiling.replaying import run_silently
 from jax_smoo._compiling.retracing import Trace, remembered, trace_user
 from jax_smoo._optax.needs import needs_of
 from jax_smoo._optax.optimizer import Optimizer
@@ -182,14 +181,9 @@ def _try_out(optimizer: Transformation, pattern: Params) -> Behaviour | None:
         if searched:
             return Behaviour(reads_value=reads_value, searches=True)
         # Made-up gradients must not turn up in the user's logs.
-        trace = dataclasses.replace(trace, jaxpr=without_reports(trace.jaxpr))
-        if trace.jaxpr.effects:
+        steps = run_silently(trace, _GRADIENT_SIZES, _concrete)
+        if steps is None:
             return None
-        leaves = [*map(_concrete, trace.jaxpr.consts), _GRADIENT_SIZES]
-        with jax.core.eval_context():
-            steps = list(
-                map(np.asarray, executable(trace, leaves, QUICK_COMPILING).result()(*leaves))
-            )
         return dataclasses.replace(_read(steps, jax.tree.leaves(pattern)), reads_value=reads_value)
     return None
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jax_smoo._base.types import Params
+from jax_smoo._compiling import questions
 from jax_smoo._compiling.retracing import Trace
 from jax_smoo._optax.optimizer import Optimizer
 from jax_smoo._problem.blocks import Block
@@ -42,9 +43,8 @@ def needs_of(optimizer: Optimizer, whole: Block) -> Needs:
     try:
         with jax.numpy_dtype_promotion("standard"):
             scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-            jaxpr = Trace.of(one_step, scalar, whole.take(whole.params)).jaxpr.jaxpr
+            trace = Trace.of(one_step, scalar, whole.take(whole.params))
     except Exception:
         return Needs()
-    read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
-    is_read = any(var is jaxpr.invars[0] for var in read)
+    is_read = questions.reads_first_input(trace)
     return Needs(value=is_read or bool(searched), search=bool(searched), are_known=True)

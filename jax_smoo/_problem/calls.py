@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.tree_util import keystr
 
 from jax_smoo._base import checks
@@ -19,14 +18,17 @@ from jax_smoo._base.shuffling import is_tied_to_batch
 from jax_smoo._base.tracing import Static, is_traced
 from jax_smoo._base.trees import cast_like, raw, widen, with_keys
 from jax_smoo._base.types import Count, Objective, Params, PyTree
+from jax_smoo._compiling import questions
 from jax_smoo._compiling.cache import compiled
-from jax_smoo._compiling.jaxprs import callers
 from jax_smoo._compiling.retracing import call_user
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.models import frameworks
 from jax_smoo._problem.models.base import OnBase
 from jax_smoo._problem.models.model import Model
 from jax_smoo._problem.objectives import Indexed, Objectives, Sample, check_objectives
+
+# The public name that both Flax and Equinox give a batch norm's call.
+BATCH_NORM = "BatchNorm.__call__"
 
 # New values of a model's state, by the number of the leaf.
 Changes: TypeAlias = dict[int, jax.Array]
@@ -229,7 +231,9 @@ def warn_of_statistics(
         return
 
     def averages(form: Objectives) -> bool:
-        return any(_averages(trace.jaxpr.jaxpr) for trace in form.traces(params, sample))
+        """Returns whether a batch norm runs in training mode, wherever its statistics are kept."""
+        traces = form.traces(params, sample)
+        return any(questions.sums_within(trace, BATCH_NORM) for trace in traces)
 
     changed = forms.updates and forms.updates.changed(params, sample)
     if set(changed or ()) - set(model.random):
@@ -258,21 +262,3 @@ def _are_untouched(model: Model, init: Params) -> bool:
         return False
     leaves = jax.tree.leaves(init)
     return all(np.isin(np.asarray(leaves[i], float), (0, 1)).all() for i in model.statistics)
-
-
-def _averages(jaxpr: Jaxpr) -> bool:
-    """Whether a batch norm runs in training mode, wherever its statistics are kept.
-
-    It is known by the public name that Flax and Equinox give it, in the stack of a sum.
-    """
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "reduce_sum" and "BatchNorm.__call__" in callers(equation):
-            return True
-        # JAX's own functions are traced once, and keep the stack of whoever called them first.
-        for inner in jaxprs_in_params(equation.params):
-            is_shared = "/jax/_src/numpy/" in (inner.debug_info.func_src_info or "").replace(
-                "\\", "/"
-            )
-            if not is_shared and _averages(inner):
-                return True
-    return False

@@ -13,8 +13,9 @@ from jax_smoo._base.shuffling import KeyUse, derive, key_for, seed_of
 from jax_smoo._base.tracing import Static, exact_products, static_field
 from jax_smoo._base.trees import cast_like, wave, widen, widened
 from jax_smoo._base.types import Array, Batch, Count, Data, Params, Projection, Proximal, PyTree
+from jax_smoo._compiling import questions
 from jax_smoo._compiling.cache import compiled
-from jax_smoo._compiling.cost import Cost, cost_of_trace
+from jax_smoo._compiling.cost import Cost
 from jax_smoo._compiling.graphs.graph import each_operation_once
 from jax_smoo._compiling.retracing import Trace, call_user, remembered
 from jax_smoo._problem import batches
@@ -351,8 +352,8 @@ def _on_one_batch(problem: CheckedProblem, params: Params) -> list[jax.Array]:
 
 def _cost(of: Static[Callable[[CheckedProblem, Params], PyTree]], problem: CheckedProblem) -> Cost:
     shapes = problem.shapes()
-    jaxpr, count = Trace.of(of.value, problem, shapes).jaxpr.jaxpr, len(jax.tree.leaves(shapes))
-    return cost_of_trace(jaxpr, [True] * count)
+    trace = Trace.of(of.value, problem, shapes)
+    return questions.cost(trace, parameters=len(jax.tree.leaves(shapes)))
 
 
 def _is_reversible(problem: CheckedProblem) -> bool:

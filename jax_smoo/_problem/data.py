@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jax.extend.core import ClosedJaxpr, Literal
 from jax.tree_util import keystr
 
 from jax_smoo._base.checks import listing
-from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.trees import needs_its_mesh, whole_on_host
 from jax_smoo._base.types import Batch, Data, PyTree
-from jax_smoo._compiling.identity import Identities
-from jax_smoo._compiling.jaxprs import outputs_reached
+from jax_smoo._compiling import questions
+from jax_smoo._compiling.retracing import Trace
 from jax_smoo._problem.batches import PerObjective
 from jax_smoo._problem.names import Labelled, are_positions, columns_of, index_of
 
@@ -174,11 +172,11 @@ def _frame_values(frame: Any, name: str) -> np.ndarray:
 
 def check_sampler(sampler: Callable[[jax.Array], Batch]) -> None:
     key = jax.eval_shape(jax.random.key, 0)
-    # A new function each time, or JAX would remember the first trace.
-    first, second = (jax.make_jaxpr(lambda key: sampler(key))(key) for _ in range(2))
-    if not (first.effects or any(outputs_reached(first.jaxpr, first.jaxpr.invars))):
+    first = Trace.of(sampler, key)
+    second = Trace.of(sampler, key)
+    if questions.ignores_its_inputs(first):
         fault = "ignores its key"
-    elif _constants(first) != _constants(second):
+    elif questions.constants(first) != questions.constants(second):
         fault = "gives two batches for one key"
     else:
         return
@@ -188,9 +186,3 @@ def check_sampler(sampler: Callable[[jax.Array], Batch]) -> None:
         f"jax.random from the key; or pass an iterator of batches through stream=, and fixed "
         f"arrays as data=."
     )
-
-
-def _constants(traced: ClosedJaxpr) -> Hashable:
-    used = [var for eqn in traced.jaxpr.eqns for var in eqn.invars] + traced.jaxpr.outvars
-    found = [*traced.consts, *(var.val for var in used if isinstance(var, Literal))]
-    return Identities(with_rules=False).of([x for x in found if not is_traced(x)])

@@ -9,17 +9,15 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import Static, under_transformation
 from jax_smoo._base.trees import lane_shapes
 from jax_smoo._base.types import Array, Data, Params, PyTree
-from jax_smoo._compiling import placing
+from jax_smoo._compiling import placing, questions
 from jax_smoo._compiling.cache import compiled, traced
 from jax_smoo._compiling.devices import if_out_of_memory
-from jax_smoo._compiling.jaxprs import aval_of, lookups
-from jax_smoo._compiling.liveness import bytes_of, peak_bytes
+from jax_smoo._compiling.liveness import bytes_of
 from jax_smoo._compiling.memory import Resources, lanes_within, over_lanes
 from jax_smoo._compiling.placement import Placement
 from jax_smoo._compiling.retracing import remembered
@@ -130,7 +128,7 @@ def bytes_of_a_pass(problem: CheckedProblem) -> int:
 
 
 def _bytes_of_a_pass(problem: CheckedProblem) -> int:
-    return peak_bytes(traced(CheckedProblem.values, problem, problem.shapes()).jaxpr.jaxpr)
+    return questions.peak_bytes(traced(CheckedProblem.values, problem, problem.shapes()))
 
 
 def _compiled_bytes(problem: CheckedProblem) -> int:
@@ -231,11 +229,12 @@ def _has_indices(problem: CheckedProblem, stream: Stream) -> bool:
     """
     size, bare = stream.size, dataclasses.replace(problem, data=None, stream=None, mean_rows=0)
     is_integer = [x.dtype.kind in "iu" and x.size > 0 for x in jax.tree.leaves(stream.first)]
-    uses: list[JaxprEqn] = []
-    if any(is_integer):
-        lookups(traced(_near_start.function, bare, stream.first).jaxpr.jaxpr, is_integer, uses)
-    pools = any(x.primitive.name != "gather" for x in uses)
-    if not (pools or any(size == 1 or size in _indexed_lengths(x) for x in uses)):
+    if not any(is_integer):
+        return False
+    indexing = questions.indexing(traced(_near_start.function, bare, stream.first), is_integer)
+    pools = indexing.scatters
+    reads_rows = bool(indexing.lengths) if size == 1 else size in indexing.lengths
+    if not (pools or reads_rows):
         return False
     with contextlib.closing(stream.epoch()) as batches:
         two = next(stream.pieces(itertools.islice(batches, 2), 2 * size))
@@ -258,11 +257,6 @@ def _has_indices(problem: CheckedProblem, stream: Stream) -> bool:
         size > len(np.unique(x)) == np.count_nonzero(np.diff(x)) + 1 > 1 for x in ids
     )
     return bool((is_mixed & ((np.abs(ab - ba) > tolerance) | (pools and has_segments))).any())
-
-
-def _indexed_lengths(gather: JaxprEqn) -> list[int]:
-    shape = aval_of(gather.invars[0]).shape
-    return [shape[axis] for axis in gather.params["dimension_numbers"].start_index_map]
 
 
 @compiled

@@ -19,11 +19,9 @@ from scipy import sparse
 from jax_smoo._base.tracing import Static, exact_products
 from jax_smoo._base.trees import unsharded
 from jax_smoo._base.types import PyTree
-from jax_smoo._compiling.cache import compiled, default_platform, executable, on_cpu, traced
+from jax_smoo._compiling.cache import compiled, default_platform, traced
 from jax_smoo._compiling.devices import host_device
-from jax_smoo._compiling.placement import ONE_CORE_OPTIONS
-from jax_smoo._compiling.retracing import Trace, snapshot
-from jax_smoo._compiling.widening import can_be_widened, in_double
+from jax_smoo._compiling.replaying import can_run_in_double, host_function
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.layout import Carried, Layout
 from jax_smoo._problem.models.model import with_leaves
@@ -81,7 +79,7 @@ class Functions:
         self.q, self.size, self.dtype = problem.objectives.count, layout.size, layout.dtype
         self.count, self.example = self.q + len(problem.is_equality), example
         trace = traced(outputs, self.given, example.astype(self.dtype))
-        self.is_double = self.dtype == np.float64 or can_be_widened(trace.jaxpr.jaxpr)
+        self.is_double = self.dtype == np.float64 or can_run_in_double(trace)
         self.values = self.on_host(outputs)
         self.jacobian = self.on_host(_dense_jacobian, Static(self.is_reversible))
         # The second derivatives of a weighted sum of all values, at `hessian_pattern`, if known.
@@ -117,30 +115,9 @@ class Functions:
     def _program(
         self, function: Callable[..., jax.Array], fixed: PyTree, arrays: list[np.ndarray]
     ) -> Callable[..., np.ndarray]:
-        jaxpr = traced(function, *fixed, *(x.astype(self.dtype) for x in arrays)).jaxpr
-        leaves = [*map(snapshot, jaxpr.consts), *jax.tree.leaves(fixed)]
-        is_wide = self.is_double or jax.config.values["jax_enable_x64"]
-        dtype = np.dtype(float) if self.is_double else self.dtype
-
-        def run(*operands: jax.Array) -> list[jax.Array]:
-            if self.is_double:
-                return in_double(jaxpr.jaxpr, *operands)
-            return jax.core.eval_jaxpr(
-                jaxpr.jaxpr, operands[: len(jaxpr.consts)], *operands[len(jaxpr.consts) :]
-            )
-
-        with jax.enable_x64(is_wide):
-            examples = [x.astype(dtype) for x in arrays]
-            trace = Trace.of(run, *leaves, *examples)
-            leaves = jax.device_put([*trace.jaxpr.consts, *leaves], self.device)
-            options = on_cpu(tuple(ONE_CORE_OPTIONS.items()))
-            code = executable(trace, [*leaves, *examples], options).result()
-
-        def call(*arrays: np.ndarray) -> np.ndarray:
-            with jax.enable_x64(is_wide):
-                return np.asarray(code(*leaves, *(x.astype(dtype) for x in arrays))[0], float)
-
-        return call
+        return host_function(
+            function, fixed, arrays, dtype=self.dtype, is_double=self.is_double, device=self.device
+        )
 
     def add_dense_hessian(self) -> None:
         # JAX raises all kinds of errors for operations without a second derivative.
