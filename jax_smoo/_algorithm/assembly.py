@@ -2,7 +2,7 @@
 
 from jax_smoo._algorithm.loop import Algorithm1
 from jax_smoo._algorithm.parts import OUTPUTS, Direction, Loop, Method, Setup, Solver, Weighting
-from jax_smoo._algorithm.weightings import RealWeights, WholeFrequencies, steps_for
+from jax_smoo._algorithm.weightings import WholeFrequencies
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.types import Array, OptimizerLike, Projection, Proximal
@@ -75,9 +75,8 @@ def optimizer_warning(solver: Solver, problem: CheckedProblem, frequencies: Arra
     whole = Setup.of(problem, solver, problem.shapes()).whole(problem.shapes())
     if method.direction.alternates:
         is_steered = not method.weighting.follows_weights
-        if isinstance(method.weighting, RealWeights):
-            shared = solver.frequencies
-            frequencies = steps_for(frequencies) if shared is None else shared
-        if warning := alternation_warning(optimizer, whole, frequencies, is_steered):
+        steps = method.weighting.steps_taken(solver, frequencies)
+        warning = alternation_warning(optimizer, whole, steps, is_steered)
+        if warning:
             return warning
     return None if method.projection is None else projection_warning(optimizer, whole)

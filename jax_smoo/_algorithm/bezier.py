@@ -76,6 +76,13 @@ class ControlPoint(WeightedSum):
     def settings(self) -> Mapping[str, object]:
         return {"degree": self.degree, "draws": self.draws}
 
+    def degree_of_set(self) -> int:
+        return self.degree
+
+    def for_one_model(self, solver: Solver) -> Solver:
+        method = dataclasses.replace(solver.method, direction=WeightedSum(), loop=Algorithm1)
+        return dataclasses.replace(solver, method=method)
+
     def init(self, setup: Setup, params: Params, states: tuple[OptState, ...]) -> Coefficient:
         return Coefficient(jnp.float32(0), _ADAM.init(jnp.float32(0)))
 
@@ -146,11 +153,3 @@ class BezierLoop(Algorithm1):
         # With this divisor, a plain step moves the parameters as far as it would a lane of a sweep.
         gradients = jax.vmap(times, (0, None))(parts / (parts * shares).sum(), gradient)
         return model_changes(setup, step, lane), gradients, shares * jax.vmap(of_log)(points)
-
-
-def for_one_model(solver: Solver) -> Solver:
-    """The same steps for a lane with weights of its own, as pilot runs are."""
-    if not isinstance(solver.method.direction, ControlPoint):
-        return solver
-    method = dataclasses.replace(solver.method, direction=WeightedSum(), loop=Algorithm1)
-    return dataclasses.replace(solver, method=method)

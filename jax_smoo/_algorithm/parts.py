@@ -107,6 +107,10 @@ class Weighting(Part):
         """The steps on each objective in a cycle, if they are the same in every iteration."""
         return None
 
+    def steps_taken(self, solver: "Solver", rows: Array) -> Array:
+        """Returns the steps on each objective in a cycle, for the rows that the user gave."""
+        return rows
+
     def gains(self, lane: Lane) -> jax.Array | None:
         """What a step on each objective alone is multiplied by."""
         return None
@@ -173,6 +177,14 @@ class Direction(Part):
 
     def check_frequencies(self, frequencies: Array) -> None:
         """Refuses a vector, or rows of them, that it cannot follow."""
+
+    def degree_of_set(self) -> int | None:
+        """Returns the degree of the Pareto set that the lanes make up; None if each is a model."""
+        return None
+
+    def for_one_model(self, solver: "Solver") -> "Solver":
+        """Returns the solver with the same steps for a lane that stands alone, as pilot runs do."""
+        return solver
 
     def init(self, setup: "Setup", params: Params, states: tuple[OptState, ...]) -> PyTree:
         return None

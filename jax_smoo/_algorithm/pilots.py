@@ -15,7 +15,6 @@ import numpy as np
 import optax
 from jax import lax
 
-from jax_smoo._algorithm.bezier import for_one_model
 from jax_smoo._algorithm.lane import first_lane
 from jax_smoo._algorithm.loop import advance
 from jax_smoo._algorithm.parts import Scale, Setup, Solver
@@ -150,7 +149,8 @@ def find_factors(
     Their common size gives the steepest objective the curvature of x**2, so a step size that
     suits x**2 is stable.
     """
-    problem, solver = setup.problem, for_fractions(for_one_model(setup.solver))
+    problem = setup.problem
+    solver = for_fractions(setup.solver.method.direction.for_one_model(setup.solver))
     count, start = problem.objectives.count, problem.start(key, 0)
     at_start = curvatures(problem, solver, shared, start)
 

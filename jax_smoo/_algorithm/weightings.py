@@ -81,12 +81,15 @@ class RealWeights(Weighting):
         return {"weights": "real"}
 
     def init(self, setup: Setup, params: Params, frequencies: jax.Array) -> _Apportioned:
-        weights, given = frequencies.astype(float), setup.solver.frequencies
-        steps = jnp.asarray(steps_for(weights) if given is None else given)
+        weights = frequencies.astype(float)
+        steps = jnp.asarray(self.steps_taken(setup.solver, weights))
         return _Apportioned(steps, gains_for(weights, steps))
 
     def fixed_counts(self, lanes: Lane) -> jax.Array:
         return lanes.weighting.steps
+
+    def steps_taken(self, solver: Solver, rows: Array) -> Array:
+        return steps_for(rows) if solver.frequencies is None else solver.frequencies
 
     def gains(self, lane: Lane) -> jax.Array:
         return lane.weighting.gains

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 
 from jax_smoo._algorithm.assembly import optimizer_warning
-from jax_smoo._algorithm.bezier import ControlPoint
 from jax_smoo._base.types import Data
 from jax_smoo._diagnostics.convergence import Check, Findings, FinishedSweep
 from jax_smoo._diagnostics.gradients import lack_gradient
@@ -64,9 +63,10 @@ def _warning(found: Findings, sweep: FinishedSweep, or_pareto: str) -> str | Non
             " The pilot runs of scale='auto', which are as long as the run, had not converged "
             "either, so the scale may be off."
         )
-    if isinstance(direction := sweep.solver.method.direction, ControlPoint):
+    degree = sweep.solver.method.direction.degree_of_set()
+    if degree is not None:
         if found.is_off.any():
-            return _of_a_set(found, front, direction.degree) + pilots
+            return _of_a_set(found, front, degree) + pilots
         if found.hole is not None and _scales(found.hole.imbalance, front):
             # The set has its middle at other weights than the few that were checked.
             return None

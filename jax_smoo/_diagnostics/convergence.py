@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_smoo._algorithm.bezier import ControlPoint
 from jax_smoo._algorithm.parts import Setup, Solver, draws_per_iteration
 from jax_smoo._algorithm.pilots import Pilots
 from jax_smoo._algorithm.state import Shared
@@ -158,7 +157,8 @@ class Check:
         self.are_rivals = not problem.is_noisy and self._share_frozen()
         # The watched lanes descend, and the one that another lane beats by most.
         self.watched = watched(self.weights)
-        if is_set := isinstance(solver.method.direction, ControlPoint):
+        is_set = solver.method.direction.degree_of_set() is not None
+        if is_set:
             self.watched = np.arange(len(self.weights))[: 1 + 3 * MAX_ENDS]
         width = len(self.watched) + 1
         steps = sweep.iterations * int(draws_per_iteration(problem, solver, sweep.total))
