@@ -15,6 +15,7 @@ from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front import columns, joining, judging, metrics, selection, storage, summary
 from jax_smoo._front.aims import Aims
 from jax_smoo._front.history import History
+from jax_smoo._front.outcome import Outcome
 from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, solution_of, where_it_fits
 from jax_smoo._problem import evaluation
 from jax_smoo._problem.checked import CheckedProblem
@@ -82,9 +83,10 @@ class Front:
     iterations: np.ndarray | None = None
     by_lane: Mapping[str, np.ndarray] | None = None
     annotations: Mapping[str, np.ndarray] | None = None
-    # The constraints' names, and what `pareto` says that it chose.
+    # The constraints' names.
     _constraints: tuple[str, ...] = ()
-    _note: str = ""
+    # How `pareto` ended. None if the user chose the trade-offs, as in a sweep.
+    _outcome: Outcome | None = None
     # Whether the frequencies are real weights, and count no steps.
     _has_weights: bool = False
     # The lanes that are not `ok` only because there was no problem to evaluate them on.

@@ -9,6 +9,7 @@ from jax.tree_util import keystr
 
 from jax_smoo._base.trees import is_key
 from jax_smoo._base.types import PyTree
+from jax_smoo._front import outcome
 from jax_smoo._front.aims import Aims
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.base import require_same
@@ -58,8 +59,7 @@ def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str,
             histories[0].iterations, _stacked([h.values for h in histories])
         )
     fields["_constraints"] = max(front["_constraints"] for front in fronts)
-    if len(notes := {front["_note"] for front in fronts}) > 1:
-        fields["_note"] = "Joined from several runs of pareto." if all(notes) else ""
+    fields["_outcome"] = outcome.joined([front["_outcome"] for front in fronts])
     return fields
 
 

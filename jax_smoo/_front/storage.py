@@ -16,7 +16,9 @@ Those arrays are not stored, and are null in `tree`.
 Format 4 adds the arrays `annotation_<number>`, and the header's `annotations` (their names).
 
 Format 5 lets `scale` have a row for each lane, and adds the array `lacks_values`: the lanes that
-are sound, and have yet to be evaluated. Before, the header's `note` said so for all lanes.
+are sound, and have yet to be evaluated. Before, the header's `note` said so for all lanes. The
+header's `outcome` tells how `pareto` ended: its `solvers`, `ending` and `rounds`, or "joined". Its
+`note` only carries on the sentence of an older file.
 
 A Pareto set's format 1 has its control points as `param_<leaf number>`, and `log_coefficients`, in
 the order of `simplex_grid(q, degree)`. `scale`, `nodes` and `statistic_<leaf number>` follow where
@@ -40,6 +42,7 @@ from jax_smoo._base.trees import is_key, on_device
 from jax_smoo._base.types import Array, FilePath, Params, PyTree
 from jax_smoo._front.aims import Aims
 from jax_smoo._front.history import History
+from jax_smoo._front.outcome import Ending, Joined, Outcome, Quoted, Searched
 from jax_smoo._problem.models.base import AbsentBase, Base, require_same
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.models.model import Model
@@ -160,7 +163,7 @@ def save(path: FilePath, fields: dict[str, Any]) -> None:
         "names": fields["names"],
         "maximize": fields["maximize"],
         "constraints": fields.get("_constraints", ()),
-        "note": fields.get("_note", ""),
+        **_outcome_as_header(fields.get("_outcome")),
         "annotations": list(annotations),
         **of_aims,
     }
@@ -179,8 +182,7 @@ def _fields_of(contents: Contents) -> dict[str, Any]:
     if "history_values" in arrays:
         history = History(arrays["history_iterations"], arrays["history_values"])
     added = {n: arrays[f"annotation_{i}"] for i, n in enumerate(header.get("annotations", ()))}
-    note = header.get("note", "")
-    is_old_note = note.startswith(_OLD_NO_VALUES)
+    is_old_note = header.get("note", "").startswith(_OLD_NO_VALUES)
     return {
         **{name: arrays[name] for name in LANE_ARRAYS if name in arrays},
         **Aims.restored(header, arrays).as_fields(),
@@ -191,9 +193,29 @@ def _fields_of(contents: Contents) -> dict[str, Any]:
         "maximize": tuple(header["maximize"]),
         "_constraints": tuple(header.get("constraints", ())),
         "_base": base,
-        "_note": "" if is_old_note else note,
+        "_outcome": None if is_old_note else _outcome_in(header),
         "_lacks_values": arrays.get("lacks_values", np.full(len(arrays["values"]), is_old_note)),
     }
+
+
+def _outcome_as_header(outcome: Outcome | None) -> dict[str, object]:
+    if outcome is None:
+        return {}
+    if isinstance(outcome, Quoted):
+        return {"note": outcome.sentence}
+    if isinstance(outcome, Joined):
+        return {"outcome": "joined"}
+    search = {"solvers": outcome.solvers, "ending": outcome.ending.value, "rounds": outcome.rounds}
+    return {"outcome": search}
+
+
+def _outcome_in(header: dict[str, Any]) -> Outcome | None:
+    stored = header.get("outcome")
+    if stored is None:
+        return Quoted(header["note"]) if header.get("note") else None
+    if stored == "joined":
+        return Joined()
+    return Searched(tuple(stored["solvers"]), Ending(stored["ending"]), stored["rounds"])
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:

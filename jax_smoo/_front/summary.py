@@ -4,10 +4,20 @@ import html
 import textwrap
 from typing import TYPE_CHECKING
 
+from jax_smoo._front.outcome import Ending, Joined, Outcome, Quoted
+
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
 
 NO_VALUES = "A set that is loaded without its problem has no values; call evaluate(problem)."
+ENDINGS = {
+    Ending.RUNNING: "was still searching",
+    Ending.STOPPED: "was stopped by its callback",
+    Ending.INTERRUPTED: "was interrupted",
+    Ending.UNSETTLED: "had not settled",
+    Ending.STALLED: "stalled",
+    Ending.SETTLED: "settled",
+}
 
 
 def _content(front: "Front") -> tuple[str, list[list[str]]]:
@@ -33,19 +43,35 @@ def _content(front: "Front") -> tuple[str, list[list[str]]]:
         )
         label = f"{name} (max)" if front.maximize[k] else name
         rows.append([label, *ends, str(first), f"({frequencies})"])
-    # Only `pareto` leaves a note, and its user gave no weights.
-    return title, [row[:-1] for row in rows] if front._note else rows
+    if front._outcome is not None:
+        # The user of `pareto` gave no weights.
+        rows = [row[:-1] for row in rows]
+    return title, rows
 
 
-def _note(front: "Front") -> str:
-    return f"{front._note} {NO_VALUES}".strip() if front._lacks_values.any() else front._note
+def _remarks(front: "Front") -> str:
+    sentences = []
+    if front._outcome is not None:
+        sentences.append(_in_words(front._outcome))
+    if front._lacks_values.any():
+        sentences.append(NO_VALUES)
+    return " ".join(sentences)
+
+
+def _in_words(outcome: Outcome) -> str:
+    if isinstance(outcome, Quoted):
+        return outcome.sentence
+    if isinstance(outcome, Joined):
+        return "Joined from several runs of pareto."
+    taken = ", then ".join(outcome.solvers)
+    return f"pareto took {taken}, and {ENDINGS[outcome.ending]} after {outcome.rounds} rounds."
 
 
 def as_text(front: "Front") -> str:
     title, rows = _content(front)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-    return "\n".join([title, *lines, *textwrap.wrap(_note(front), 100)])
+    return "\n".join([title, *lines, *textwrap.wrap(_remarks(front), 100)])
 
 
 def as_html(front: "Front") -> str:
@@ -57,5 +83,5 @@ def as_html(front: "Front") -> str:
     # The classes keep a notebook from reading dollar signs in a name as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b><table>{table}</table>'
-        f"{html.escape(_note(front))}</div>"
+        f"{html.escape(_remarks(front))}</div>"
     )

@@ -19,6 +19,7 @@ from jax_smoo._compiling.cache import QUICK_COMPILING, compiled, on_cpu
 from jax_smoo._compiling.memory import Resources, over_lanes
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front.front import Front
+from jax_smoo._front.outcome import Ending, Searched
 from jax_smoo._front.solution import Solution
 from jax_smoo._front.starts import check_start
 from jax_smoo._pareto import plan, verdict
@@ -27,7 +28,6 @@ from jax_smoo._pareto.region import Region
 from jax_smoo._pareto.search import Search
 from jax_smoo._pareto.solvers.interface import Context
 from jax_smoo._pareto.subproblems import LEAST_WEIGHT
-from jax_smoo._pareto.verdict import Ending
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import in_memory, within_budget
 from jax_smoo._problem.layout import Layout
@@ -211,7 +211,7 @@ def _front_of(problem: Problem, search: Search, ending: Ending) -> Front:
         converged = search.settling.has_rested(archive, points.losses)
     elif ending in (Ending.SETTLED, Ending.STALLED):
         converged = np.full(len(points.x), ending is Ending.SETTLED)
-    taken = ", then ".join(solver.description for solver in search.solvers)
+    solvers = tuple(solver.description for solver in search.solvers)
     front = Front(
         checked.model.whole(layout.params(points.x, points.carried)),
         (points.losses * signs_of(problem.maximize)).astype(layout.dtype),
@@ -224,7 +224,7 @@ def _front_of(problem: Problem, search: Search, ending: Ending) -> Front:
         violation=points.violations.max(axis=1, initial=0),
         feasible=np.array(archive.is_feasible),
         _constraints=() if checked.constraints is None else checked.constraints.names,
-        _note=f"pareto took {taken}, and {ending.value} after {search.rounds_done} rounds.",
+        _outcome=Searched(solvers, ending, search.rounds_done),
         _has_weights=True,
         _problem=problem,
         _base=base_of(problem),

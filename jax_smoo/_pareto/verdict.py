@@ -1,10 +1,10 @@
-"""How a search ended, and the warning that names the cause and the way out."""
-
-import enum
+"""The warning after a search, which names the cause and the way out."""
 
 import numpy as np
 
 from jax_smoo._diagnostics.gradients import WAY_OUT, lack_gradient, without_gradient
+from jax_smoo._front.outcome import Ending
+from jax_smoo._front.summary import ENDINGS
 from jax_smoo._pareto.archive import Archive, Scales
 from jax_smoo._pareto.search import Search
 from jax_smoo._pareto.solvers.interface import Evidence, Stall
@@ -19,17 +19,6 @@ CHECK_CONSTRAINTS = (
     "feasible start=."
 )
 FOR_WHOLE_NUMBERS = "For whole numbers, leave the rounding out and pass Problem(integer=)."
-
-
-class Ending(enum.Enum):
-    """In the words of the front's summary."""
-
-    RUNNING = "was still searching"
-    STOPPED = "was stopped by its callback"
-    INTERRUPTED = "was interrupted"
-    UNSETTLED = "had not settled"
-    STALLED = "stalled"
-    SETTLED = "settled"
 
 
 def warning(problem: Problem, search: Search, ending: Ending) -> str | None:
@@ -82,7 +71,7 @@ def _nothing_feasible(problem: Problem, archive: Archive, scales: Scales, ending
     assert constraints is not None
     violations, is_met = archive.points.violations[0], archive.points.is_met[0]
     worst = np.where(is_met, -1, violations / scales.constraints).argmax()
-    when = f" before it {ending.value}" if ending in (Ending.STOPPED, Ending.INTERRUPTED) else ""
+    when = f" before it {ENDINGS[ending]}" if ending in (Ending.STOPPED, Ending.INTERRUPTED) else ""
     return (
         f"pareto found no feasible point{when}, so the front is empty. At the nearest point, which "
         f"is front.least_infeasible, {constraints.names[worst]} fails most, by "

@@ -316,7 +316,7 @@ def test_a_large_table_is_searched_on_a_sample_and_finished_on_all_rows(monkeypa
     monkeypatch.setattr(plan, "BUDGET", 5e7)
     monkeypatch.setattr(plan, "CHEAP", 0)
     front = smoo.pareto(problem, key=KEY, points=30)
-    assert " rows, then BFGS steps on all rows" in front._note
+    assert " rows, then BFGS steps on all rows" in " ".join(repr(front).split())
     np.testing.assert_allclose(front.values, front.evaluate(problem).values, rtol=1e-4)
     assert score(front.values, exact) > 0.98
 

@@ -55,6 +55,13 @@ def test_front_5():
     assert evaluated.ok.all()
 
 
+def test_front_5_of_pareto():
+    front = smoo.Front.load(FOLDER / "front-5-pareto.npz")
+    assert front.values.tolist() == [[0, 4], [4, 0]]
+    words = "pareto took Adam steps, then BFGS steps, and had not settled after 12 rounds."
+    assert repr(front).endswith(words)
+
+
 def checkpointed(**options):
     problem = smoo.Problem(smoo.indexed(loss, 2), START, ROWS, 4)
     solver = smoo.block_smoo(optax.adam(0.1), output="average")

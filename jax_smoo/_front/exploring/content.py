@@ -97,8 +97,8 @@ def columns_of(front: "Front") -> list[ShownColumn]:
     if columns.count_parameters(front.params) <= MOST_VARIABLES:
         taken = {name for group in groups.values() for name, _ in group}
         groups["Variables"] = columns.of_parameters(front.params, {*taken, *run})
-    # Only `pareto` leaves a note, and its user gave no weights.
-    if not front._note:
+    # The user of `pareto` gave no weights.
+    if front._outcome is None:
         title = "Weights" if front._has_weights else "Frequencies"
         names = [f"m_{name}" for name in front.names]
         groups[title] = list(zip(names, front.frequencies.T, strict=True))
