@@ -47,6 +47,8 @@ class Value:
 
 @dataclasses.dataclass(eq=False)
 class Operation:
+    """A node of the graph, which `run`s on the arrays of its operands to give its results."""
+
     # None for a whole function that is called as it was written.
     equation: JaxprEqn | None
     run: Callable[..., Sequence[jax.Array]]
@@ -70,6 +72,7 @@ class Known(dict[Value, jax.Array]):
         return value.constant
 
     def run(self, operations: Iterable[Operation]) -> "Known":
+        """Runs the operations in order, adds their results, and returns itself."""
         for operation in operations:
             results = operation.run(*(self[value] for value in operation.operands))
             self.update(zip(operation.results, results, strict=True))
@@ -80,6 +83,8 @@ _Key: TypeAlias = tuple[Hashable, tuple[Value, ...]]
 
 
 class Graph:
+    """Operations on values. Adding one that the graph already has gives the same results."""
+
     def __init__(self) -> None:
         self._identities = Identities(with_rules=True)
         self._operations: dict[_Key, Operation] = {}
@@ -92,30 +97,40 @@ class Graph:
             operation.results = ()
 
     def constant(self, constant: object, aval: jax.core.ShapedArray) -> Value:
-        is_compared = isinstance(constant, np.ndarray | np.generic | int | float | complex)
-        is_compared = is_compared and aval.size <= MAX_COMPARED
-        key = aval, self._identities.of(constant) if is_compared else id(constant)
-        return self._constants.setdefault(key, Value(aval, constant=constant))
+        """Returns the one value that stands for this constant."""
+        is_on_host = isinstance(constant, np.ndarray | np.generic | int | float | complex)
+        is_compared = is_on_host and aval.size <= MAX_COMPARED
+        identity = self._identities.of(constant) if is_compared else id(constant)
+        return self._constants.setdefault((aval, identity), Value(aval, constant=constant))
 
     def add(
         self, traced: ClosedJaxpr, operands: Sequence[Value], within: tuple[JaxprEqn, ...] = ()
     ) -> Sequence[Value]:
-        """The results of a trace that `can_be_rewritten`. It stands `within` these `jit`s."""
+        """Adds a trace that `can_be_rewritten`, and returns its results for these operands.
+
+        `within` holds the `jit`s in which the trace stands, from the outermost inwards.
+        """
         jaxpr = traced.jaxpr
         values = dict(zip(jaxpr.invars, operands, strict=True))
         for var, constant in zip(jaxpr.constvars, traced.consts, strict=True):
             values[var] = self.constant(constant, var.aval)
 
         def read(var: object) -> Value:
-            return self.constant(var.val, aval_of(var)) if isinstance(var, Literal) else values[var]
+            if isinstance(var, Literal):
+                return self.constant(var.val, aval_of(var))
+            return values[var]
 
         for equation in jaxpr.eqns:
-            taken = tuple(map(read, equation.invars))
+            inputs = tuple(map(read, equation.invars))
             if equation.primitive.name == "jit":
-                results = self.add(equation.params["jaxpr"], taken, (*within, equation))
+                results = self.add(equation.params["jaxpr"], inputs, within=(*within, equation))
             else:
-                run = functools.partial(bind, equation, within=within)
-                new = Operation(equation, run, self._identities.of_operation(equation), taken)
+                new = Operation(
+                    equation=equation,
+                    run=functools.partial(bind, equation, within=within),
+                    kind=self._identities.of_operation(equation),
+                    operands=inputs,
+                )
                 results = self.insert(new, [var.aval for var in equation.outvars])
             values.update(zip(equation.outvars, results, strict=True))
         return [read(var) for var in jaxpr.outvars]
@@ -123,31 +138,41 @@ class Graph:
     def call(
         self, function: Callable[..., jax.Array], *operands: Value, like: JaxprEqn | None = None
     ) -> Value:
-        """A function of ours, under the names of the equation that it stands for."""
-        traced = jax.make_jaxpr(lambda *xs: function(*xs))(*(x.aval for x in operands))
-        return self.add(traced, operands, () if like is None else (like,))[0]
+        """Adds a function of ours, and returns its one result.
+
+        It runs under the names of the equation `like`, for which it stands.
+        """
+        avals = [operand.aval for operand in operands]
+        traced = jax.make_jaxpr(lambda *xs: function(*xs))(*avals)
+        within = () if like is None else (like,)
+        return self.add(traced, operands, within)[0]
 
     def again(self, operation: Operation, operands: Iterable[Value]) -> Sequence[Value]:
-        """The same operation on other operands of the same types."""
+        """Returns the results of the same operation on other operands of the same types."""
         new = dataclasses.replace(operation, operands=tuple(operands))
         return self.insert(new, [value.aval for value in operation.results])
 
     def insert(self, new: Operation, avals: Sequence[jax.core.ShapedArray]) -> Sequence[Value]:
-        if (found := self._operations.setdefault((new.kind, new.operands), new)) is new:
+        """Adds an operation unless an equal one is there, and returns results of these types."""
+        stored = self._operations.setdefault((new.kind, new.operands), new)
+        if stored is new:
             varies = any(value.varies for value in new.operands)
-            new.results = tuple(Value(aval, varies, new) for aval in avals)
-        return found.results
+            new.results = tuple(Value(aval, varies=varies, source=new) for aval in avals)
+        return stored.results
 
     def needed_for(self, *values: Value) -> list[Operation]:
-        """In an order in which they can run."""
-        wanted, found = set(values), []
+        """Returns the operations that compute these values, in an order in which they can run."""
+        wanted = set(values)
+        needed = []
         for operation in reversed(self._operations.values()):
             if not wanted.isdisjoint(operation.results):
                 wanted.update(operation.operands)
-                found.append(operation)
-        return found[::-1]
+                needed.append(operation)
+        return needed[::-1]
 
     def cost(self, value: Value) -> Cost:
+        """Returns the cost of computing a value from the inputs."""
+
         def of(operation: Operation) -> Cost:
             varies = [operand.varies for operand in operation.operands]
             if operation.equation is not None:
@@ -160,48 +185,68 @@ class Graph:
     def rewritten(
         self, outputs: Sequence[Value], rule: Callable[[Operation, list[Value]], Value | None]
     ) -> list[Value]:
-        """With `rule(operation, its new operands)` for an operation's result, if that gives one."""
+        """Returns the outputs after a rule has been applied to each operation that they need.
+
+        `rule(operation, its new operands)` gives a value to replace the operation's result, or
+        None to keep the operation.
+        """
         new: dict[Value, Value] = {}
         for operation in self.needed_for(*outputs):
             operands = [new.get(value, value) for value in operation.operands]
-            if (found := rule(operation, operands)) is not None:
-                new[operation.results[0]] = found
+            replacement = rule(operation, operands)
+            if replacement is not None:
+                new[operation.results[0]] = replacement
             elif tuple(operands) != operation.operands:
-                new.update(zip(operation.results, self.again(operation, operands), strict=True))
+                results = self.again(operation, operands)
+                new.update(zip(operation.results, results, strict=True))
         return [new.get(value, value) for value in outputs]
 
     def differentiated(self, operation: Operation, results: tuple[int, ...]) -> list[Value]:
-        """The operands that JAX passes a gradient to from these results.
+        """Returns the operands that JAX passes a gradient to from the results with these numbers.
 
         It passes none through `stop_gradient`, `floor` or a comparison, not even a zero.
         """
-        key = operation.kind, tuple(value.aval for value in operation.operands), results
+        avals = tuple(value.aval for value in operation.operands)
+        key = operation.kind, avals, results
         if key not in self._flows:
-            self._flows[key] = list(range(len(operation.operands)))
-            # One that has no derivative by itself keeps them all, and fails if it is asked for one.
-            with contextlib.suppress(Exception):
-                if operation.equation is not None:
-                    traced, floats = backward_pass(operation.equation, results)
-                    reached = outputs_reached(traced.jaxpr, traced.jaxpr.invars[-len(results) :])
-                    self._flows[key] = list(itertools.compress(floats, reached))
+            self._flows[key] = _operands_with_gradient(operation, results)
         return [operation.operands[i] for i in self._flows[key]]
 
 
+def _operands_with_gradient(operation: Operation, results: tuple[int, ...]) -> list[int]:
+    """Returns the numbers of the operands that the cotangents of these results reach."""
+    # One that has no derivative by itself keeps them all, and fails if it is asked for one.
+    with contextlib.suppress(Exception):
+        if operation.equation is not None:
+            traced, floats = backward_pass(operation.equation, results)
+            cotangents = traced.jaxpr.invars[-len(results) :]
+            are_reached = outputs_reached(traced.jaxpr, cotangents)
+            return list(itertools.compress(floats, are_reached))
+    return list(range(len(operation.operands)))
+
+
 def each_operation_once(function: Callable[..., T], *args: PyTree) -> T:
-    """`function(*args)`, in which a simulator that is called twice with one input runs once.
+    """Returns `function(*args)`, in which a simulator called twice with one input runs once.
 
     Nothing else is rewritten, so operations of other libraries may take part too.
     """
-    trace, graph, leaves = Trace.of(function, *args), Graph(), jax.tree.leaves(args)
+    trace = Trace.of(function, *args)
     if not _can_be_replayed(trace) or "rng_uniform" in _names_in(trace):
         return function(*args)
+
+    graph = Graph()
+    leaves = jax.tree.leaves(args)
     inputs = [Value(jax.typeof(leaf)) for leaf in leaves]
     outputs = graph.add(trace.jaxpr, inputs)
-    known = Known(zip(inputs, leaves, strict=True)).run(graph.needed_for(*outputs))
-    return jax.tree.unflatten(jax.tree.structure(trace.shapes), [known[x] for x in outputs])
+
+    known = Known(zip(inputs, leaves, strict=True))
+    known.run(graph.needed_for(*outputs))
+    results = [known[output] for output in outputs]
+    return jax.tree.unflatten(jax.tree.structure(trace.shapes), results)
 
 
 def can_be_rewritten(trace: Trace) -> bool:
+    """Returns whether a trace can be replayed, and has only JAX's own, shareable operations."""
     primitives = (equation.primitive for equation in equations_in(trace.jaxpr.eqns))
     is_understood = all(x.name in UNLISTED or x in _exported() for x in primitives)
     return is_understood and UNSHAREABLE.isdisjoint(_names_in(trace)) and _can_be_replayed(trace)
@@ -212,7 +257,9 @@ def _names_in(trace: Trace) -> set[str]:
 
 
 def _can_be_replayed(trace: Trace) -> bool:
-    if not TESTED_JAX[0] <= jax.__version_info__[:2] <= TESTED_JAX[1]:
+    """Returns whether running the trace's operations one by one may stand for its function."""
+    first, last = TESTED_JAX
+    if not first <= jax.__version_info__[:2] <= last:
         return False
     # Side effects, and a user who is debugging, want the function called as it stands.
     if trace.jaxpr.effects or jax.config.values["jax_disable_jit"] or trace.identity is None:
@@ -221,32 +268,41 @@ def _can_be_replayed(trace: Trace) -> bool:
 
 
 def _is_unsharded(equation: JaxprEqn) -> bool:
-    name, settings = equation.primitive.name, equation.params
-    avals = [aval_of(var) for var in (*equation.invars, *equation.outvars)]
-    if not all(
-        type(x) is jax.core.ShapedArray and not x.sharding.mesh.explicit_axes for x in avals
-    ):
-        return False
+    for var in (*equation.invars, *equation.outvars):
+        aval = aval_of(var)
+        if type(aval) is not jax.core.ShapedArray or aval.sharding.mesh.explicit_axes:
+            return False
+    if equation.primitive.name != "jit":
+        return True
+
     # The graph takes the body out of a `jit`, which would drop what that was told.
-    return name != "jit" or not (
-        any(isinstance(x, jax.sharding.Sharding) for x in settings["in_shardings"])
-        or any(isinstance(x, jax.sharding.Sharding) for x in settings["out_shardings"])
-        or any((*settings["in_layouts"], *settings["out_layouts"]))
-    )
+    settings = equation.params
+    shardings = *settings["in_shardings"], *settings["out_shardings"]
+    if any(isinstance(x, jax.sharding.Sharding) for x in shardings):
+        return False
+    layouts = *settings["in_layouts"], *settings["out_layouts"]
+    return not any(layouts)
 
 
 @functools.cache
 def _exported() -> set[Primitive]:
-    modules = primitives, jax.lax, jax.lax.linalg
-    return {x for module in modules for x in vars(module).values() if isinstance(x, Primitive)}
+    """Returns the primitives that JAX makes public."""
+    exported: set[Primitive] = set()
+    for module in (primitives, jax.lax, jax.lax.linalg):
+        exported.update(x for x in vars(module).values() if isinstance(x, Primitive))
+    return exported
 
 
 def can_be_mapped(operations: Sequence[Operation]) -> bool:
-    """Whether they draw the same random bits under `vmap`, which "rbg" keys do not."""
+    """Returns whether they draw the same random bits under `vmap`, which "rbg" keys do not."""
     equations = [x.equation for x in operations if x.equation is not None]
-    equations += [each for x in operations if x.traced is not None for each in x.traced.eqns]
-    return not any(
-        equation.primitive.name in ("rng_bit_generator", "rng_uniform")
-        or any(is_tied_to_batch(x.aval) for x in equation.invars)
-        for equation in equations_in(equations)
-    )
+    for operation in operations:
+        if operation.traced is not None:
+            equations += operation.traced.eqns
+    return not any(map(_draws_by_batch, equations_in(equations)))
+
+
+def _draws_by_batch(equation: JaxprEqn) -> bool:
+    if equation.primitive.name in ("rng_bit_generator", "rng_uniform"):
+        return True
+    return any(is_tied_to_batch(var.aval) for var in equation.invars)
