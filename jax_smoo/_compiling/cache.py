@@ -60,14 +60,15 @@ _refused: set[tuple[str, object]] = set()
 
 
 class Program(NamedTuple):
-    """Any thread can run it, whatever contexts hold there."""
+    """Code with its constants. Any thread can run it, whatever contexts hold there."""
 
     code: Callable[..., list[jax.Array]]
     constants: list[Array]
     structure: jax.tree_util.PyTreeDef
 
     def __call__(self, leaves: Sequence[jax.Array]) -> PyTree:
-        return jax.tree.unflatten(self.structure, self.code(*self.constants, *leaves))
+        results = self.code(*self.constants, *leaves)
+        return jax.tree.unflatten(self.structure, results)
 
 
 class _Summary(NamedTuple):
@@ -80,7 +81,10 @@ class _Summary(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class compiled(Generic[T]):
-    """Arguments go by position, and those that are fixed while compiling in a `Static`."""
+    """A function that is compiled when it is called, with these options for XLA.
+
+    Arguments go by position. Those that are fixed while compiling are wrapped in a `Static`.
+    """
 
     function: Callable[..., T]
     options: Options = ()
@@ -88,35 +92,42 @@ class compiled(Generic[T]):
     def __call__(self, *args: PyTree) -> T:
         if jax.config.values["jax_disable_jit"]:
             return self.function(*args)
-        return self.program(*args)(jax.tree.leaves(args))
+        program = self.program(*args)
+        return program(jax.tree.leaves(args))
 
     def eval_shape(self, *args: PyTree) -> T:
         return remembered(_shapes, Static(self.function), *args)
 
     def program(self, *args: PyTree) -> Program:
+        """Returns the program for arguments like these, and waits until it is compiled."""
         # To find a NaN, JAX runs the operations of a `jit` one by one.
         if under_transformation() or jax.config.values["jax_debug_nans"]:
             return remembered(_transformable, Static(self.function), *args)
-        code, found = self.start_compiling(*args)
-        return Program(code.result(), found.constants, found.structure)
+        code, summary = self.start_compiling(*args)
+        return Program(code.result(), summary.constants, summary.structure)
 
     def prepare(self, *args: PyTree) -> bool:
         """Starts compiling for a later call like this one, and tells whether that still goes on."""
         if is_debugging():
             return False
-        return not self.start_compiling(*args)[0].done()
+        code, _ = self.start_compiling(*args)
+        return not code.done()
 
     def start_compiling(self, *args: PyTree) -> tuple[Future[jax.stages.Compiled], _Summary]:
+        """Returns the code, which may still be compiling, and the summary of its trace."""
         leaves = jax.tree.leaves(args)
-        what = Static((self, _places(leaves)))
-        found = remembered(_find, what, *args)
-        if (code := _known_code(found.key)) is None:
-            found, trace = _find(what, *args), traced(self.function, *args)
-            code = executable(trace, [*found.constants, *leaves], self.options, found.key)
-        return code, found
+        request = Static((self, _places(leaves)))
+        summary = remembered(_summarise, request, *args)
+        code = _known_code(summary.key)
+        if code is None:
+            summary = _summarise(request, *args)
+            trace = traced(self.function, *args)
+            code = executable(trace, [*summary.constants, *leaves], self.options, summary.key)
+        return code, summary
 
 
 def traced(function: Callable[..., PyTree], *args: PyTree) -> Trace:
+    """Returns the trace of `function(*args)`, which is made once in each public call."""
     return once_per_call(_trace, Static(function), *args)
 
 
@@ -129,14 +140,17 @@ def _shapes(function: Static[Callable[..., PyTree]], *args: PyTree) -> PyTree:
 
 
 def _places(leaves: Sequence[Array]) -> Hashable:
+    """Returns the sharding of each leaf that is committed to its devices, and False for others."""
     return tuple(getattr(x, "committed", False) and getattr(x, "sharding", None) for x in leaves)
 
 
-def _find(what: Static[tuple[compiled[T], Hashable]], *args: PyTree) -> _Summary:
-    program, places = what.value
+def _summarise(request: Static[tuple[compiled[T], Hashable]], *args: PyTree) -> _Summary:
+    """Traces the `compiled` function in `request`, which also holds its arguments' `_places`."""
+    program, argument_places = request.value
     trace = traced(program.function, *args)
     constants = list(map(snapshot, trace.jaxpr.consts))
-    key = _key(trace, program.options, (_places(constants), places))
+    places = _places(constants), argument_places
+    key = _key(trace, program.options, places)
     return _Summary(key, constants, jax.tree.structure(trace.shapes))
 
 
@@ -145,21 +159,31 @@ def _key(trace: Trace, options: Options, places: Hashable) -> Identity:
 
 
 def _known_code(key: Identity) -> Future[jax.stages.Compiled] | None:
+    """Returns the code that is compiled or being compiled; None if there is none, or it failed."""
     code = _executables.get(key)
-    return None if code is None or (code.done() and code.exception()) else code
+    if code is None:
+        return None
+    has_failed = code.done() and code.exception()
+    return None if has_failed else code
 
 
 def executable(
     trace: Trace, leaves: Sequence[Array], options: Options, key: Identity | None = None
 ) -> Future[jax.stages.Compiled]:
-    """It takes the trace's constants and then its inputs, and is compiled in the background."""
+    """Returns the trace's code, which is compiled in the background if it is new.
+
+    The code takes arguments like `leaves`: the trace's constants, and then its inputs.
+    """
     key = key or _key(trace, options, _places(leaves))
-    if (code := _known_code(key)) is None:
-        code = _compilers.submit(_compile, _jitted(trace).lower(*leaves), options)
+    code = _known_code(key)
+    if code is None:
+        lowered = _jitted(trace).lower(*leaves)
+        code = _compilers.submit(_compile, lowered, options)
     return _executables.put(key, code)
 
 
 def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    """Compiles with the options, and if that fails, again without those that XLA refuses."""
     try:
         return lowered.compile(usable(options))
     except REFUSALS:
@@ -168,19 +192,27 @@ def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compil
 
 
 def _transformable(function: Static[Callable[..., PyTree]], *args: PyTree) -> Program:
-    """Shared with no other trace, as equal ones can differ in their derivatives."""
+    """Returns a program that is a plain `jit`, so that JAX can transform it.
+
+    It is shared with no other trace, as equal ones can differ in their derivatives.
+    """
     trace = traced(function.value, *args)
     # Only here does a trace outlive its call, so it must let go of the user's NumPy scalars.
+    _copy_literals(trace)
+    constants = list(map(snapshot, trace.jaxpr.consts))
+    return Program(_jitted(trace), constants, jax.tree.structure(trace.shapes))
+
+
+def _copy_literals(trace: Trace) -> None:
     for equation in equations_in(trace.jaxpr.eqns):
         for var in equation.invars:
             if isinstance(var, Literal) and isinstance(var.val, np.ndarray):
                 with contextlib.suppress(AttributeError):
                     var.val = var.val.copy()
-    constants = list(map(snapshot, trace.jaxpr.consts))
-    return Program(_jitted(trace), constants, jax.tree.structure(trace.shapes))
 
 
 def _jitted(trace: Trace) -> jax.stages.Wrapped:
+    """Returns a `jit` that takes the trace's constants, and then its inputs."""
     jaxpr = trace.jaxpr.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
@@ -192,23 +224,27 @@ def _jitted(trace: Trace) -> jax.stages.Wrapped:
 
 
 def usable(options: Options) -> dict[str, Any] | None:
-    """What the user has set in `XLA_FLAGS` stands."""
+    """Returns the options to give XLA, or None. What the user has set in `XLA_FLAGS` stands."""
     flags = os.environ.get("XLA_FLAGS", "")
-    return {k: v for k, v in options if (k, v) not in _refused and f"--{k}" not in flags} or None
+    accepted = [option for option in options if option not in _refused]
+    settings = {name: value for name, value in accepted if f"--{name}" not in flags}
+    return settings or None
 
 
 def drop_unknown(options: Options) -> None:
+    """Tries each option on an empty program, and has `usable` leave out those that XLA refuses."""
     for option in set(options) - _refused:
         try:
             with jax.core.eval_context():
-                jax.jit(lambda: (), compiler_options=dict([option])).lower().compile()
+                empty = jax.jit(lambda: (), compiler_options=dict([option]))
+                empty.lower().compile()
         except REFUSALS:
             _refused.add(option)
 
 
 def is_debugging() -> bool:
     """Whether JAX may run operations one by one, in place of compiled code."""
-    return any(map(jax.config.values.get, ("jax_disable_jit", "jax_debug_nans")))
+    return any(jax.config.values.get(name) for name in ("jax_disable_jit", "jax_debug_nans"))
 
 
 def on_cpu(options: Options) -> Options:
@@ -217,4 +253,7 @@ def on_cpu(options: Options) -> Options:
 
 def default_platform() -> str:
     device = jax.config.values["jax_default_device"]
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+    if device is None:
+        return jax.default_backend()
+    # The setting is a device, or the name of a platform.
+    return getattr(device, "platform", device)

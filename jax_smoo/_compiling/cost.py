@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jax_smoo._compiling.jaxprs import size_of, terms_of
 
@@ -17,20 +17,28 @@ VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose"}
 TURNS_OF_A_WHILE = 20
 # So many multiplications take as long as one entry of an array: in a matrix product, and in a
 # convolution.
-PRODUCT_SPEED, CONVOLUTION_SPEED = 8, 2
+PRODUCT_SPEED = 8
+CONVOLUTION_SPEED = 2
 # What does not depend on the parameters is done once for about so many lanes.
 SHARED_BY = 8
 # A product of shared data with fewer columns than this is slow unless lanes lie side by side.
 NARROW = 8
 # A shared matrix with so many entries, and so many terms in each sum, is fetched from memory for
-# each product, as a pretrained layer is. That is slow for a lane with fewer rows than FEW_ROWS.
-LARGE_MATRIX, LONG_SUM, FEW_ROWS = 2**19, 256, 256
+# each product, as a pretrained layer is.
+LARGE_MATRIX = 2**19
+LONG_SUM = 256
+# Fetching such a matrix is slow for a lane with fewer rows than this.
+FEW_ROWS = 256
 # With so many operations of its own, a lane keeps a CPU's core busy, and alone it stays in the
-# cache. Mapped over lanes, a convolution becomes a grouped one, which is so many times slower.
-BUSY_CORE, GROUPING = 100_000, 10
+# cache.
+BUSY_CORE = 100_000
+# Mapped over lanes, a convolution becomes a grouped one, which is so many times slower.
+GROUPING = 10
 
 
 class Cost(NamedTuple):
+    """Counts of what one lane computes in a forward pass."""
+
     # Primitives that run, and the entries of their results that depend on the parameters.
     operations: float = 0
     entries: float = 0
@@ -53,14 +61,16 @@ class Cost(NamedTuple):
 
     @property
     def work(self) -> float:
-        """For the value and its gradient, in units of about a nanosecond of a CPU's core."""
+        """The time for the value and its gradient, in about nanoseconds of a CPU's core."""
         products = self.multiplications / PRODUCT_SPEED + self.convolved / CONVOLUTION_SPEED
         return max(1, self.entries + products + self.shared / SHARED_BY)
 
     def runs_alone(self, platform: str) -> bool:
         """Whether lanes are quicker one after the other than side by side."""
-        own = (self.flops - 2 * self.pooled) * (GROUPING if self.convolved else 1)
-        return platform == "cpu" and own >= max(BUSY_CORE, 2 * self.pooled)
+        pooled_flops = 2 * self.pooled
+        slowdown = GROUPING if self.convolved else 1
+        own_flops = (self.flops - pooled_flops) * slowdown
+        return platform == "cpu" and own_flops >= max(BUSY_CORE, pooled_flops)
 
     def has_large_arrays(self, platform: str) -> bool:
         """Whether a single lane is worth a core, and XLA's library for large products."""
@@ -68,33 +78,58 @@ class Cost(NamedTuple):
 
 
 def total(costs: Iterable[Cost], times: int = 1) -> Cost:
-    return Cost(*(times * sum(counts) for counts in zip(*costs, strict=True)))
+    """Returns the cost of doing all of these, so many times."""
+    by_field = zip(*costs, strict=True)
+    return Cost(*(times * sum(counts) for counts in by_field))
 
 
 def cost_of_trace(jaxpr: Jaxpr, varies: Sequence[bool]) -> Cost:
-    """`varies` marks those of the last inputs that depend on the parameters."""
-    varying, costs = set(map(id, itertools.compress(jaxpr.invars[::-1], varies[::-1]))), []
+    """Returns a trace's cost. `varies` marks those of its last inputs that depend on parameters."""
+    varying_inputs = itertools.compress(jaxpr.invars[::-1], varies[::-1])
+    varying = set(map(id, varying_inputs))
+    costs = []
     for equation in jaxpr.eqns:
-        if any(marks := [id(var) in varying for var in equation.invars]):
+        marks = [id(var) in varying for var in equation.invars]
+        if any(marks):
             varying.update(map(id, equation.outvars))
         costs.append(cost_of_equation(equation, marks))
     return total(costs)
 
 
 def cost_of_equation(equation: JaxprEqn, varies: Sequence[bool]) -> Cost:
-    name, entries = equation.primitive.name, size_of(equation.outvars)
-    if inner := [cost_of_trace(body, varies) for body in jaxprs_in_params(equation.params)]:
-        if name == "while":
-            return total([*inner, Cost(while_loops=1)], TURNS_OF_A_WHILE)
-        return total(inner, equation.params.get("length", 1))
+    """Returns an equation's cost. `varies` marks the operands that depend on the parameters."""
+    name = equation.primitive.name
+    entries = size_of(equation.outvars)
+    bodies = [cost_of_trace(body, varies) for body in jaxprs_in_params(equation.params)]
+    if bodies and name == "while":
+        return total([*bodies, Cost(while_loops=1)], times=TURNS_OF_A_WHILE)
+    if bodies:
+        return total(bodies, times=equation.params.get("length", 1))
     if name in VIEWS:
         return Cost(operations=1)
-    terms, factors = terms_of(equation), list(itertools.compress(equation.invars, varies))
+
+    varying = list(itertools.compress(equation.invars, varies))
     if name == "dot_general":
-        own, products = size_of(factors), entries * terms * max(1, len(factors))
-        is_large = terms >= LONG_SUM and size_of(equation.invars) - own >= LARGE_MATRIX
-        is_pooled = len(factors) == 1 and own < (FEW_ROWS if is_large else NARROW) * terms
-        cost = Cost(1, entries, products, pooled=products * is_pooled, large=products * is_large)
+        cost = _cost_of_product(equation, varying, entries)
     else:
-        cost = Cost(1, entries, convolved=entries * terms)
-    return cost if factors else Cost(operations=1, shared=cost.work)
+        cost = Cost(operations=1, entries=entries, convolved=entries * terms_of(equation))
+    return cost if varying else Cost(operations=1, shared=cost.work)
+
+
+def _cost_of_product(equation: JaxprEqn, varying: Sequence[Var | Literal], entries: int) -> Cost:
+    """Returns the cost of a matrix product with these varying factors, and so many entries."""
+    terms = terms_of(equation)
+    multiplications = entries * terms * max(1, len(varying))
+    own_size = size_of(varying)
+    shared_size = size_of(equation.invars) - own_size
+
+    is_large = terms >= LONG_SUM and shared_size >= LARGE_MATRIX
+    narrow_below = FEW_ROWS if is_large else NARROW
+    is_pooled = len(varying) == 1 and own_size < narrow_below * terms
+    return Cost(
+        operations=1,
+        entries=entries,
+        multiplications=multiplications,
+        pooled=multiplications if is_pooled else 0,
+        large=multiplications if is_large else 0,
+    )

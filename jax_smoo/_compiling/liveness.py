@@ -35,42 +35,63 @@ def bytes_of(aval: object) -> int:
 
 
 def peak_bytes(jaxpr: Jaxpr, size: Callable[[object], int] = bytes_of) -> int:
-    """The most that its results hold at once."""
-    stored = (x for x in equations_in(jaxpr.eqns) if x.primitive.name not in ALIASES)
-    results = (var.aval for equation in stored for var in equation.outvars)
-    return min(sum(map(size, results)), REORDERING * _peak_in_order(jaxpr, size))
+    """Returns the most that a trace's results hold at once. `size` gives the bytes of a type."""
+    all_results = 0
+    for equation in equations_in(jaxpr.eqns):
+        if equation.primitive.name not in ALIASES:
+            all_results += sum(size(var.aval) for var in equation.outvars)
+    return min(all_results, REORDERING * _peak_in_order(jaxpr, size))
 
 
 def _peak_in_order(jaxpr: Jaxpr, size: Callable[[object], int]) -> int:
-    """Going backwards, an array is alive from its last use to where it is made."""
-    given = set(map(id, (*jaxpr.invars, *jaxpr.constvars)))
+    """Returns the most bytes that are held if the equations run in the order of the trace.
+
+    Going backwards, an array is alive from its last use to where it is made.
+    """
+    given = {id(var) for var in (*jaxpr.invars, *jaxpr.constvars)}
     alive = {id(var): size(var.aval) for var in jaxpr.outvars if id(var) not in given}
-    peak = held = sum(alive.values())
+    held = sum(alive.values())
+    peak = held
     for equation, arrays in reversed(_arrays_read(jaxpr)):
         for var in arrays:
             if id(var) not in given and id(var) not in alive:
-                held += alive.setdefault(id(var), size(var.aval))
-        inner = (_peak_in_order(body, size) for body in jaxprs_in_params(equation.params))
-        peak = max(peak, held + max(inner, default=0))
-        held -= sum(alive.pop(id(var), 0) for var in equation.outvars)
+                alive[id(var)] = size(var.aval)
+                held += alive[id(var)]
+
+        inner_peaks = [_peak_in_order(body, size) for body in jaxprs_in_params(equation.params)]
+        peak = max(peak, held + max(inner_peaks, default=0))
+
+        for var in equation.outvars:
+            held -= alive.pop(id(var), 0)
     return peak
 
 
 def _arrays_read(jaxpr: Jaxpr) -> list[tuple[JaxprEqn, set[Var]]]:
-    """Each equation with its operands. One that is never stored stands for those it is made of."""
+    """Returns each equation with the stored arrays that it reads.
+
+    An operand that is never stored stands for the arrays that it is made of.
+    """
     readers = collections.defaultdict[int, list[str]](list)
     for equation in jaxpr.eqns:
         for var in equation.invars:
             readers[id(var)].append(equation.primitive.name)
 
     made_of: dict[Var, set[Var]] = {}
-    found = []
+    reads = []
     for equation in jaxpr.eqns:
-        operands = (var for var in equation.invars if not isinstance(var, Literal))
-        arrays = {array for var in operands for array in made_of.get(var, {var})}
-        found.append((equation, arrays))
-        name = equation.primitive.name
-        uses = readers[id(equation.outvars[0])] if name in CHEAP else []
-        if name in ALIASES or (len(uses) == 1 and uses[0] in FUSING):
+        arrays: set[Var] = set()
+        for var in equation.invars:
+            if not isinstance(var, Literal):
+                arrays |= made_of.get(var, {var})
+        reads.append((equation, arrays))
+        if equation.primitive.name in ALIASES or _is_fused(equation, readers):
             made_of[equation.outvars[0]] = arrays
-    return found
+    return reads
+
+
+def _is_fused(equation: JaxprEqn, readers: collections.defaultdict[int, list[str]]) -> bool:
+    """Returns whether it is sure to be fused. `readers` names the primitives that read each id."""
+    if equation.primitive.name not in CHEAP:
+        return False
+    uses = readers[id(equation.outvars[0])]
+    return len(uses) == 1 and uses[0] in FUSING

@@ -30,18 +30,27 @@ MANY_LANES = 7919
 def lanes_within(
     budget: int, function: Callable[..., PyTree], common: PyTree, shapes: PyTree
 ) -> int:
-    """How many lanes of `function(*common, params)` fit, for parameters of these shapes."""
-    return max(1, int(budget / max(1, bytes_per_lane(function, common, shapes))))
+    """Returns how many lanes of `function(*common, params)` fit in `budget` bytes; at least one.
+
+    `shapes` holds the shapes and dtypes of one lane's parameters.
+    """
+    lane_bytes = max(1, bytes_per_lane(function, common, shapes))
+    return max(1, int(budget / lane_bytes))
 
 
 def bytes_per_lane(function: Callable[..., PyTree], common: PyTree, shapes: PyTree) -> float:
+    """Returns the bytes that each lane of `function(*common, params)` adds under `vmap`.
+
+    That is infinite if the function cannot be mapped.
+    """
     lanes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((MANY_LANES, *x.shape), x.dtype), shapes)
     return remembered(_bytes_of_many, Static(function), common, lanes) / MANY_LANES
 
 
 def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lanes: PyTree) -> float:
     def mapped(common: PyTree, lanes: PyTree) -> PyTree:
-        return jax.vmap(functools.partial(function.value, *common))(lanes)
+        of_lane = functools.partial(function.value, *common)
+        return jax.vmap(of_lane)(lanes)
 
     try:
         jaxpr = Trace.of(mapped, common, lanes).jaxpr
@@ -49,25 +58,33 @@ def _bytes_of_many(function: Static[Callable[..., PyTree]], common: PyTree, lane
         # What JAX raises for an operation that cannot be mapped.
         return math.inf
 
-    def of_lanes(aval: object) -> int:
-        return bytes_of(aval) * (bytes_of(aval) % MANY_LANES == 0)
-
+    returned = sum(map(_bytes_of_lanes, jaxpr.out_avals))
     # The loop holds what it returns twice: before a step and after.
-    return 2 * sum(map(of_lanes, jaxpr.out_avals)) + peak_bytes(jaxpr.jaxpr, of_lanes)
+    return 2 * returned + peak_bytes(jaxpr.jaxpr, size=_bytes_of_lanes)
+
+
+def _bytes_of_lanes(aval: object) -> int:
+    """Returns the bytes of an array that grows with the lanes, and 0 for one that they share."""
+    size = bytes_of(aval)
+    return size if size % MANY_LANES == 0 else 0
 
 
 def over_lanes(function: Callable[[PyTree], PyTree], lanes: PyTree, at_once: int) -> PyTree:
-    """`vmap` in groups of at most `at_once` lanes. Groups of one are not mapped at all."""
+    """Maps a function as `vmap` does, but in groups of at most `at_once` lanes.
+
+    The leaves of `lanes` and of the result have the shape (lanes, ...). Groups of one lane run
+    without `vmap`.
+    """
     count = len(jax.tree.leaves(lanes)[0])
     if min(at_once, count) == 1:
         return lax.map(function, lanes)
     if at_once >= count:
         return jax.vmap(function)(lanes)
-    groups = -(-count // at_once)
-    width = -(-count // groups)
-    lanes = jax.tree.map(
-        lambda x: x.reshape(groups, width, *x.shape[1:]), padded(lanes, groups * width)
-    )
+
+    groups = _ceil_div(count, at_once)
+    width = _ceil_div(count, groups)
+    lanes = padded(lanes, groups * width)
+    lanes = jax.tree.map(lambda x: x.reshape(groups, width, *x.shape[1:]), lanes)
     results = lax.map(jax.vmap(function), lanes)
     return jax.tree.map(lambda x: x.reshape(groups * width, *x.shape[2:])[:count], results)
 
@@ -82,13 +99,14 @@ class Resources:
 
     def __post_init__(self) -> None:
         for name in ("chunk_size", "memory_budget"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 object.__setattr__(self, name, checks.whole_number(name, value))
         object.__setattr__(self, "devices", _check_devices(self.devices))
 
     @functools.cached_property
     def _free(self) -> float:
-        """When it is first asked for, so that one call goes by one number."""
+        """The free bytes when they are first asked for, so that one call goes by one number."""
         return free_bytes(self.devices)
 
     @property
@@ -99,14 +117,16 @@ class Resources:
         if self._free == math.inf:
             return HOST_BUDGET
         half = max(1, int(self._free) // 2)
-        dropped = max(0, half.bit_length() - BUDGET_DIGITS)
-        return half >> dropped << dropped
+        dropped_digits = max(0, half.bit_length() - BUDGET_DIGITS)
+        return (half >> dropped_digits) << dropped_digits
 
     @property
     def limit(self) -> float:
         """What must not be exceeded: the user's budget, or else all that a device has free."""
-        if self.memory_budget or self._free < math.inf:
-            return self.memory_budget or self._free
+        if self.memory_budget:
+            return self.memory_budget
+        if self._free < math.inf:
+            return self._free
         try:
             return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         except (AttributeError, ValueError):
@@ -117,7 +137,10 @@ class Resources:
         return speed_of(self.devices[0].platform if self.devices else None)
 
     def beside(self, base: set[jax.Device]) -> Self:
-        """If a base lies on several devices, every lane runs on all of those."""
+        """Returns the resources for a model whose base lies on these devices.
+
+        If a base lies on several devices, every lane runs on all of those.
+        """
         if base and self.devices is not None and set(self.devices) != base:
             raise ValueError(
                 f"devices is {self.devices}, but the model's base lies on {sorted(base, key=str)}, "
@@ -126,9 +149,18 @@ class Resources:
         return dataclasses.replace(self, devices=None) if base else self
 
     def chunk(self, lanes: int, fitting: int) -> int:
-        """The size of equal chunks, which need the least padding, if so many fit on a device."""
-        most = self.chunk_size or fitting * len(self.devices or [None])
-        return -(-lanes // -(-lanes // most))
+        """Returns the lanes in a chunk, if `fitting` lanes fit on each device.
+
+        The chunks are of equal size, as those need the least padding.
+        """
+        device_count = len(self.devices) if self.devices else 1
+        most = self.chunk_size or fitting * device_count
+        chunks = _ceil_div(lanes, most)
+        return _ceil_div(lanes, chunks)
+
+
+def _ceil_div(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
 
 
 def _check_devices(devices: object) -> list[jax.Device] | None:

@@ -43,13 +43,17 @@ _Moving: TypeAlias = dict[int, jax.Array]
 
 
 class LRUCache(Generic[T]):
+    """Holds up to `room` items, and drops the least recently used first. Threads may share it."""
+
     def __init__(self, room: int) -> None:
         self._items: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
-        self._lock, self.room = threading.RLock(), room
+        self._lock = threading.RLock()
+        self.room = room
 
     def get(self, key: Hashable) -> T | None:
         with self._lock:
-            if (item := self._items.get(key)) is not None:
+            item = self._items.get(key)
+            if item is not None:
                 self._items.move_to_end(key)
             return item
 
@@ -63,30 +67,34 @@ class LRUCache(Generic[T]):
 
 @dataclasses.dataclass(eq=False)
 class Trace:
+    """A function's jaxpr, with the shapes and dtypes of what the function returns."""
+
     name: str
     jaxpr: ClosedJaxpr
     shapes: PyTree
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], *args: PyTree) -> "Trace":
-        """The leaves of the arguments may be mere shapes."""
+        """Traces `function(*args)`. The leaves of the arguments may be mere shapes."""
         leaves, structure = jax.tree.flatten(args)
 
         # JAX's own caches keep a trace for as long as its function lives, which this one does not.
         def of_leaves(*leaves: jax.Array) -> PyTree:
             return function(*jax.tree.unflatten(structure, leaves))
 
-        name = of_leaves.__name__ = getattr(function, "__name__", "program")
-        return cls(name, *jax.make_jaxpr(of_leaves, return_shape=True)(*leaves))
+        name = getattr(function, "__name__", "program")
+        of_leaves.__name__ = name
+        jaxpr, shapes = jax.make_jaxpr(of_leaves, return_shape=True)(*leaves)
+        return cls(name, jaxpr, shapes)
 
     @functools.cached_property
     def code(self) -> Identity:
-        """Equal for traces that give equal results from equal constants and inputs."""
+        """A key that is equal for traces with equal results from equal constants and inputs."""
         return Identities(with_rules=False).of_code(self.jaxpr)
 
     @functools.cached_property
     def identity(self) -> Identity | None:
-        """The same for their derivatives too; None if a rule is opaque."""
+        """A key like `code` that covers the derivatives too, or None if a rule is opaque."""
         try:
             code = Identities(with_rules=True).of_code(self.jaxpr)
         except OpaqueRule:
@@ -107,6 +115,7 @@ class _Dependency(NamedTuple):
     constants: list[Array]
 
     def is_unchanged(self) -> bool:
+        """Traces the function anew, and tells whether its code and its constants are as before."""
         if self.identity is None:
             return False
         # If tracing fails, it will fail again where the user's error has its context.
@@ -116,13 +125,15 @@ class _Dependency(NamedTuple):
             jax.default_matmul_precision(self.precision),
         ):
             now = once_per_call(_user_trace, Static(self.function), *self.args)
-            is_same = now.identity == self.identity
-            return is_same and all(map(_are_equal, now.jaxpr.consts, self.constants))
+            has_same_code = now.identity == self.identity
+            return has_same_code and all(map(_are_equal, now.jaxpr.consts, self.constants))
         return False
 
 
 @dataclasses.dataclass
 class _Remembered:
+    """A result that was worked out by tracing, and the user's functions that it rests on."""
+
     value: object
     dependencies: dict[int, _Dependency]
     # The run of `step` calls in which it was last found to hold.
@@ -141,20 +152,31 @@ class Shelf:
         return Shelf, ()
 
 
+class _Snapshot(NamedTuple):
+    # Holding the closed-over array keeps its id from being used again.
+    original: Array
+    copy: Array
+
+
 @dataclasses.dataclass
 class _PublicCall:
+    """What one call of a public function has traced and copied so far."""
+
     run: object
     shelf: Shelf | None
     results: dict[Hashable, _Remembered] = dataclasses.field(default_factory=dict)
-    # By the id of a closed-over array: that array, and its `snapshot`.
-    snapshots: dict[int, tuple[object, Array]] = dataclasses.field(default_factory=dict)
+    # By the id of the closed-over array.
+    snapshots: dict[int, _Snapshot] = dataclasses.field(default_factory=dict)
     # Those of the result that is being made, if any, by the ids of their traces.
     dependencies: dict[int, _Dependency] | None = None
     has_tracers: bool = False
 
     @property
     def kept(self) -> LRUCache[_Remembered]:
-        return self.shelf.results if self.shelf and self.shelf.is_in_use else _kept
+        """The cache for results that outlive this call."""
+        if self.shelf and self.shelf.is_in_use:
+            return self.shelf.results
+        return _kept
 
 
 _call: contextvars.ContextVar[_PublicCall] = contextvars.ContextVar("jax_smoo call")
@@ -165,7 +187,8 @@ _kept: LRUCache[_Remembered] = LRUCache(MAX_RESULTS)
 def public_call(run: object = None) -> Iterator[None]:
     """Within it each function is traced once. Calls with one `run` trust each other's traces."""
     outer = _call.get(None)
-    token = _call.set(_PublicCall(run, outer.shelf if outer else None))
+    shelf = outer.shelf if outer else None
+    token = _call.set(_PublicCall(run, shelf))
     try:
         yield
     finally:
@@ -175,41 +198,68 @@ def public_call(run: object = None) -> Iterator[None]:
 def offer(shelf: Shelf) -> None:
     """Tells the running call which problem it works on. Of several, one with large arrays wins."""
     call = _call.get(None)
-    if call is not None and not (call.shelf and call.shelf.is_in_use):
+    if call is None:
+        return
+    has_large_arrays = call.shelf is not None and call.shelf.is_in_use
+    if not has_large_arrays:
         call.shelf = shelf
 
 
 def once_per_call(make: Callable[..., T], *args: PyTree) -> T:
-    """`make(*args)`, for a `make` that reads only the types of the leaves."""
+    """Returns `make(*args)`, made once in each public call.
+
+    `make` may read only the types of the leaves, and not their values.
+    """
     return _cached(make, args, is_kept=False)
 
 
 def remembered(make: Callable[..., T], *args: PyTree) -> T:
-    """The same, kept for as long as the user's functions trace alike. It must hold no trace."""
+    """Returns `make(*args)`, kept for as long as the user's functions trace alike.
+
+    `make` may read only the types of the leaves, and its result must hold no trace.
+    """
     return _cached(make, args, is_kept=True)
 
 
 def _cached(make: Callable[..., T], args: PyTree, is_kept: bool) -> T:
-    if (call := _call.get(None)) is None:
+    call = _call.get(None)
+    if call is None:
         with public_call():
             return _cached(make, args, is_kept)
+
     leaves, structure = jax.tree.flatten(args)
     key = Identity(make, structure, *map(_type_of, leaves), jax_settings())
-    outer = call.dependencies
-    if (result := call.results.get(key)) is None:
-        try:
-            call.dependencies, result = None, call.kept.get(key) if is_kept else None
-            if result is None or not _holds(result, call.run):
-                call.dependencies = {}
-                result = _Remembered(make(*args), call.dependencies)
-                if is_kept and not call.has_tracers:
-                    call.kept.put(key, result)
-        finally:
-            call.dependencies = outer
-        call.results[key], result.run = result, call.run or result.run
-    if outer is not None:
-        outer.update(result.dependencies)
+    result = call.results.get(key)
+    if result is None:
+        result = _recall_or_make(call, key, make, args, is_kept)
+        result.run = call.run or result.run
+        call.results[key] = result
+
+    # Whatever is being made from this result rests on the same functions.
+    if call.dependencies is not None:
+        call.dependencies.update(result.dependencies)
     return typing.cast(T, result.value)
+
+
+def _recall_or_make(
+    call: _PublicCall, key: Identity, make: Callable[..., object], args: PyTree, is_kept: bool
+) -> _Remembered:
+    """Returns an earlier call's result if it still holds, and otherwise makes a new one."""
+    outer_dependencies = call.dependencies
+    try:
+        earlier = call.kept.get(key) if is_kept else None
+        call.dependencies = None
+        if earlier is not None and _holds(earlier, call.run):
+            return earlier
+
+        call.dependencies = {}
+        value = make(*args)
+        result = _Remembered(value, call.dependencies)
+        if is_kept and not call.has_tracers:
+            call.kept.put(key, result)
+        return result
+    finally:
+        call.dependencies = outer_dependencies
 
 
 def _type_of(leaf: object) -> object:
@@ -222,6 +272,7 @@ def _holds(result: _Remembered, run: object) -> bool:
 
 
 def jax_settings() -> Identity:
+    """Returns a key for JAX's present configuration, mesh and backend."""
     values = (*jax.config.values.values(), jax.sharding.get_abstract_mesh(), jax.default_backend())
     try:
         return Identity(*values)
@@ -230,8 +281,9 @@ def jax_settings() -> Identity:
 
 
 def trace_user(function: Callable[..., PyTree], *args: PyTree) -> Trace:
-    """The trace of a function that runs the user's code. What is being made now depends on it."""
-    trace, call = once_per_call(_user_trace, Static(function), *args), _call.get(None)
+    """Traces a function that runs the user's code. What is being made now depends on it."""
+    trace = once_per_call(_user_trace, Static(function), *args)
+    call = _call.get(None)
     if call and call.dependencies is not None and id(trace) not in call.dependencies:
         call.dependencies[id(trace)] = _Dependency(
             function=function,
@@ -255,31 +307,49 @@ def _user_trace(function: Static[Callable[..., PyTree]], *args: PyTree) -> Trace
 
 
 def is_recording() -> bool:
-    return (call := _call.get(None)) is not None and call.dependencies is not None
+    """Returns whether a result is being made, for which the user's functions are noted."""
+    call = _call.get(None)
+    return call is not None and call.dependencies is not None
 
 
 def call_user(function: Callable[..., T], *args: PyTree) -> T:
-    """`function(*args)`. Traced code calls the user's functions through this, and no other way."""
-    if not is_recording() or (trace := trace_user(function, *args)).identity is not None:
+    """Returns `function(*args)`. Traced code calls the user's functions in no other way."""
+    if not is_recording():
         return function(*args)
-    return with_fresh_rules(function, args, has_custom_vjp(trace.jaxpr))
+    trace = trace_user(function, *args)
+    has_opaque_rule = trace.identity is None
+    if has_opaque_rule:
+        return with_fresh_rules(function, args, is_reverse=has_custom_vjp(trace.jaxpr))
+    return function(*args)
 
 
 def snapshot(constant: Array) -> Array:
-    """A closed-over array as the argument of a program: safe from edits, and tied to no device."""
+    """Returns a closed-over array as a program's argument: safe from edits, tied to no device."""
     call = _call.get()
     if isinstance(constant, jax.core.Tracer):
         call.has_tracers = True
         return constant
-    is_free = not getattr(constant, "committed", isinstance(constant, np.ndarray))
-    if is_free or isinstance(constant, jax.Ref) or jax.typeof(constant).sharding.mesh.explicit_axes:
+    if not _needs_copy(constant):
         return constant
+
     if id(constant) not in call.snapshots:
         with jax.core.eval_context(), _without_mesh():
             host = constant if isinstance(constant, np.ndarray) else whole_on_host(raw(constant))
-            copy = with_keys(jax.device_put(host.copy()), constant)
-        call.snapshots[id(constant)] = constant, copy
-    return call.snapshots[id(constant)][1]
+            on_device = jax.device_put(host.copy())
+            copy = with_keys(on_device, constant)
+        call.snapshots[id(constant)] = _Snapshot(original=constant, copy=copy)
+    return call.snapshots[id(constant)].copy
+
+
+def _needs_copy(constant: Array) -> bool:
+    """Returns whether it is a NumPy array, which can be edited, or is committed to a device.
+
+    A reference is passed as it is, and so is an array on a mesh with explicit axes.
+    """
+    is_tied = getattr(constant, "committed", isinstance(constant, np.ndarray))
+    if not is_tied or isinstance(constant, jax.Ref):
+        return False
+    return not jax.typeof(constant).sharding.mesh.explicit_axes
 
 
 def _without_mesh() -> contextlib.AbstractContextManager[object]:
@@ -287,22 +357,31 @@ def _without_mesh() -> contextlib.AbstractContextManager[object]:
 
 
 def _are_equal(constant: Array, old: Array) -> bool:
-    """Bit for bit. The old snapshot then serves this call too."""
+    """Compares a constant with an old snapshot bit for bit. An equal one serves this call too."""
     snapshots = _call.get().snapshots
-    if constant is old or snapshots.get(id(constant), (None, None))[1] is old:
+    if constant is old:
         return True
+    if id(constant) in snapshots and snapshots[id(constant)].copy is old:
+        return True
+
     with jax.core.eval_context():
-        a, b = (np.asarray(raw(x)).reshape(-1).view(np.uint8) for x in (constant, old))
-        if is_equal := np.array_equal(a, b):
-            snapshots[id(constant)] = constant, old
+        is_equal = np.array_equal(_as_bytes(constant), _as_bytes(old))
+    if is_equal:
+        snapshots[id(constant)] = _Snapshot(original=constant, copy=old)
     return is_equal
 
 
+def _as_bytes(array: Array) -> np.ndarray:
+    flat = np.asarray(raw(array)).reshape(-1)
+    return flat.view(np.uint8)
+
+
 def with_fresh_rules(function: Callable[..., T], args: PyTree, is_reverse: bool) -> T:
-    """A call that is made again when it is differentiated.
+    """Returns `function(*args)`, as a call that is made again when it is differentiated.
 
     JAX differentiates a loop after it has traced the body. A custom rule that closes over a value
     of that trace would then fail, though `jax.grad` of the function alone works.
+    With `is_reverse` the call can be differentiated in reverse mode only.
     """
     leaves, structure = jax.tree.flatten(args)
 
@@ -310,22 +389,25 @@ def with_fresh_rules(function: Callable[..., T], args: PyTree, is_reverse: bool)
         return function(*jax.tree.unflatten(structure, leaves))
 
     def at(leaves: Sequence[jax.Array], moving: _Moving) -> T:
-        return call(*(moving.get(i, x) for i, x in enumerate(leaves)))
+        moved = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return call(*moved)
 
     def push_forward(leaves: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[T, T]:
-        moving = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
-        return jax.jvp(functools.partial(at, leaves), ({i: leaves[i] for i in moving},), (moving,))
+        nonzero = {i: x for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
+        moving = {i: leaves[i] for i in nonzero}
+        return jax.jvp(functools.partial(at, leaves), (moving,), (nonzero,))
 
     def forward(*primals: CustomVJPPrimal) -> tuple[T, tuple[list[jax.Array], _Moving]]:
-        leaves = [x.value for x in primals]
-        return call(*leaves), (leaves, {i: x.value for i, x in enumerate(primals) if x.perturbed})
+        leaves = [primal.value for primal in primals]
+        moving = {i: primal.value for i, primal in enumerate(primals) if primal.perturbed}
+        return call(*leaves), (leaves, moving)
 
     def pull_back(saved: tuple[list[jax.Array], _Moving], cotangent: T) -> tuple[PyTree, ...]:
-        cotangent = jax.tree.map(
-            lambda x: np.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, cotangent
-        )
-        (found,) = jax.vjp(functools.partial(at, saved[0]), saved[1])[1](cotangent)
-        return tuple(map(found.get, range(len(saved[0]))))
+        leaves, moving = saved
+        cotangent = jax.tree.map(_instantiated, cotangent)
+        vjp = jax.vjp(functools.partial(at, leaves), moving)[1]
+        (gradients,) = vjp(cotangent)
+        return tuple(gradients.get(i) for i in range(len(leaves)))
 
     if is_reverse:
         reverse = jax.custom_vjp(call)
@@ -334,3 +416,9 @@ def with_fresh_rules(function: Callable[..., T], args: PyTree, is_reverse: bool)
     both = jax.custom_jvp(call)
     both.defjvp(push_forward, symbolic_zeros=True)
     return both(*leaves)
+
+
+def _instantiated(cotangent: Array | SymbolicZero) -> Array:
+    if isinstance(cotangent, SymbolicZero):
+        return np.zeros(cotangent.shape, cotangent.dtype)
+    return cotangent

@@ -22,7 +22,7 @@ class Speed(NamedTuple):
     longest_segment: int
 
     def seconds(self, cost: Cost, lanes: int) -> float:
-        """For the value and the gradient, in so many lanes side by side."""
+        """Returns the time for the value and the gradient, in so many lanes side by side."""
         return self.per_work * lanes * cost.work + self.per_operation * cost.operations
 
     @property
@@ -36,5 +36,6 @@ ACCELERATOR = Speed(per_work=1.1e-11, per_operation=2e-6, worth_a_branch=3e-3, l
 
 
 def speed_of(platform: str | None = None) -> Speed:
-    """By default that of the default device."""
-    return CPU if (platform or default_platform()) == "cpu" else ACCELERATOR
+    """Returns the speed of a platform, which by default is that of the default device."""
+    platform = platform or default_platform()
+    return CPU if platform == "cpu" else ACCELERATOR

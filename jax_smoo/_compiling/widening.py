@@ -26,15 +26,18 @@ def can_be_widened(jaxpr: Jaxpr) -> bool:
 
 
 def in_double(jaxpr: Jaxpr, *operands: Array) -> list[jax.Array]:
-    """The results for its constants and then its inputs. `jax.enable_x64` must be on."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], map(_widened, operands), strict=True))
+    """Evaluates a trace in double precision, and returns its results.
+
+    The operands are its constants and then its inputs. `jax.enable_x64` must be on.
+    """
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    values = dict(zip(variables, map(_widened, operands), strict=True))
 
     def read(var: Var | Literal) -> jax.Array:
-        return (
-            _widened(jnp.asarray(var.val, aval_of(var).dtype))
-            if isinstance(var, Literal)
-            else values[var]
-        )
+        if isinstance(var, Literal):
+            as_traced = jnp.asarray(var.val, aval_of(var).dtype)
+            return _widened(as_traced)
+        return values[var]
 
     for equation in jaxpr.eqns:
         results = _apply(equation, [read(var) for var in equation.invars])
@@ -43,9 +46,11 @@ def in_double(jaxpr: Jaxpr, *operands: Array) -> list[jax.Array]:
 
 
 def _apply(equation: JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:
+    """Returns the results of one equation, for operands in double precision."""
     if equation.primitive.name in BIT_BY_BIT:
         pairs = zip(operands, equation.invars, strict=True)
-        return bind(equation, *(x.astype(aval_of(var).dtype) for x, var in pairs))
+        narrowed = [operand.astype(aval_of(var).dtype) for operand, var in pairs]
+        return bind(equation, *narrowed)
     if equation.primitive.name in CUSTOM_RULES:
         called = equation.params["call_jaxpr"]
         return in_double(called.jaxpr, *called.consts, *operands)
@@ -54,26 +59,37 @@ def _apply(equation: JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]
 
 
 def _setting(value: object) -> object:
-    """A dtype, or the body of a loop or branch, in double precision; anything else as it is."""
+    """Widens a dtype, or the body of a loop or branch, and returns anything else as it is."""
     if isinstance(value, np.dtype):
         return _wide(value)
     if isinstance(value, ClosedJaxpr | Jaxpr):
-        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
-        constants = getattr(value, "consts", ())
-        types = (jax.ShapeDtypeStruct(x.shape, _wide(x.dtype)) for x in map(aval_of, jaxpr.invars))
-        traced = jax.make_jaxpr(lambda *inputs: in_double(jaxpr, *constants, *inputs))(*types)
-        return traced if isinstance(value, ClosedJaxpr) else traced.jaxpr
+        return _wide_body(value)
     if isinstance(value, tuple) and any(isinstance(x, ClosedJaxpr | Jaxpr) for x in value):
-        return getattr(type(value), "_make", tuple)(map(_setting, value))
+        # A NamedTuple must keep its type.
+        make_tuple = getattr(type(value), "_make", tuple)
+        return make_tuple(map(_setting, value))
     return value
+
+
+def _wide_body(body: ClosedJaxpr | Jaxpr) -> ClosedJaxpr | Jaxpr:
+    """Returns the body traced anew in double precision, and closed only if it was so before."""
+    jaxpr = body.jaxpr if isinstance(body, ClosedJaxpr) else body
+    constants = getattr(body, "consts", ())
+    avals = [aval_of(var) for var in jaxpr.invars]
+    types = [jax.ShapeDtypeStruct(aval.shape, _wide(aval.dtype)) for aval in avals]
+    traced = jax.make_jaxpr(lambda *inputs: in_double(jaxpr, *constants, *inputs))(*types)
+    return traced if isinstance(body, ClosedJaxpr) else traced.jaxpr
 
 
 def _wide(dtype: np.dtype) -> np.dtype:
     if jnp.issubdtype(dtype, jnp.complexfloating):
         return np.dtype(np.complex128)
-    return np.dtype(np.float64) if jnp.issubdtype(dtype, jnp.floating) else dtype
+    if jnp.issubdtype(dtype, jnp.floating):
+        return np.dtype(np.float64)
+    return dtype
 
 
 def _widened(value: Array) -> jax.Array:
     array = jnp.asarray(value)
-    return array if _wide(array.dtype) == array.dtype else array.astype(_wide(array.dtype))
+    dtype = _wide(array.dtype)
+    return array if dtype == array.dtype else array.astype(dtype)
