@@ -26,20 +26,25 @@ class Base(KeepsItsPlace):
 
     @classmethod
     def within(cls, tree: Params, paths: Container[str]) -> "Base":
-        """What `tree` has at those paths."""
+        """Returns the base made of what `tree` has at those paths."""
         found = ((keystr(path), leaf) for path, leaf in jax.tree.leaves_with_path(tree))
         return cls({path: leaf for path, leaf in found if path in paths})
 
     @functools.cached_property
     def digests(self) -> Mapping[str, str]:
-        """As JAX would hold the arrays, so a model may be given again in NumPy's."""
+        """The digest of each array, by its path.
+
+        They are taken as JAX would hold the arrays, so a model may be given again in NumPy's.
+        """
         return {path: digest(_as_in_jax(leaf))[:DIGITS] for path, leaf in self.arrays.items()}
 
     @property
     def devices(self) -> set[jax.Device]:
-        """Those that it lies on, if they are several."""
-        arrays = (x for x in self.arrays.values() if isinstance(x, jax.Array))
-        found = {device for x in arrays for device in x.sharding.device_set}
+        """The devices that the base lies on, if they are several; otherwise none."""
+        found: set[jax.Device] = set()
+        for array in self.arrays.values():
+            if isinstance(array, jax.Array):
+                found.update(array.sharding.device_set)
         return found if len(found) > 1 else set()
 
     def put_into(self, tree: Params) -> Params:
@@ -49,7 +54,10 @@ class Base(KeepsItsPlace):
         return _replaced(tree, dict.fromkeys(self.arrays))
 
     def for_lanes(self, lanes: int, without: Container[str] = ()) -> "Base":
-        """With a lane axis, which takes no memory until it is written to."""
+        """Returns the base with a leading lane axis, which takes no memory until it is written to.
+
+        The paths in `without` are left out.
+        """
         kept = ((path, np.asarray(x)) for path, x in self.arrays.items() if path not in without)
         return Base({path: np.broadcast_to(x, (lanes, *x.shape)) for path, x in kept})
 
@@ -68,12 +76,14 @@ class OnBase(NamedTuple):
 
 
 def require_same(own: Base | AbsentBase, other: Base | AbsentBase, name: str, theirs: str) -> None:
-    """`other`, which the user gave as `name`, must hold all of `own`."""
+    """Refuses `other`, which the user gave as `name`, unless it holds all of `own`."""
     if isinstance(own, Base) and isinstance(other, Base):
         # Only what is not the very same array has to be read.
         odd = {path for path, x in own.arrays.items() if other.arrays.get(path) is not x}
-        own, other = (Base({p: x for p, x in b.arrays.items() if p in odd}) for b in (own, other))
-    if differing := [path for path, old in own.digests.items() if other.digests.get(path) != old]:
+        own = Base({path: x for path, x in own.arrays.items() if path in odd})
+        other = Base({path: x for path, x in other.arrays.items() if path in odd})
+    differing = [path for path, old in own.digests.items() if other.digests.get(path) != old]
+    if differing:
         raise ValueError(
             f"{name} has another base than {theirs}: {listing(differing)} of the arrays that are "
             f"not trained differ in their values or dtypes, or are missing. What was trained fits "
@@ -87,6 +97,7 @@ def _as_in_jax(leaf: PyTree) -> np.ndarray:
 
 
 def _replaced(tree: Params, new: Mapping[str, PyTree]) -> Params:
+    """Returns `tree` with the `new` leaves at their paths, and its ties kept."""
     found, structure = jax.tree.flatten_with_path(tree, is_leaf=is_slot)
     leaves = [new.get(keystr(path), leaf) for path, leaf in found]
     return tied(jax.tree.unflatten(structure, leaves), ties_of(tree))

@@ -2,7 +2,8 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
@@ -21,7 +22,7 @@ FORMS = (
 
 
 def is_filter(choice: object) -> bool:
-    """As opposed to booleans, or to a function of the whole tree."""
+    """Whether `choice` is a filter, as opposed to booleans or a function of the whole tree."""
     if frameworks.is_nnx_filter(choice):
         return True
     if not is_function(choice):
@@ -30,11 +31,13 @@ def is_filter(choice: object) -> bool:
         arguments = inspect.signature(choice).parameters.values()  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return False
-    return sum(x.default is x.empty and x.kind <= x.POSITIONAL_OR_KEYWORD for x in arguments) == 2
+    positional = [x for x in arguments if x.kind <= x.POSITIONAL_OR_KEYWORD]
+    required = [x for x in positional if x.default is x.empty]
+    return len(required) == 2
 
 
 def chosen(choice: PyTree, tree: Params, name: str) -> list[bool]:
-    """For each leaf, Nones included. `name` is the user's argument."""
+    """Returns whether `choice` picks each leaf, Nones included. `name` is the user's argument."""
     found = jax.tree.leaves_with_path(tree, is_leaf=is_slot)
     if not (is_filter(choice) or is_function(choice)):
         return _marked(choice, [path for path, _ in found], name)
@@ -49,28 +52,40 @@ def chosen(choice: PyTree, tree: Params, name: str) -> list[bool]:
             f"elsewhere one of JAX's keys, for jax.tree_util.keystr."
         )
         raise
-    if odd := [mark for mark in marks if np.ndim(mark)]:
+    odd = [mark for mark in marks if np.ndim(mark)]
+    if odd:
         raise TypeError(f"{name} must return one boolean for a whole array, got {odd[0]!r:.60}.")
     return list(map(bool, marks))
 
 
 def _marked(marks: PyTree, paths: list[KeyPath], name: str) -> list[bool]:
-    """By path, so that the containers need not be the model's own. What is left out is False."""
-    prefixes = {}
+    """Returns, for each path, whether a tree of booleans marks it or a prefix of it.
+
+    They are matched by path, so that the containers need not be the model's own. What is left out
+    is False.
+    """
+    marked = {}
     for path, mark in jax.tree.leaves_with_path(marks):
         if np.ndim(mark) or np.asarray(mark).dtype != bool:
             raise TypeError(
                 f"{name} must be {FORMS}, with one boolean for a whole array; {name}{keystr(path)} "
                 f"is {mark!r:.60}."
             )
-        prefixes[frameworks.plain_path(path)] = bool(mark)
-    above = [[path[:n] for n in range(len(path) + 1)] for path in map(frameworks.plain_path, paths)]
-    if unknown := prefixes.keys() - {prefix for each in above for prefix in each}:
-        raise ValueError(
-            f"{name} marks {listing(['/'.join(map(str, path)) for path in unknown])}, but the "
-            f"model has only {listing([keystr(path) for path in paths])}."
-        )
-    return [any(map(prefixes.get, each)) for each in above]
+        marked[frameworks.plain_path(path)] = bool(mark)
+
+    above = [_prefixes(path) for path in paths]
+    unknown = marked.keys() - set(itertools.chain.from_iterable(above))
+    if unknown:
+        shown = ["/".join(map(str, path)) for path in unknown]
+        known = [keystr(path) for path in paths]
+        raise ValueError(f"{name} marks {listing(shown)}, but the model has only {listing(known)}.")
+    return [any(map(marked.get, prefixes)) for prefixes in above]
+
+
+def _prefixes(path: KeyPath) -> list[tuple[Hashable, ...]]:
+    """Returns the plain paths from the root down to `path`, with both ends."""
+    plain = frameworks.plain_path(path)
+    return [plain[:length] for length in range(len(plain) + 1)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,10 +94,11 @@ class _Mask:
 
     def __call__(self, params: Params) -> PyTree:
         leaves, structure = jax.tree.flatten(params, is_leaf=is_slot)
-        marks = zip(leaves, chosen(self.choice.value, params, "frozen"), strict=True)
-        return jax.tree.unflatten(structure, [None if x is None else mark for x, mark in marks])
+        marks = chosen(self.choice.value, params, "frozen")
+        mask = [None if leaf is None else mark for leaf, mark in zip(leaves, marks, strict=True)]
+        return jax.tree.unflatten(structure, mask)
 
 
 def as_mask(choice: PyTree) -> Callable[[Params], PyTree]:
-    """A filter as a function from the parameters to booleans. Equal filters give equal ones."""
+    """Returns a filter as a function from parameters to booleans, equal for equal filters."""
     return _Mask(Static(tuple(choice) if isinstance(choice, list) else choice))

@@ -20,11 +20,14 @@ class Role(enum.Enum):
     PARAMETER = enum.auto()
     # An array of the base.
     HELD = enum.auto()
-    # Arrays that each lane carries and never trains: declared state or the repeat of a parameter,
-    # one that may well be a constant, NNX's statistics, and its streams' two parts.
+    # Each lane carries the arrays of the next five roles, and never trains them.
+    # Declared state, or the repeat of a parameter.
     CARRIED = enum.auto()
+    # An array that may well be a constant.
     BUFFER = enum.auto()
+    # NNX's statistics.
     STATISTIC = enum.auto()
+    # The two parts of NNX's random streams.
     STREAM = enum.auto()
     COUNT = enum.auto()
     # No array: an activation, a rate, a flag, or None.
@@ -36,6 +39,7 @@ def are_loaded() -> bool:
 
 
 def _is_a(node: object, module: str, *path: str) -> bool:
+    """Whether `node` is of the class at `path` in `module`, which is not imported for this."""
     found: object = sys.modules.get(module)
     for name in path:
         found = getattr(found, name, None)
@@ -64,6 +68,7 @@ def is_slot(node: object) -> bool:
 
 
 def _parts(tree: PyTree, is_part: Callable[[object], bool] = is_slot) -> list[PyTree]:
+    """Returns the leaves of `tree`, with Nones and whatever `is_part` counted as leaves."""
     return jax.tree.leaves(tree, is_leaf=lambda node: node is None or is_part(node))
 
 
@@ -81,7 +86,10 @@ def refuse_opaque(tree: PyTree) -> None:
 
 
 def made_in_trace(tree: Tree) -> Tree:
-    """NNX takes a bare array for data, but for a constant if it is traced."""
+    """Returns `tree`, with the tracers in its NNX modules marked as data in place.
+
+    NNX takes a bare array for data, but for a constant if it is traced.
+    """
     for node in _nnx_nodes(tree):
         for name, value in list(vars(node).items()):
             if isinstance(value, jax.core.Tracer):
@@ -90,13 +98,19 @@ def made_in_trace(tree: Tree) -> Tree:
 
 
 def _nnx_nodes(tree: PyTree) -> list[PyTree]:
-    modules = filter(_is_nnx, _parts(tree, _is_module))
-    graphs = (sys.modules["flax.nnx"].iter_graph(module) for module in modules)
-    return [node for graph in graphs for _, node in graph if _is_nnx(node)]
+    """Returns the NNX modules in `tree`, at any depth."""
+    nodes = []
+    for module in filter(_is_nnx, _parts(tree, _is_module)):
+        graph = sys.modules["flax.nnx"].iter_graph(module)
+        nodes += [node for _, node in graph if _is_nnx(node)]
+    return nodes
 
 
 def roles(tree: PyTree) -> list[Role]:
-    """One for each leaf, Nones included."""
+    """Returns the role of each leaf, Nones included.
+
+    In an NNX module only a `Param` is a parameter, unless that would leave the tree with none.
+    """
 
     def found(only_params: bool) -> Iterator[Role]:
         for node in _parts(tree, _is_module):
@@ -138,9 +152,8 @@ def _equinox_roles(module: PyTree) -> Iterator[Role]:
 
     leaves = jax.tree.leaves(module)
     # A module can also be a mere record of numbers, which are then the parameters.
-    is_model = any(map(is_array, leaves)) and (
-        callable(module) or not all(is_array(x) or type(x) is float for x in leaves)
-    )
+    is_record = not callable(module) and all(is_array(x) or type(x) is float for x in leaves)
+    is_model = any(map(is_array, leaves)) and not is_record
     for part in _parts(module, is_index):
         for leaf in _parts(part):
             if is_array(leaf):
@@ -158,7 +171,7 @@ def has_variables(tree: PyTree) -> bool:
 
 
 def is_nnx_filter(choice: object) -> bool:
-    """Functions apart, which NNX takes too."""
+    """Whether `choice` is one of NNX's filters, other than a function, which NNX takes too."""
     if "flax.nnx" not in sys.modules:
         return False
     if isinstance(choice, list | tuple):
@@ -168,52 +181,78 @@ def is_nnx_filter(choice: object) -> bool:
 
 
 def plain_path(path: KeyPath) -> tuple[Hashable, ...]:
-    """Names and numbers, as NNX has them."""
-    return tuple(getattr(x, "key", getattr(x, "name", getattr(x, "idx", x))) for x in path)
+    """Returns the path as names and numbers, as NNX has them."""
+    return tuple(map(_plain_key, path))
+
+
+def _plain_key(key: Hashable) -> Hashable:
+    for field in ("key", "name", "idx"):
+        if hasattr(key, field):
+            return getattr(key, field)
+    return key
 
 
 def filtered(choice: PyTree, tree: PyTree) -> list[bool]:
-    """What an NNX filter says of each leaf, Nones included."""
+    """Returns what an NNX filter says of each leaf, Nones included."""
     predicate = sys.modules["flax.nnx"].filterlib.to_predicate(choice)
     parts = jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is None or _is_variable(x))
-    return [
-        is_numeric(leaf) and predicate(plain_path(path), part)
-        for path, part in parts
-        for leaf in _parts(part)
-    ]
+    marks = []
+    for path, part in parts:
+        marks += [is_numeric(leaf) and predicate(plain_path(path), part) for leaf in _parts(part)]
+    return marks
 
 
 def named_by_class(choice: PyTree, tree: PyTree) -> list[bool]:
-    """Whether a filter names the very class of the leaf's variable, which need be no `Param`."""
+    """Returns, for each leaf, whether a filter names the very class of its variable.
+
+    That class need be no `Param`. Only leaves of floating-point or complex numbers count.
+    """
     named = jax.tree.leaves(getattr(choice, "predicates", choice))
     classes = [getattr(x, "type", x) for x in named]
-    return [
-        any(type(part) is each for each in classes) and _is_inexact(leaf)
-        for part in _parts(tree, _is_variable)
-        for leaf in _parts(part)
-    ]
+    marks = []
+    for part in _parts(tree, _is_variable):
+        is_named = any(type(part) is each for each in classes)
+        marks += [is_named and _is_inexact(leaf) for leaf in _parts(part)]
+    return marks
 
 
 def are_adapters(tree: PyTree) -> list[bool]:
-    return [_is_nnx(x, "LoRAParam") for x in _parts(tree, _is_variable) for _ in _parts(x)]
+    """Returns, for each leaf, Nones included, whether it belongs to a LoRA adapter."""
+    marks = []
+    for part in _parts(tree, _is_variable):
+        marks += [_is_nnx(part, "LoRAParam")] * len(_parts(part))
+    return marks
 
 
 def ties_of(tree: PyTree) -> Ties:
-    """NNX shares a variable by reference, and a pytree forgets that."""
-    first: dict[int, int] = {}
-    parts = enumerate(_parts(tree, _is_variable))
-    places = ((i, first.setdefault(id(part), i)) for i, part in parts if _is_variable(part))
-    return tuple((i, j) for i, j in places if i != j)
+    """Returns the places where a variable is repeated, each with its first place.
+
+    NNX shares a variable by reference, and a pytree forgets that.
+    """
+    first_places: dict[int, int] = {}
+    ties = []
+    for place, part in enumerate(_parts(tree, _is_variable)):
+        if _is_variable(part):
+            first = first_places.setdefault(id(part), place)
+            if first != place:
+                ties.append((place, first))
+    return tuple(ties)
 
 
 def originals(tree: PyTree, ties: Ties) -> list[int]:
-    """For each leaf, Nones included, the number of the one that it repeats, or else its own."""
-    sizes, first = [len(_parts(part)) for part in _parts(tree, _is_variable)], dict(ties)
+    """Returns, for each leaf or None, the number of the one that it repeats, or else its own."""
+    sizes = [len(_parts(part)) for part in _parts(tree, _is_variable)]
     starts = [0, *itertools.accumulate(sizes)]
-    return [starts[first.get(i, i)] + j for i, size in enumerate(sizes) for j in range(size)]
+    first_places = dict(ties)
+    numbers: list[int] = []
+    for place, size in enumerate(sizes):
+        start = starts[first_places.get(place, place)]
+        numbers += range(start, start + size)
+    return numbers
 
 
 def tied(tree: Tree, ties: Ties) -> Tree:
+    """Returns `tree` with each repeated variable shared by reference again."""
     if not ties:
         return tree
     parts, structure = jax.tree.flatten(tree, is_leaf=lambda x: x is None or _is_variable(x))
@@ -223,7 +262,7 @@ def tied(tree: Tree, ties: Ties) -> Tree:
 
 
 def in_training_mode(tree: Tree) -> Tree:
-    """A copy in which the flags that were left open, as attention's are, say to train."""
+    """Returns a copy in which the flags that were left open, as attention's are, say to train."""
     tree = jax.tree.map(lambda leaf: leaf, tree)
     for node in _nnx_nodes(tree):
         for flag in ("deterministic", "use_running_average"):
@@ -233,7 +272,7 @@ def in_training_mode(tree: Tree) -> Tree:
 
 
 def in_evaluation_mode(tree: Tree) -> Tree:
-    """A copy without dropout, on running statistics, and with its variables untied."""
+    """Returns a copy without dropout, on running statistics, and with its variables untied."""
     found, structure = jax.tree.flatten_with_path(tree)
     flag = (GetAttrKey("inference"),)
     leaves = [True if leaf is False and path[-1:] == flag else leaf for path, leaf in found]
@@ -245,7 +284,7 @@ def in_evaluation_mode(tree: Tree) -> Tree:
 
 
 def map_arrays(function: Callable[..., PyTree], tree: Tree, *others: PyTree) -> Tree:
-    """`jax.tree.map` that leaves a model's settings and ties as they are in the first tree."""
+    """Maps as `jax.tree.map` does, but keeps the first tree's settings and ties as they are."""
     leaves, structure = jax.tree.flatten(tree)
     rows = zip(leaves, *map(jax.tree.leaves, others), strict=True)
     mapped = [function(*row) if is_array(row[0]) else row[0] for row in rows]
@@ -253,5 +292,5 @@ def map_arrays(function: Callable[..., PyTree], tree: Tree, *others: PyTree) -> 
 
 
 def arrays_of(tree: Tree) -> Tree:
-    """With None in place of a model's settings."""
+    """Returns `tree` with None in place of a model's settings."""
     return jax.tree.map(lambda leaf: leaf if is_array(leaf) else None, tree)

@@ -17,7 +17,7 @@ from jax_smoo._base import checks
 from jax_smoo._base.checks import listing
 from jax_smoo._base.shuffling import derive
 from jax_smoo._base.tracing import Static, is_function
-from jax_smoo._base.types import Params, PyTree
+from jax_smoo._base.types import KeyPath, Params, PyTree
 from jax_smoo._problem.models import filters, frameworks
 from jax_smoo._problem.models.base import Base
 from jax_smoo._problem.models.frameworks import Role, Ties, is_slot
@@ -27,16 +27,19 @@ Mutable: TypeAlias = str | Sequence[str] | None
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """The default stands for plain parameters."""
+    """How the user's tree and the loop's arrays map to each other.
 
-    # Of the user's tree, with its Nones as leaves.
+    The default stands for plain parameters.
+    """
+
+    # The structure of the user's tree, with its Nones as leaves.
     structure: jax.tree_util.PyTreeDef | None = None
     paths: tuple[str, ...] = ()
     settings: tuple[tuple[int, Static[object]], ...] = ()
     ties: Ties = ()
     # The entries that objectives return anew.
     mutable: tuple[Hashable, ...] = ()
-    # By their number among the arrays.
+    # These four name arrays by their number among the loop's.
     carried: tuple[int, ...] = ()
     statistics: tuple[int, ...] = ()
     streams: tuple[int, ...] = ()
@@ -53,25 +56,25 @@ class Model:
     def of(
         cls, tree: Params, mutable: Mutable, train: PyTree = None, constants: Container[str] = ()
     ) -> "Model":
-        """What `train` leaves out is the base, and so are the buffers among the `constants`."""
+        """Returns the model that describes the user's `tree`.
+
+        What `train` leaves out is the base, and so are the buffers among the `constants`.
+        """
         frameworks.refuse_opaque(tree)
         entries = _check_mutable(mutable, tree)
-        found, structure = jax.tree.flatten_with_path(
-            frameworks.in_training_mode(tree), is_leaf=is_slot
-        )
-        roles, ties = frameworks.roles(tree), frameworks.ties_of(tree)
-        paths, state = [keystr(path) for path, _ in found], [(DictKey(x),) for x in entries]
+        in_training = frameworks.in_training_mode(tree)
+        found, structure = jax.tree.flatten_with_path(in_training, is_leaf=is_slot)
+        key_paths = [path for path, _ in found]
+        paths = tuple(map(keystr, key_paths))
+
+        roles = frameworks.roles(tree)
+        ties = frameworks.ties_of(tree)
         originals = frameworks.originals(tree, ties)
-        for i, (path, _) in enumerate(found):
-            if roles[i] is Role.BUFFER and paths[i] in constants:
-                roles[i] = Role.HELD
-            if roles[i] in (Role.PARAMETER, Role.BUFFER) and path[:1] in state:
-                roles[i] = Role.CARRIED
+        roles = _with_state(roles, key_paths, entries, constants)
         if train is not None:
             roles = _with_base(roles, train, tree, originals)
-        for i, first in enumerate(originals):
-            if i != first:
-                roles[i] = Role.CARRIED if roles[first] is Role.PARAMETER else roles[first]
+        roles = _with_repeats(roles, originals)
+
         settings = [(i, found[i][1]) for i, role in enumerate(roles) if role is Role.SETTING]
         held = [i for i, role in enumerate(roles) if role is Role.HELD]
         arrays = [i for i, role in enumerate(roles) if role not in (Role.SETTING, Role.HELD)]
@@ -83,32 +86,45 @@ class Model:
         has_settings = any(value is not None for _, value in settings)
         if not (entries or carried or held or has_settings or frameworks.has_nnx(tree)):
             return cls()
-        leaves, evaluated = jax.tree.flatten(frameworks.in_evaluation_mode(tree), is_leaf=is_slot)
-        is_switched = (evaluated,) != (structure,) or any(leaves[i] is not x for i, x in settings)
+
+        has_modes = _has_modes(tree, structure, settings)
         is_adapter = frameworks.are_adapters(tree)
+        adapters = tuple(number for number, i in enumerate(arrays) if is_adapter[i])
+        taken_out = settings + [(i, None) for i in held]
         return cls(
-            structure, tuple(paths),
-            tuple((i, Static(value)) for i, value in [*settings, *dict.fromkeys(held).items()]),
-            ties, entries, carried,
-            numbers(Role.STATISTIC), numbers(Role.STREAM), numbers(Role.STREAM, Role.COUNT),
-            is_switched,
+            structure=structure,
+            paths=paths,
+            settings=tuple((i, Static(value)) for i, value in taken_out),
+            ties=ties,
+            mutable=entries,
+            carried=carried,
+            statistics=numbers(Role.STATISTIC),
+            streams=numbers(Role.STREAM),
+            random=numbers(Role.STREAM, Role.COUNT),
+            has_modes=has_modes,
             held=tuple(paths[i] for i in held),
-            buffers=tuple(paths[arrays[number]] for number in numbers(Role.BUFFER)),
-            adapters=tuple(n for n, i in enumerate(arrays) if is_adapter[i] and train is None),
-        )  # fmt: skip
+            buffers=tuple(paths[i] for i in arrays if roles[i] is Role.BUFFER),
+            adapters=adapters if train is None else (),
+        )
 
     @property
     def is_plain(self) -> bool:
         return self.structure is None
 
     def arrays(self, tree: Params, name: str = "params") -> Params:
-        """From the user's tree, in either mode and with or without a lane axis."""
+        """Returns the loop's arrays from the user's tree.
+
+        That may be in either mode, and with or without a lane axis.
+        """
         if self.structure is None:
             return tree
-        found = {keystr(p): x for p, x in jax.tree.leaves_with_path(tree, is_leaf=is_slot)}
+        with_paths = jax.tree.leaves_with_path(tree, is_leaf=is_slot)
+        found = {keystr(path): leaf for path, leaf in with_paths}
         settings = {self.paths[i] for i, _ in self.settings}
-        given = {path for path, leaf in found.items() if leaf is not None}
-        if odd := sorted((given - settings) ^ ({*self.paths} - settings)):
+        given = {path for path, leaf in found.items() if leaf is not None} - settings
+        expected = set(self.paths) - settings
+        odd = sorted(given ^ expected)
+        if odd:
             raise ValueError(
                 f"{name} must be laid out as the problem's init, but only one of them has "
                 f"{listing(odd)}."
@@ -117,24 +133,28 @@ class Model:
         return jax.tree.unflatten(self.structure, leaves)
 
     def whole(self, arrays: Params, training: bool = False, base: Base | None = None) -> Params:
-        """The user's tree, made anew so that changing it changes nothing else."""
+        """Returns the user's tree, made anew so that changing it changes nothing else."""
         if self.structure is None:
             return arrays
         leaves = jax.tree.leaves(arrays, is_leaf=is_slot)
         for i, setting in self.settings:
-            leaves[i] = (
-                setting.value if base is None else base.arrays.get(self.paths[i], setting.value)
-            )
+            leaves[i] = setting.value
+            if base is not None:
+                leaves[i] = base.arrays.get(self.paths[i], setting.value)
         tree = jax.tree.unflatten(self.structure, leaves)
-        is_switched = self.has_modes and not training
-        return frameworks.tied(
-            frameworks.in_evaluation_mode(tree) if is_switched else tree, self.ties
-        )
+        if self.has_modes and not training:
+            tree = frameworks.in_evaluation_mode(tree)
+        return frameworks.tied(tree, self.ties)
 
     def warn_of_adapters(self, trained: int | None = None) -> None:
-        """`trained` is the number of arrays that a solver trains, if it leaves any alone."""
-        count = len(self.paths) - len(self.settings) - len(self.carried)
-        if self.adapters and len({*self.adapters} - {*self.carried}) < count == (trained or count):
+        """Warns if a model with LoRA adapters is trained whole, without the user having said so.
+
+        `trained` is the number of arrays that a solver trains, if it leaves any alone.
+        """
+        parameters = len(self.paths) - len(self.settings) - len(self.carried)
+        adapters = len(set(self.adapters) - set(self.carried))
+        trains_all = not trained or trained == parameters
+        if self.adapters and adapters < parameters and trains_all:
             checks.warn(
                 "the model has LoRA adapters, but all of its parameters are trained, in a copy for "
                 "each lane. Pass Problem(..., train=nnx.LoRAParam) to train the adapters alone, or "
@@ -146,29 +166,49 @@ class Model:
         return {i: leaves[i] for i in self.carried}
 
     def on_parameters(self, function: Callable[[Params], Params], arrays: Params) -> Params:
-        """`function` sees None in place of the state, which must not count in a norm."""
+        """Returns `arrays` with `function` applied to the parameters alone.
+
+        It sees None in place of the state, which must not count in a norm.
+        """
         if not self.carried:
             return function(arrays)
-        found = jax.tree.leaves(function(with_leaves(arrays, dict.fromkeys(self.carried))))
-        numbers = [i for i in range(len(jax.tree.leaves(arrays))) if i not in self.carried]
+        parameters = with_leaves(arrays, dict.fromkeys(self.carried))
+        found = jax.tree.leaves(function(parameters))
+        count = len(jax.tree.leaves(arrays))
+        numbers = [i for i in range(count) if i not in self.carried]
         return with_leaves(arrays, dict(zip(numbers, found, strict=True)))
 
     def reseeded(self, arrays: Params, seed: jax.Array) -> Params:
-        """With other random streams for each seed."""
+        """Returns `arrays` with random streams that differ from one seed to the next."""
 
         def salted(key: jax.Array) -> jax.Array:
             words = jax.random.key_data(key)
             salt = derive(seed, jnp.arange(words.shape[-1]))
-            return jax.random.wrap_key_data(
-                words ^ jnp.broadcast_to(salt, words.shape), impl=jax.random.key_impl(key)
-            )
+            mixed = words ^ jnp.broadcast_to(salt, words.shape)
+            return jax.random.wrap_key_data(mixed, impl=jax.random.key_impl(key))
 
         leaves = jax.tree.leaves(arrays)
         return with_leaves(arrays, {i: salted(leaves[i]) for i in self.streams})
 
 
+def _with_state(
+    roles: list[Role], paths: list[KeyPath], entries: Sequence[Hashable], constants: Container[str]
+) -> list[Role]:
+    """Returns the roles with constant buffers held, and the arrays in mutable `entries` carried."""
+    state = [(DictKey(entry),) for entry in entries]
+    for i, path in enumerate(paths):
+        if roles[i] is Role.BUFFER and keystr(path) in constants:
+            roles[i] = Role.HELD
+        if roles[i] in (Role.PARAMETER, Role.BUFFER) and path[:1] in state:
+            roles[i] = Role.CARRIED
+    return roles
+
+
 def _with_base(roles: list[Role], train: PyTree, tree: Params, originals: list[int]) -> list[Role]:
-    """A shared variable is trained if it is chosen in any of its places."""
+    """Returns the roles with the parameters that `train` leaves out held in the base.
+
+    A shared variable is trained if it is chosen in any of its places.
+    """
     marks = filters.chosen(train, tree, "train")
     chosen = set(itertools.compress(originals, marks))
     for i, is_named in enumerate(frameworks.named_by_class(train, tree)):
@@ -176,15 +216,35 @@ def _with_base(roles: list[Role], train: PyTree, tree: Params, originals: list[i
             roles[i] = Role.PARAMETER if originals[i] in chosen else Role.HELD
     if Role.PARAMETER not in roles:
         paths = [keystr(path) for path, _ in jax.tree.leaves_with_path(tree, is_leaf=is_slot)]
+        held = [path for path, role in zip(paths, roles, strict=True) if role is Role.HELD]
         raise ValueError(
-            f"train is {train!r:.80}, which selects none of the parameters, "
-            f"{listing([x for x, role in zip(paths, roles, strict=True) if role is Role.HELD])}. "
+            f"train is {train!r:.80}, which selects none of the parameters, {listing(held)}. "
             f"It takes {filters.FORMS}, such as lambda path, _: 'lora' in str(path)."
         )
     return roles
 
 
+def _with_repeats(roles: list[Role], originals: list[int]) -> list[Role]:
+    """Gives each repeat the role of its original, except that a parameter's repeat is carried."""
+    for i, first in enumerate(originals):
+        if i != first:
+            roles[i] = Role.CARRIED if roles[first] is Role.PARAMETER else roles[first]
+    return roles
+
+
+def _has_modes(
+    tree: Params, structure: jax.tree_util.PyTreeDef, settings: list[tuple[int, object]]
+) -> bool:
+    """Whether evaluation mode changes the `structure` or `settings` that `tree` has in training."""
+    evaluated = frameworks.in_evaluation_mode(tree)
+    leaves, new_structure = jax.tree.flatten(evaluated, is_leaf=is_slot)
+    if (new_structure,) != (structure,):
+        return True
+    return any(leaves[i] is not value for i, value in settings)
+
+
 def with_leaves(tree: Params, new: Mapping[int, PyTree]) -> Params:
+    """Returns `tree` with some leaves replaced. `new` holds them by their numbers."""
     if not new:
         return tree
     leaves, structure = jax.tree.flatten(tree)
@@ -209,6 +269,7 @@ def model_of(
     train: PyTree = None,
     constants: Container[str] = (),
 ) -> Model:
+    """Returns the model of the user's `init`. A function is at most traced for it."""
     frameworks.refuse_opaque(init)
     if not is_function(init):
         return Model.of(init, mutable, train, constants)
@@ -234,11 +295,13 @@ def _check_mutable(mutable: object, tree: Params) -> tuple[Hashable, ...]:
             f"{mutable!r:.60}."
         )
     if not isinstance(tree, Mapping):
+        example = entries[0] if entries else "state"
         raise TypeError(
             f"mutable names entries of init, so init must be a dictionary, such as {{'model': "
-            f"model, {entries[0] if entries else 'state'!r}: state}}; got a {type(tree).__name__}. "
+            f"model, {example!r}: state}}; got a {type(tree).__name__}. "
             f"An NNX module needs no mutable=."
         )
-    if missing := [entry for entry in entries if entry not in tree]:
+    missing = [entry for entry in entries if entry not in tree]
+    if missing:
         raise ValueError(f"mutable names {listing(missing)}, but init has only {listing([*tree])}.")
     return tuple(entries)
