@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec
 from jax_smoo._base.shuffling import derive, permute
 from jax_smoo._base.types import Array, Count, Data, PyTree
 
+# An array with at most so many columns is narrow; see `_for_lanes`.
 NARROW = 16
 
 
@@ -47,16 +48,20 @@ def rows_of(dataset: Data) -> int:
 
 
 def subsample(data: Data, counts: Sequence[int], random: Callable[[], np.random.Generator]) -> Data:
-    """So many random rows of each data set, as the data may be sorted or periodic."""
+    """Returns `counts[k]` rows of data set k, at random as the data may be sorted or periodic."""
     parts = []
     for part, count in zip(parts_of(data), counts, strict=True):
-        chosen = np.sort(random().choice(rows_of(part), count, replace=False))
-        parts.append(jax.tree.map(lambda x, rows=chosen: jax.device_put(np.asarray(x)[rows]), part))
+        chosen = random().choice(rows_of(part), count, replace=False)
+        parts.append(_gather_on_host(part, np.sort(chosen)))
     return PerObjective(tuple(parts)) if isinstance(data, PerObjective) else parts[0]
 
 
+def _gather_on_host(dataset: Data, rows: np.ndarray) -> Data:
+    return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[rows]), dataset)
+
+
 def slices(data: Data, firsts: Array, counts: np.ndarray) -> Data:
-    """So many rows of each data set, from that row on."""
+    """Returns `counts[k]` consecutive rows of data set k, from row `firsts[k]` on."""
     parts = [consecutive(part, firsts[k], int(counts[k])) for k, part in enumerate(parts_of(data))]
     return PerObjective(tuple(parts)) if isinstance(data, PerObjective) else parts[0]
 
@@ -80,41 +85,59 @@ Rows: TypeAlias = tuple[jax.Array | None, ...]
 
 
 def advanced(cursor: Cursor, rows: int, size: int, steps: Count) -> Cursor:
-    """After so many batches of `size` of the `rows`."""
+    """Returns the cursor after `steps` batches of `size` rows, out of so many `rows`."""
     if size >= rows:
         return cursor
-    end, length = cursor.offset + jnp.asarray(steps, np.int32) * size, np.int32(rows)
-    return Cursor(cursor.epoch + lax.div(end, length), lax.rem(end, length))
+    end = cursor.offset + jnp.asarray(steps, np.int32) * size
+    length = np.int32(rows)
+    return Cursor(epoch=cursor.epoch + lax.div(end, length), offset=lax.rem(end, length))
 
 
 def shuffled_rows(
     lengths: Sequence[int], sizes: Sequence[int], seed: jax.Array, cursors: Cursors
 ) -> Rows:
-    """The next rows of each data set's stream."""
+    """Returns the numbers of the next rows in each data set's stream.
+
+    Data set k has `lengths[k]` rows. Its entry has shape (sizes[k],), or is None if its batch is
+    all of them.
+    """
     found: dict[int, jax.Array] = {}
     rows = np.array(lengths, np.int32)
     # Data sets with one batch size share a shuffle, which is slow to compile.
     for size in sorted(set(sizes)):
-        if numbers := [k for k, own in enumerate(sizes) if own == size < rows[k]]:
-            stacked = jax.tree.map(lambda *x: jnp.stack(x), *(cursors[k] for k in numbers))
-            chosen = _next(rows[numbers], size, derive(seed, np.array(numbers, np.int32)), stacked)
-            found |= {k: chosen[i] for i, k in enumerate(numbers)}
+        numbers = [k for k, own in enumerate(sizes) if own == size and size < rows[k]]
+        if not numbers:
+            continue
+        own_cursors = [cursors[k] for k in numbers]
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *own_cursors)
+        seeds = derive(seed, np.array(numbers, np.int32))
+        chosen = _next(rows[numbers], size, seeds, stacked)
+        found |= {k: chosen[i] for i, k in enumerate(numbers)}
     return tuple(map(found.get, range(len(sizes))))
 
 
 def _next(rows: np.ndarray, size: int, seeds: jax.Array, cursor: Cursor) -> jax.Array:
-    """Each argument but `size` has an entry for each data set."""
+    """Returns the numbers of the next `size` rows, with shape (data sets, size).
+
+    Each other argument has an entry for each data set.
+    """
     places = cursor.offset[:, None] + np.arange(size, dtype=np.int32)[None]
     if not (rows % size).any():
         return jax.vmap(permute)(places, rows, derive(seeds, cursor.epoch))
+
+    # A batch may run past the end of its epoch, and takes its late rows from the next one.
     late = places >= rows[:, None]
-    seeds = derive(seeds[:, None], cursor.epoch[:, None] + np.arange(2, dtype=np.int32)[None])
-    return jax.vmap(permute)(jnp.where(late, places - rows[:, None], places), rows, seeds, late)
+    seeds = seeds[:, None]
+    epochs = cursor.epoch[:, None] + np.arange(2, dtype=np.int32)[None]
+    epoch_seeds = derive(seeds, epochs)
+    places = jnp.where(late, places - rows[:, None], places)
+    return jax.vmap(permute)(places, rows, epoch_seeds, late)
 
 
 def gather(dataset: Data, rows: jax.Array, for_lanes: bool = False) -> Data:
-    """Those rows of each array. `for_lanes` says that many lanes will read them at once."""
-    return jax.tree.map(lambda x: (_for_lanes if for_lanes else _gather)(x, rows), dataset)
+    """Returns those rows of each array. `for_lanes` says that many lanes will read them at once."""
+    take = _for_lanes if for_lanes else _gather
+    return jax.tree.map(lambda x: take(x, rows), dataset)
 
 
 def consecutive(dataset: Data, first: jax.Array, size: int) -> Data:
@@ -122,7 +145,8 @@ def consecutive(dataset: Data, first: jax.Array, size: int) -> Data:
 
 
 def _gather(array: jax.Array, rows: jax.Array) -> jax.Array:
-    array, layout = jnp.asarray(array), jax.typeof(array).sharding
+    layout = jax.typeof(array).sharding
+    array = jnp.asarray(array)
     # On a mesh with explicit axes JAX has to be told where a minibatch goes.
     whole = layout.update(spec=PartitionSpec()) if any(layout.spec) else None
     return array.at[rows].get(
@@ -131,16 +155,19 @@ def _gather(array: jax.Array, rows: jax.Array) -> jax.Array:
 
 
 def _for_lanes(array: jax.Array, rows: jax.Array) -> jax.Array:
-    """`_gather`, with a narrow array such as the targets stored column by column.
+    """Gathers the rows, and stores those of a narrow array, such as the targets, column by column.
 
     Left alone, XLA on a CPU fuses the gathering into the work of the lanes, and so repeats it
     for each. It ignores `optimization_barrier` there, but it does not fuse across a branch.
     """
-    if any(jax.typeof(array).sharding.spec) or array.ndim > 2 or array.size > NARROW * len(array):
+    is_sharded = any(jax.typeof(array).sharding.spec)
+    if is_sharded or array.ndim > 2 or array.size > NARROW * len(array):
         return _gather(array, rows)
 
     def stored() -> jax.Array:
         empty = jnp.zeros((*array.shape[1:], len(rows)), array.dtype)
-        return lax.cond(rows[0] < len(array), lambda: _gather(array, rows).T, lambda: empty).T
+        always = rows[0] < len(array)
+        columns = lax.cond(always, lambda: _gather(array, rows).T, lambda: empty)
+        return columns.T
 
     return lax.platform_dependent(cpu=stored, default=lambda: _gather(array, rows))

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import functools
+import itertools
 import numbers
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -25,9 +26,18 @@ from jax_smoo._problem.models.frameworks import is_slot
 
 FROZEN = "frozen"
 _WORDS_FOR_FROZEN = (
-    "fixed", "fix", "static", "constant", "nograd", "stopgrad",
-    "stopgradient", "notrain", "nontrainable", "nottrainable", "untrainable",
-)  # fmt: skip
+    "fixed",
+    "fix",
+    "static",
+    "constant",
+    "nograd",
+    "stopgrad",
+    "stopgradient",
+    "notrain",
+    "nontrainable",
+    "nottrainable",
+    "untrainable",
+)
 # A backward pass holds a copy of the model, so one for each of many blocks would take a time to
 # compile that grows with the square of the model's depth.
 MAX_BACKWARD_PASSES = 8
@@ -61,6 +71,7 @@ class Labels:
 
     @classmethod
     def of(cls, blocks: PyTree, is_mask: bool = False) -> "Labels":
+        """Returns the checked labels of `blocks=`, or with `is_mask` those of `frozen=`."""
         if blocks is None:
             return cls(is_mask=is_mask)
         if is_mask and filters.is_filter(blocks):
@@ -69,60 +80,83 @@ class Labels:
             return cls(function=blocks, is_mask=is_mask)
         leaves, structure = jax.tree.flatten(blocks)
         for label in leaves:
-            if is_mask and not isinstance(label, bool | np.bool_):
-                raise TypeError(f"frozen must mark leaves with True or False, got {label!r}.")
-            if not is_mask and isinstance(label, bool | np.bool_):
-                raise TypeError(
-                    f"blocks takes labels, not a mask, but holds {label}; label a leaf "
-                    f"{FROZEN!r} to keep it still."
-                )
-            if not is_mask and not isinstance(label, str | numbers.Integral | Split):
-                raise TypeError(
-                    f"blocks must label leaves with strings, integers or smoo.split(), "
-                    f"got {label!r:.80}."
-                )
+            _check_label(label, is_mask)
         for path, label in jax.tree.leaves_with_path(blocks):
-            if isinstance(label, str) and (meant := _meant(label, path)):
-                checks.warn(
-                    f"blocks{keystr(path)} is {label!r}, which only names a block that is trained "
-                    f"as one. Did you mean {meant}? If not, give the block another name."
-                )
+            _warn_of_slip(label, path)
         return cls(leaves=tuple(leaves), structure=structure, is_mask=is_mask)
 
     def per_leaf(self, params: Params, carried: Sequence[int] = ()) -> Sequence[Label]:
+        """Returns a label for each leaf of `params`. `carried` numbers those that are state."""
         if self.function is not None:
-            return call_user(_given_by, Static(self), params).value.per_leaf(params, carried)
+            given = call_user(_given_by, Static(self), params).value
+            return given.per_leaf(params, carried)
         paths = [path for path, _ in jax.tree.leaves_with_path(params)]
         if self.leaves is None or self.structure is None:
             return ["all"] * len(paths) if self.is_mask else _top_level_entries(paths, carried)
+
         try:
             subtrees = self.structure.flatten_up_to(params)
         except (ValueError, TypeError):
             tree = jax.tree.unflatten(self.structure, self.leaves)
-            labelled = [path for path, _ in jax.tree.leaves_with_path(tree)]
-            # The base of a model is None here, and has its place in the tree all the same.
-            paths = [path for path, _ in jax.tree.leaves_with_path(params, is_leaf=is_slot)]
-            raise ValueError(
-                f"{'frozen' if self.is_mask else 'blocks'} does not match the parameters: it "
-                f"labels {_listing(labelled)}, but the parameters are {_listing(paths)}. Pass "
-                f"labels in a tree of the same containers as the parameters, a prefix of that "
-                f"tree, or a function that returns one. None is no label; use "
-                f"{'True' if self.is_mask else repr(FROZEN)} to keep a leaf still."
-            ) from None
-        return [
-            (FROZEN if label else "all") if self.is_mask else label
-            for label, subtree in zip(self.leaves, subtrees, strict=True)
-            for _ in jax.tree.leaves(subtree)
-        ]
+            raise _mismatch(tree, params, self.is_mask) from None
+
+        labels: list[Label] = []
+        for label, subtree in zip(self.leaves, subtrees, strict=True):
+            if self.is_mask:
+                label = FROZEN if label else "all"
+            labels += [label] * len(jax.tree.leaves(subtree))
+        return labels
+
+
+def _check_label(label: object, is_mask: bool) -> None:
+    is_boolean = isinstance(label, bool | np.bool_)
+    if is_mask:
+        if not is_boolean:
+            raise TypeError(f"frozen must mark leaves with True or False, got {label!r}.")
+    elif is_boolean:
+        raise TypeError(
+            f"blocks takes labels, not a mask, but holds {label}; label a leaf "
+            f"{FROZEN!r} to keep it still."
+        )
+    elif not isinstance(label, str | numbers.Integral | Split):
+        raise TypeError(
+            f"blocks must label leaves with strings, integers or smoo.split(), got {label!r:.80}."
+        )
+
+
+def _warn_of_slip(label: Label, path: KeyPath) -> None:
+    meant = _meant(label, path) if isinstance(label, str) else None
+    if meant:
+        checks.warn(
+            f"blocks{keystr(path)} is {label!r}, which only names a block that is trained "
+            f"as one. Did you mean {meant}? If not, give the block another name."
+        )
+
+
+def _mismatch(labels: PyTree, params: Params, is_mask: bool) -> ValueError:
+    """Returns the error for a tree of labels that is no prefix of the parameters."""
+    labelled = [path for path, _ in jax.tree.leaves_with_path(labels)]
+    # The base of a model is None here, and has its place in the tree all the same.
+    paths = [path for path, _ in jax.tree.leaves_with_path(params, is_leaf=is_slot)]
+    argument = "frozen" if is_mask else "blocks"
+    still = "True" if is_mask else repr(FROZEN)
+    return ValueError(
+        f"{argument} does not match the parameters: it "
+        f"labels {_listing(labelled)}, but the parameters are {_listing(paths)}. Pass "
+        f"labels in a tree of the same containers as the parameters, a prefix of that "
+        f"tree, or a function that returns one. None is no label; use "
+        f"{still} to keep a leaf still."
+    )
 
 
 def _given_by(labels: Static[Labels], params: Params) -> Static[Labels]:
     assert labels.value.function is not None
-    return Static(Labels.of(labels.value.function(params), labels.value.is_mask))
+    given = labels.value.function(params)
+    return Static(Labels.of(given, labels.value.is_mask))
 
 
 def _meant(label: str, path: KeyPath) -> str | None:
-    """The special label that this one seems to be a slip for."""
+    """Returns the words for the special label that this one seems to be a slip for, if any."""
     if label == FROZEN or label in re.findall(r"\w+", keystr(path)):
         return None
     word = re.sub(r"[\W_]", "", label.lower())
@@ -139,7 +173,9 @@ def _listing(paths: list[KeyPath]) -> str:
 
 
 def _top_level_entries(paths: list[KeyPath], carried: Sequence[int]) -> list[str]:
-    depth, trained = 0, [path for i, path in enumerate(paths) if i not in carried]
+    """Returns each leaf's path, cut off at the first level where the trained leaves part ways."""
+    trained = [path for i, path in enumerate(paths) if i not in carried]
+    depth = 0
     while len(trained) > 1 and len({keystr(path[: depth + 1]) for path in trained}) == 1:
         depth += 1
     return [keystr(path[: depth + 1]) for path in paths]
@@ -160,7 +196,7 @@ class Group(NamedTuple):
         return (self.first <= number) & (number < self.first + self.size)
 
     def take(self, tree: PyTree, block: Count) -> PyTree:
-        """The block's part of `tree`, with the rest masked out as `optax.partition` does it."""
+        """Returns the block's part of `tree`, with the rest masked as in `optax.partition`."""
         leaves, structure = jax.tree.flatten(tree)
         part: list[object] = [optax.MaskedNode()] * len(leaves)
         for i in self.leaves:
@@ -170,7 +206,7 @@ class Group(NamedTuple):
         return jax.tree.unflatten(structure, part)
 
     def put(self, tree: PyTree, block: Count, part: PyTree) -> PyTree:
-        """`tree` with the block's part replaced."""
+        """Returns `tree` with the block's part replaced."""
         leaves, structure = jax.tree.flatten(tree)
         for i, new in zip(self.leaves, jax.tree.leaves(part), strict=True):
             if self.axis is not None:
@@ -193,12 +229,15 @@ class Block(NamedTuple):
         return self.group.put(self.params, self.number, part)
 
     def gradient(self, function: Callable[[PyTree], jax.Array]) -> PyTree:
-        return jax.grad(lambda part: function(self.put(part)))(self.take(self.params))
+        """Returns the gradient of a scalar function of the parameters, for this block alone."""
+        gradient = jax.grad(lambda part: function(self.put(part)))
+        return gradient(self.take(self.params))
 
 
 def _among(firsts: Iterable[int], block: Count) -> jax.Array:
-    """Which of the runs of blocks that begin at `firsts` holds `block`."""
-    return jnp.sum(block >= np.array(list(firsts)[1:], np.int32), dtype=np.int32)
+    """Returns which of the runs of blocks that begin at `firsts` holds `block`."""
+    later_firsts = np.array(list(firsts)[1:], np.int32)
+    return jnp.sum(block >= later_firsts, dtype=np.int32)
 
 
 class Partition(NamedTuple):
@@ -214,7 +253,8 @@ class Partition(NamedTuple):
     @property
     def trainable(self) -> Group:
         """All leaves that are not frozen, as one block."""
-        return Group(0, 1, tuple(sorted(i for group in self.groups for i in group.leaves)), None)
+        leaves = itertools.chain.from_iterable(group.leaves for group in self.groups)
+        return Group(first=0, size=1, leaves=tuple(sorted(leaves)), axis=None)
 
     @property
     def differentiated(self) -> Group:
@@ -225,57 +265,63 @@ class Partition(NamedTuple):
         return _among((group.first for group in self.groups), block)
 
     def for_group(self, block: Count, function: Callable[..., Tree], *operands: object) -> Tree:
-        """`function(group, *operands)` for the group that holds `block`; no other runs."""
+        """Returns `function(group, *operands)` for the group that holds `block`; no other runs."""
         if len(self.groups) == 1:
             return function(self.groups[0], *operands)
         branches = [functools.partial(function, group) for group in self.groups]
         return lax.switch(self.group_of(block), branches, *operands)
 
     def for_bundle(self, block: Count, function: Callable[..., Tree], *operands: object) -> Tree:
-        """The same for its bundle, which is one group unless there are many."""
+        """Returns `function(bundle, *operands)` for the bundle that holds `block`.
+
+        A bundle is one group unless there are many.
+        """
         size = -(-len(self.groups) // MAX_BACKWARD_PASSES)
         bundles = [Partition(self.groups[i : i + size]) for i in range(0, len(self.groups), size)]
         branches = [functools.partial(function, bundle) for bundle in bundles]
-        return lax.switch(_among((b.groups[0].first for b in bundles), block), branches, *operands)
+        firsts = [bundle.groups[0].first for bundle in bundles]
+        return lax.switch(_among(firsts, block), branches, *operands)
 
     def narrowed(self, block: Block, gradient: PyTree) -> PyTree:
-        """One block's part of the bundle's gradient."""
+        """Returns one block's part of the bundle's gradient."""
         if len(self.groups) == 1:
             return gradient
-        return block.take(self.differentiated.put(block.params, 0, gradient))
+        whole = self.differentiated.put(block.params, block=0, part=gradient)
+        return block.take(whole)
 
     @classmethod
     def of(
         cls, members: Iterable[tuple[tuple[int, ...], int | None]], leaves: Sequence[Array]
     ) -> "Partition":
         """Numbers the blocks, given each group's leaves and its axis, if it is split."""
-        groups, first = [], 0
+        groups = []
+        first = 0
         for indices, axis in members:
             size = 1 if axis is None else jnp.shape(leaves[indices[0]])[axis]
-            groups.append(Group(first, size, indices, axis))
+            groups.append(Group(first=first, size=size, leaves=indices, axis=axis))
             first += size
         return cls(tuple(groups))
 
 
 def partition(labels: Labels, params: Params, carried: Sequence[int] = ()) -> Partition:
-    """Blocks are numbered as their labels first appear; integer labels go by their value.
+    """Returns the blocks that `labels` cut `params` into.
 
-    The leaves that are `carried` are a model's state, and in no block whatever their labels.
+    Blocks are numbered as their labels first appear; integer labels go by their value. The leaves
+    that are `carried` are a model's state, and in no block whatever their labels.
     """
-    found, of_leaves = jax.tree.leaves_with_path(params), labels.per_leaf(params, carried)
+    found = jax.tree.leaves_with_path(params)
+    leaf_labels = labels.per_leaf(params, carried)
+    # Each group's leaves, and its axis if it is split.
     members: dict[Any, tuple[tuple[int, ...], int | None]] = {}
-    for i, ((path, leaf), label) in enumerate(zip(found, of_leaves, strict=True)):
+    for i, ((path, leaf), label) in enumerate(zip(found, leaf_labels, strict=True)):
         if label == FROZEN or i in carried:
             continue
-        name, shape = f"parameter {keystr(path)}".strip(), jnp.shape(leaf)
-        if not jnp.issubdtype(dtype := getattr(leaf, "dtype", type(leaf)), jnp.inexact):
-            way = "mark it True in frozen=" if labels.is_mask else f"label it {FROZEN!r} in blocks="
-            raise TypeError(
-                f"{name} has dtype {dtype}, but gradient steps need floating-point numbers "
-                f"and cannot train integers; convert it to float, or {way}."
-            )
+        name = f"parameter {keystr(path)}".strip()
+        shape = jnp.shape(leaf)
+        _check_inexact(leaf, name, labels.is_mask)
         if not isinstance(label, Split):
-            members[label] = ((*members.get(label, ((), None))[0], i), None)
+            earlier = members[label][0] if label in members else ()
+            members[label] = ((*earlier, i), None)
         elif -len(shape) <= label.axis < len(shape) and shape[label.axis] > 0:
             members[label, i] = ((i,), label.axis % len(shape))
         else:
@@ -285,6 +331,18 @@ def partition(labels: Labels, params: Params, carried: Sequence[int] = ()) -> Pa
             )
     if not members:
         raise ValueError("there is nothing to train: the parameters are empty or all frozen.")
+
     by_value = all(isinstance(label, numbers.Integral) for label in members)
     order = sorted(members) if by_value else list(members)
-    return Partition.of((members[label] for label in order), [leaf for _, leaf in found])
+    leaves = [leaf for _, leaf in found]
+    return Partition.of([members[label] for label in order], leaves)
+
+
+def _check_inexact(leaf: PyTree, name: str, is_mask: bool) -> None:
+    dtype = getattr(leaf, "dtype", type(leaf))
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        way = "mark it True in frozen=" if is_mask else f"label it {FROZEN!r} in blocks="
+        raise TypeError(
+            f"{name} has dtype {dtype}, but gradient steps need floating-point numbers "
+            f"and cannot train integers; convert it to float, or {way}."
+        )

@@ -10,7 +10,7 @@ from jax.tree_util import keystr
 
 from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.trees import on_host
-from jax_smoo._base.types import Params, PyTree
+from jax_smoo._base.types import Array, Params, PyTree
 from jax_smoo._problem.data import row_orders
 from jax_smoo._problem.names import Labelled
 
@@ -21,27 +21,28 @@ REMOTE = 1e10
 
 
 def check_bounds(bounds: PyTree, shapes: Params) -> Bounds | None:
-    """The ways in which people write bounds, as two trees like the parameters."""
+    """Returns (low, high) as two trees like the parameters, however the user wrote them."""
     if bounds is None:
         return None
     sides = _sides(bounds, shapes)
     try:
         with jax.ensure_compile_time_eval():
-            low, high = (
-                _filled(side, shapes, unbounded)
-                for side, unbounded in zip(sides, (-np.inf, np.inf), strict=True)
-            )
+            given_low, given_high = sides
+            low = _filled(given_low, shapes, unbounded=-np.inf)
+            high = _filled(given_high, shapes, unbounded=np.inf)
     except (ValueError, TypeError):
         raise ValueError(
             f"bounds must be (low, high), each None, a number or a tree of arrays like the "
-            f"parameters, {jax.tree.map(lambda x: x.shape, shapes)!r:.120}; got {bounds!r:.120}."
+            f"parameters, {_shapes_only(shapes)!r:.120}; got {bounds!r:.120}."
         ) from None
     if is_traced((low, high)):
         return low, high
-    for a, b, like in zip(*map(jax.tree.leaves, (low, high, shapes)), strict=True):
-        if not (np.asarray(a) <= np.asarray(b)).all():
+
+    leaves = map(jax.tree.leaves, (low, high, shapes))
+    for lower, upper, like in zip(*leaves, strict=True):
+        if not (np.asarray(lower) <= np.asarray(upper)).all():
             raise ValueError(f"bounds must have low <= high everywhere, got {bounds!r:.120}.")
-        if jnp.issubdtype(like.dtype, jnp.complexfloating) and np.isfinite([a, b]).any():
+        if jnp.issubdtype(like.dtype, jnp.complexfloating) and np.isfinite([lower, upper]).any():
             raise ValueError(
                 "bounds limit a complex parameter, but complex numbers have no order; give it "
                 "None, and pass the solver a projection instead."
@@ -50,7 +51,7 @@ def check_bounds(bounds: PyTree, shapes: Params) -> Bounds | None:
 
 
 def check_integer(integer: PyTree, shapes: Params, bounds: Bounds | None) -> Params | None:
-    """A tree like the parameters, with 1 for those that must be whole; None if none must."""
+    """Returns a tree like the parameters, with 1 for the whole ones; None if there are none."""
     if isinstance(integer, Mapping) and isinstance(shapes, dict):
         given = dict.fromkeys(shapes, False) | dict(integer)
     else:
@@ -63,58 +64,90 @@ def check_integer(integer: PyTree, shapes: Params, bounds: Bounds | None) -> Par
     except (ValueError, TypeError):
         raise ValueError(
             f"integer must be True, or booleans in a tree or an array like the parameters, "
-            f"{jax.tree.map(lambda x: x.shape, shapes)!r:.120}; got {integer!r:.120}. To mark "
+            f"{_shapes_only(shapes)!r:.120}; got {integer!r:.120}. To mark "
             f"variables by their numbers, pass np.isin(np.arange(size), numbers)."
         ) from None
+
+    likes = jax.tree.leaves(shapes)
     for i, (path, marked) in enumerate(jax.tree.leaves_with_path(marks)):
-        if marked.any() and jnp.issubdtype(jax.tree.leaves(shapes)[i].dtype, jnp.complexfloating):
+        if marked.any() and jnp.issubdtype(likes[i].dtype, jnp.complexfloating):
             raise ValueError(f"integer marks init{keystr(path)}, which is complex; mark it False.")
         if bounds is not None and not is_traced(bounds):
-            low, high = (np.asarray(jax.tree.leaves(side)[i])[marked > 0] for side in bounds)
-            if (is_empty := np.ceil(low) > high).any():
-                raise ValueError(
-                    f"integer marks init{keystr(path)}, but no whole number lies between its "
-                    f"bounds {low[is_empty][0]:g} and {high[is_empty][0]:g}; widen them."
-                )
+            low, high = (np.asarray(jax.tree.leaves(side)[i]) for side in bounds)
+            _check_whole_between(low[marked > 0], high[marked > 0], keystr(path))
     return marks if any(marked.any() for marked in jax.tree.leaves(marks)) else None
 
 
+def _check_whole_between(low: np.ndarray, high: np.ndarray, path: str) -> None:
+    is_empty = np.ceil(low) > high
+    if is_empty.any():
+        raise ValueError(
+            f"integer marks init{path}, but no whole number lies between its "
+            f"bounds {low[is_empty][0]:g} and {high[is_empty][0]:g}; widen them."
+        )
+
+
+def _shapes_only(shapes: Params) -> PyTree:
+    return jax.tree.map(lambda like: like.shape, shapes)
+
+
 def excess_over(bounds: Bounds, lanes: Params, ignored: Container[int]) -> np.ndarray:
-    """For each lane, the farthest that a parameter lies outside. `ignored` numbers leaves."""
+    """Returns the farthest that a parameter lies outside its bounds, with shape (lanes,).
+
+    The leaves whose numbers are in `ignored` do not count.
+    """
     found = np.zeros(len(jax.tree.leaves(lanes)[0]))
-    for i, leaves in enumerate(zip(*map(jax.tree.leaves, (lanes, *bounds)), strict=True)):
-        if jnp.issubdtype(leaves[0].dtype, jnp.floating) and i not in ignored:
-            x, low, high = (np.asarray(y).astype(leaves[0].dtype).astype(float) for y in leaves)
-            with np.errstate(invalid="ignore"):
-                outside = np.fmax(low - x, x - high).reshape(len(found), -1)
-            found = np.fmax(found, np.fmax.reduce(outside, axis=1, initial=0))
+    leaves = map(jax.tree.leaves, (lanes, *bounds))
+    for i, (leaf, lower, upper) in enumerate(zip(*leaves, strict=True)):
+        if not jnp.issubdtype(leaf.dtype, jnp.floating) or i in ignored:
+            continue
+        x = _as_held(leaf, leaf.dtype)
+        low, high = _as_held(lower, leaf.dtype), _as_held(upper, leaf.dtype)
+        with np.errstate(invalid="ignore"):
+            outside = np.fmax(low - x, x - high).reshape(len(found), -1)
+        farthest = np.fmax.reduce(outside, axis=1, initial=0)
+        found = np.fmax(found, farthest)
     return found
 
 
+def _as_held(array: Array, dtype: np.dtype) -> np.ndarray:
+    """Returns `array` in float64 on the host, rounded as `dtype` would hold it."""
+    return np.asarray(array).astype(dtype).astype(float)
+
+
 def fractional_part(integer: Params, lanes: Params) -> np.ndarray:
-    """For each lane, the farthest that a marked parameter lies from a whole number."""
+    """Returns the farthest that a marked parameter lies from a whole number, shaped (lanes,)."""
     found = np.zeros(len(jax.tree.leaves(lanes)[0]))
     for marks, leaf in zip(jax.tree.leaves(integer), jax.tree.leaves(lanes), strict=True):
-        if (is_marked := np.asarray(marks) > 0).any():
+        is_marked = np.asarray(marks) > 0
+        if is_marked.any():
             x = np.asarray(leaf).astype(float)[:, is_marked]
             with np.errstate(invalid="ignore"):
-                found = np.fmax(found, np.fmax.reduce(np.abs(x - np.round(x)), axis=1))
+                distances = np.abs(x - np.round(x))
+                found = np.fmax(found, np.fmax.reduce(distances, axis=1))
     return found
 
 
 def _sides(bounds: PyTree, shapes: Params) -> PyTree:
-    """(low, high), from that or from a pair for each parameter."""
+    """Returns (low, high), from that or from a pair for each parameter.
+
+    What is in no known form is returned as it is.
+    """
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
     if isinstance(bounds, Mapping) and isinstance(shapes, dict):
         pairs = dict.fromkeys(shapes, (None, None)) | dict(bounds)
         if len(pairs) == len(shapes) and all(map(_is_pair, pairs.values())):
-            return [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
+            low = {name: pair[0] for name, pair in pairs.items()}
+            high = {name: pair[1] for name, pair in pairs.items()}
+            return low, high
     if _are_pairs(bounds, shapes):
         return list(zip(*bounds, strict=True))
     if _is_pair(bounds):
-        for rows in row_orders({"bounds[0]": bounds[0], "bounds[1]": bounds[1]}).values():
-            return bounds[0], bounds[1].iloc[rows]
+        low, high = bounds
+        orders = row_orders({"bounds[0]": low, "bounds[1]": high})
+        if orders:
+            return low, high.iloc[orders["bounds[1]"]]
     return bounds
 
 
@@ -127,16 +160,28 @@ def _are_pairs(bounds: PyTree, shapes: Params) -> bool:
     if not isinstance(shapes, jax.ShapeDtypeStruct) or shapes.ndim != 1:
         return False
     if isinstance(bounds, np.ndarray | jax.Array):
-        return bounds.shape == (*shapes.shape, 2) != (2, 2)
+        return bounds.shape == (*shapes.shape, 2) and bounds.shape != (2, 2)
     if not (isinstance(bounds, list | tuple) and all(map(_is_pair, bounds))):
         return False
     if len(bounds) != 2 or shapes.shape != (2,):
         return shapes.shape == (len(bounds),)
     if isinstance(bounds, tuple) and all(isinstance(side, list) for side in bounds):
         return False
+    return _are_two_pairs(bounds)
+
+
+def _are_two_pairs(bounds: PyTree) -> bool:
+    """Whether ((a, b), (c, d)), for two variables, is a pair for each rather than (low, high).
+
+    The reading in which each low is below its high wins.
+    """
     (a, b), (c, d) = np.array(bounds, float)
-    as_sides, as_pairs = not (a >= c or b >= d), not (a >= b or c >= d)
-    if as_sides == as_pairs and not (b == c or (not as_sides and (a > c or b > d))):
+    # A None has become NaN, which these negated comparisons let pass.
+    as_sides = not (a >= c or b >= d)
+    as_pairs = not (a >= b or c >= d)
+    readings_agree = b == c
+    sides_cross = a > c or b > d
+    if as_sides == as_pairs and not (readings_agree or sides_cross):
         raise ValueError(
             f"bounds {bounds!r} could be (low, high) or a pair for each of the two variables; "
             f"pass (low, high) as a tuple of two lists or arrays."
@@ -145,11 +190,15 @@ def _are_pairs(bounds: PyTree, shapes: Params) -> bool:
 
 
 def _filled(side: PyTree, shapes: Params, unbounded: float) -> Params:
-    """`side`, a prefix of the parameters' tree, with an entry for every parameter."""
+    """Returns `side`, a prefix of the parameters' tree, with an entry for every parameter.
+
+    Where `side` has None, the entries are `unbounded`.
+    """
     if shapes is None:
         return None
     if jax.tree_util.all_leaves([shapes]):
-        side = side.to_numpy() if isinstance(side, Labelled) else side
+        if isinstance(side, Labelled):
+            side = side.to_numpy()
         side = jax.tree.map(lambda x: unbounded if x is None else x, side, is_leaf=_is_none)
         return jnp.broadcast_to(jnp.asarray(side, float), shapes.shape)
     if isinstance(side, Labelled) and isinstance(shapes, dict):

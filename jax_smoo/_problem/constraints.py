@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,10 @@ class Constraints:
         return call_user(_joined, self.functions, params, sample)
 
     def excess(self, values: jax.Array) -> jax.Array:
-        """How far each constraint is from being met, in its own units."""
+        """Returns how far each constraint is from being met, in its own units.
+
+        The constraints lie along the last axis of `values`, and the result has the same shape.
+        """
         is_equality = jnp.broadcast_to(self.is_equality, values.shape)
         return jnp.where(is_equality, jnp.abs(values), jnp.maximum(values, 0))
 
@@ -46,32 +49,50 @@ def _result(function: Static[Objective], params: Params, sample: Sample) -> jax.
 
 def _joined(functions: Sequence[Static[Objective]], params: Params, sample: Sample) -> jax.Array:
     with jax.numpy_dtype_promotion("standard"):
-        return jnp.concatenate([_result(f, params, sample).ravel() for f in functions])
+        results = [_result(function, params, sample).ravel() for function in functions]
+        return jnp.concatenate(results)
+
+
+class _Entry(NamedTuple):
+    """One of the user's functions, with a name for each number that it returns."""
+
+    function: Static[Objective]
+    names: list[str]
 
 
 def check_constraints(
     constraints: ConstraintsLike, equalities: ConstraintsLike, params: Params, sample: Sample
 ) -> Constraints | None:
-    below, at = (
-        _entries(argument, given, params, sample)
-        for argument, given in (("constraints", constraints), ("equalities", equalities))
-    )
-    if not (below or at):
+    """Returns the user's inequalities and equalities in one form, or None if there are none."""
+    below = _entries("constraints", constraints, params, sample)
+    at = _entries("equalities", equalities, params, sample)
+    entries = below + at
+    if not entries:
         return None
-    names = tuple(name for _, names in below + at for name in names)
-    return Constraints(tuple(f for f, _ in below + at), names, sum(len(n) for _, n in below))
+    names: list[str] = []
+    for entry in entries:
+        names += entry.names
+    return Constraints(
+        functions=tuple(entry.function for entry in entries),
+        names=tuple(names),
+        inequalities=sum(len(entry.names) for entry in below),
+    )
 
 
-def _entries(
-    argument: str, given: ConstraintsLike, params: Params, sample: Sample
-) -> list[tuple[Static[Objective], list[str]]]:
-    named: Mapping[str, object] = {} if given is None else {argument: given}
+def _by_name(argument: str, given: ConstraintsLike) -> Mapping[str, object]:
+    if given is None:
+        return {}
     if isinstance(given, Mapping):
-        named = {str(name): function for name, function in given.items()}
-    elif isinstance(given, list | tuple):
-        named = {f"{argument}[{i}]": function for i, function in enumerate(given)}
-    entries: list[tuple[Static[Objective], list[str]]] = []
-    for name, function in named.items():
+        return {str(name): function for name, function in given.items()}
+    if isinstance(given, list | tuple):
+        return {f"{argument}[{i}]": function for i, function in enumerate(given)}
+    return {argument: given}
+
+
+def _entries(argument: str, given: ConstraintsLike, params: Params, sample: Sample) -> list[_Entry]:
+    """Returns the functions of one argument, once each is known to return floats."""
+    entries = []
+    for name, function in _by_name(argument, given).items():
         if not callable(function):
             raise TypeError(
                 f"{argument} must be a function g(params, batch), or a list or dictionary of "
@@ -92,5 +113,5 @@ def _entries(
                 f"equalities."
             )
         names = [f"{name}[{i}]" for i in range(found.size)] if found.ndim else [name]
-        entries.append((static, names))
+        entries.append(_Entry(static, names))
     return entries

@@ -18,9 +18,10 @@ from jax_smoo._problem.batches import Cursors, Rows
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.objectives import Sample
 
-# The most that the minibatches of a segment may hold, and at most one part in so many of the
-# memory budget.
-SEGMENT_BYTES, SHARE_OF_BUDGET = 2**26, 8
+# The most that the minibatches of a segment may hold.
+SEGMENT_BYTES = 2**26
+# They also hold at most one part in so many of the memory budget.
+SHARE_OF_BUDGET = 8
 ROW_NUMBER_BYTES = 4
 
 
@@ -42,6 +43,8 @@ class Draw(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Drawer:
+    """Draws the samples of a run, a segment at a time."""
+
     problem: CheckedProblem
     # The steps in a segment.
     length: int
@@ -54,21 +57,26 @@ class Drawer:
     def of(
         cls, problem: CheckedProblem, pace: Pace, lanes: int, steps: Count, for_lanes: bool
     ) -> "Drawer":
-        """For a run of so many `steps`, of so many `lanes`."""
+        """Returns the drawer for a run of so many `steps` and `lanes`."""
         room = problem.segment_bytes or SEGMENT_BYTES
-        numbers, contents = _bytes_of_a_draw(problem)
+        number_bytes, content_bytes = _bytes_of_a_draw(problem)
         wanted = pace.segment_length(problem.profile().cost, lanes)
-        length = max(1, min(wanted, room // max(1, numbers)))
+        affordable = room // max(1, number_bytes)
+        length = max(1, min(wanted, affordable))
         if isinstance(steps, int) and steps:
             # Equal segments need the fewest idle steps.
-            length = -(-steps // -(-steps // length))
-        fits = length * (numbers + contents) <= room
-        return cls(problem, length, fits and length > 1 and not problem.is_in_order, for_lanes)
+            segments = -(-steps // length)
+            length = -(-steps // segments)
+
+        fits = length * (number_bytes + content_bytes) <= room
+        gathers_ahead = fits and length > 1 and not problem.is_in_order
+        return cls(problem, length, gathers_ahead, for_lanes)
 
     def ahead(self, seed: jax.Array, source: Source, live: Count) -> tuple[Draw, Source]:
-        """The draws along a leading axis of `length`, and the source after the first `live`.
+        """Returns the draws of a segment, and the source after its first `live` steps.
 
-        The idle steps after those get the last one's rows again.
+        The draws have a leading axis of `length`. The idle steps after the live ones get the last
+        one's rows again.
         """
         problem = self.problem
         numbers: Array = np.arange(self.length, dtype=np.int32)
@@ -78,15 +86,19 @@ class Drawer:
         def rows_of_step(number: Count) -> Rows:
             return problem.rows_at(seed, problem.advanced(source.cursors, number))
 
-        rows, gathered = for_each_step(rows_of_step, numbers), None
+        rows = for_each_step(rows_of_step, numbers)
+        gathered = None
         if self.gathers_ahead:
             parts = zip(batches.parts_of(problem.data), rows, strict=True)
-            gathered = tuple(None if r is None else batches.gather(x, r) for x, r in parts)
-        keys, key = self._keys(source.key, live)
-        return Draw(rows, gathered, keys), Source(key, problem.advanced(source.cursors, live))
+            gathered = tuple(
+                None if chosen is None else batches.gather(part, chosen) for part, chosen in parts
+            )
+        keys, next_key = self._keys(source.key, live)
+        cursors = problem.advanced(source.cursors, live)
+        return Draw(rows, gathered, keys), Source(next_key, cursors)
 
     def sample(self, draw: Draw) -> Sample:
-        """Within the step, where a sampler is called too."""
+        """Returns one step's sample. It runs within the step, where a sampler is called too."""
         if draw.gathered is None:
             parts = self.problem.parts_at(draw.rows, self.for_lanes)
         else:
@@ -97,6 +109,7 @@ class Drawer:
     def _keys(
         self, key: jax.Array | None, live: Count
     ) -> tuple[jax.Array | None, jax.Array | None]:
+        """Returns a key for each step, of shape (length,), and the key after `live` steps."""
         if key is None:
             return None, None
 
@@ -104,31 +117,31 @@ class Drawer:
             key, use = jax.random.split(key)
             return key, (use, key)
 
-        uses, later = lax.scan(split, key, length=self.length)[1]
+        _, (uses, later) = lax.scan(split, key, length=self.length)
         return uses, take(later, live - 1)
 
 
 def within_budget(problem: CheckedProblem, resources: Resources) -> CheckedProblem:
-    """The problem with less drawn ahead, if that would take too much of the budget."""
+    """Returns the problem with less drawn ahead, if that would take too much of the budget."""
     room = max(1, resources.budget // SHARE_OF_BUDGET)
     is_tight = bytes_ahead(problem, resources) > room
     return dataclasses.replace(problem, segment_bytes=room) if is_tight else problem
 
 
 def bytes_ahead(problem: CheckedProblem, resources: Resources) -> int:
-    """The most that a segment holds, beside the minibatch of the step at hand."""
+    """Returns the most that a segment holds, beside the minibatch of the step at hand."""
     length = resources.speed.longest_segment
     wanted = 0 if length == 1 else length * sum(_bytes_of_a_draw(problem))
     return min(wanted, problem.segment_bytes or SEGMENT_BYTES)
 
 
 def _bytes_of_a_draw(problem: CheckedProblem) -> tuple[int, int]:
-    """Of the row numbers of one step, and of those rows."""
-    numbers = contents = 0
-    for part, rows, size in zip(
-        batches.parts_of(problem.data), problem.rows, problem.sizes, strict=True
-    ):
+    """Returns the bytes of one step's row numbers, and the bytes of those rows."""
+    number_bytes = content_bytes = 0
+    parts = batches.parts_of(problem.data)
+    for part, rows, size in zip(parts, problem.rows, problem.sizes, strict=True):
         if size < rows:
-            numbers += ROW_NUMBER_BYTES * size
-            contents += sum(bytes_of(jax.typeof(x)) for x in jax.tree.leaves(part)) * size // rows
-    return numbers, contents
+            part_bytes = sum(bytes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves(part))
+            number_bytes += ROW_NUMBER_BYTES * size
+            content_bytes += part_bytes * size // rows
+    return number_bytes, content_bytes

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Container, Sequence
 from typing import TypeAlias
 
@@ -26,7 +25,11 @@ def _is_carried(leaf: Array | jax.ShapeDtypeStruct) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Any leading axes, such as lanes, are kept."""
+    """Where each leaf of the parameters lies in the vector, or that it is carried.
+
+    A complex leaf takes its real parts and then its imaginary ones. Any leading axes, such as
+    lanes, are kept.
+    """
 
     structure: jax.tree_util.PyTreeDef
     leaves: tuple[jax.ShapeDtypeStruct, ...]
@@ -34,11 +37,16 @@ class Layout:
 
     @classmethod
     def of(cls, problem: CheckedProblem, moved: Container[int] | None = None) -> "Layout":
-        """`moved` numbers the leaves of the vector; by default all that can be trained."""
+        """Returns the layout whose vector holds the leaves that `moved` numbers.
+
+        By default those are all that can be trained.
+        """
         leaves, structure = jax.tree.flatten(problem.shapes())
-        is_carried = (_is_carried(x) or i in problem.model.carried for i, x in enumerate(leaves))
-        if moved is not None:
-            is_carried = (i not in moved for i in range(len(leaves)))
+        if moved is None:
+            state = problem.model.carried
+            is_carried = [_is_carried(leaf) or i in state for i, leaf in enumerate(leaves)]
+        else:
+            is_carried = [i not in moved for i in range(len(leaves))]
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
         return cls(structure, shapes, tuple(is_carried))
 
@@ -52,10 +60,12 @@ class Layout:
 
     @property
     def lengths(self) -> list[int]:
-        """Of each array's part of the vector."""
-        return [math.prod(x.shape) * (1 + _is_complex(x)) for x in self._moved(self.leaves)]
+        """The length of each array's part of the vector."""
+        moved = self._moved(self.leaves)
+        return [2 * like.size if _is_complex(like) else like.size for like in moved]
 
     def vector(self, params: Params) -> jax.Array:
+        """Returns the parameters as a vector of shape (..., size)."""
         return jnp.concatenate(self._parts(params), axis=-1)
 
     def host_vector(self, params: Params) -> np.ndarray:
@@ -65,37 +75,42 @@ class Layout:
         return [raw(leaf) for leaf in itertools.compress(jax.tree.leaves(params), self.is_carried)]
 
     def params(self, vector: Array, carried: Carried) -> Params:
-        leaves, others, first = [], iter(carried), 0
+        """Returns the parameters from a vector of shape (..., size) and the carried leaves."""
+        leaves = []
+        others = iter(carried)
+        first = 0
         for like, is_carried in zip(self.leaves, self.is_carried, strict=True):
             if is_carried:
                 leaves.append(with_keys(next(others), jnp.zeros((), like.dtype)))
                 continue
-            flat, first = vector[..., first : first + like.size], first + like.size
+            flat = vector[..., first : first + like.size]
+            first += like.size
             if _is_complex(like):
-                imaginary, first = vector[..., first : first + like.size], first + like.size
+                imaginary = vector[..., first : first + like.size]
+                first += like.size
                 flat = flat.astype(like.dtype) + 1j * imaginary.astype(like.dtype)
-            leaves.append(flat.reshape(vector.shape[:-1] + like.shape).astype(like.dtype))
+            shape = vector.shape[:-1] + like.shape
+            leaves.append(flat.reshape(shape).astype(like.dtype))
         return jax.tree.unflatten(self.structure, leaves)
 
     def widened(self) -> "Layout":
-        """The same, for parameters that have at least single precision."""
-        leaves = (
-            jax.ShapeDtypeStruct(x.shape, np.float32)
-            if x.dtype.itemsize < 4 and not is_carried
-            else x
-            for x, is_carried in zip(self.leaves, self.is_carried, strict=True)
-        )
+        """Returns the same layout, for parameters that have at least single precision."""
+        leaves = []
+        for like, is_carried in zip(self.leaves, self.is_carried, strict=True):
+            is_narrow = like.dtype.itemsize < 4 and not is_carried
+            leaves.append(jax.ShapeDtypeStruct(like.shape, np.float32) if is_narrow else like)
         return dataclasses.replace(self, leaves=tuple(leaves))
 
     def rounded(self, vector: Array) -> jax.Array:
-        """As the parameters' own dtypes hold it."""
-        if all(jnp.finfo(x.dtype).dtype == self.dtype for x in self._moved(self.leaves)):
+        """Returns `vector` as the parameters' own dtypes hold it."""
+        moved = self._moved(self.leaves)
+        if all(jnp.finfo(like.dtype).dtype == self.dtype for like in moved):
             return jnp.asarray(vector)
-        count = len(moved := self._moved(self.leaves))
-        alone = Layout(jax.tree.structure(moved), tuple(moved), (False,) * count)
-        return alone.vector(alone.params(vector, []))
+        alone = Layout(jax.tree.structure(moved), tuple(moved), is_carried=(False,) * len(moved))
+        return alone.vector(alone.params(vector, carried=[]))
 
     def bounds(self, problem: CheckedProblem) -> Box:
+        """Returns (low, high), each of shape (size,) and infinite where there is no bound."""
         if problem.bounds is None:
             return np.full(self.size, -np.inf, self.dtype), np.full(self.size, np.inf, self.dtype)
         low, high = (self._parts(side, is_bound=True) for side in problem.bounds)
@@ -103,27 +118,37 @@ class Layout:
         return xp.concatenate(low), xp.concatenate(high)
 
     def host_bounds(self, problem: CheckedProblem) -> tuple[np.ndarray, np.ndarray]:
-        low, high = self.bounds(dataclasses.replace(problem, bounds=on_host(problem.bounds)))
+        with_host_bounds = dataclasses.replace(problem, bounds=on_host(problem.bounds))
+        low, high = self.bounds(with_host_bounds)
         return np.asarray(low, float), np.asarray(high, float)
 
     def is_integer(self, problem: CheckedProblem) -> np.ndarray:
+        """Returns which entries of the vector must be whole, with shape (size,)."""
         if problem.integer is None:
             return np.zeros(self.size, bool)
-        return np.concatenate(self._parts(on_host(problem.integer), is_bound=True)) > 0
+        marks = self._parts(on_host(problem.integer), is_bound=True)
+        return np.concatenate(marks) > 0
 
     def _parts(self, params: Params, is_bound: bool = False) -> list[Array]:
+        """Returns the moved leaves as real arrays of shape (..., entries), in the vector's order.
+
+        A complex leaf gives two. With `is_bound`, its one real array serves for both.
+        """
+        leaves = self._moved(jax.tree.leaves(params))
         parts = []
-        for leaf, like in zip(
-            *map(self._moved, (jax.tree.leaves(params), self.leaves)), strict=True
-        ):
-            flat = leaf.reshape(*leaf.shape[: leaf.ndim - like.ndim], like.size)
-            parts += (
-                [flat.real, flat.real if is_bound else flat.imag] if _is_complex(like) else [flat]
-            )
+        for leaf, like in zip(leaves, self._moved(self.leaves), strict=True):
+            leading = leaf.shape[: leaf.ndim - like.ndim]
+            flat = leaf.reshape(*leading, like.size)
+            if _is_complex(like):
+                parts.append(flat.real)
+                parts.append(flat.real if is_bound else flat.imag)
+            else:
+                parts.append(flat)
         return [part.astype(self.dtype) for part in parts]
 
     def _moved(self, entries: Sequence[PyTree]) -> list[PyTree]:
-        return [e for e, is_carried in zip(entries, self.is_carried, strict=True) if not is_carried]
+        pairs = zip(entries, self.is_carried, strict=True)
+        return [entry for entry, is_carried in pairs if not is_carried]
 
 
 def _is_complex(leaf: Array | jax.ShapeDtypeStruct) -> bool:

@@ -22,6 +22,7 @@ class Labelled(Protocol):
 
 
 def columns_of(table: object) -> tuple[Hashable, ...] | None:
+    """Returns the labels of a data frame's columns, or None for anything else."""
     columns = getattr(table, "column_names", None) or getattr(table, "columns", None)
     return None if columns is None or np.ndim(table) != 2 else tuple(columns)  # type: ignore[arg-type]
 
@@ -48,8 +49,9 @@ def objective_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
 
 
 def directions(maximize: Maximize, names: Sequence[str]) -> tuple[bool, ...]:
-    """For each objective, whether more is better."""
-    flags, count = np.asarray(in_order("maximize", maximize, names, missing=False)), len(names)
+    """Returns, for each objective, whether more is better."""
+    flags = np.asarray(in_order("maximize", maximize, names, missing=False))
+    count = len(names)
     if flags.dtype != bool or flags.shape not in ((), (count,)):
         raise ValueError(
             f"maximize must be True, False or {count} booleans, one per objective; "
@@ -69,24 +71,32 @@ def objective_number(objective: object, names: Sequence[str]) -> int:
     )
 
 
+def _labelled_entries(given: Any) -> list[tuple[Hashable, object]]:
+    """Returns (label, entry) for each item of a dictionary or series, or column of a frame."""
+    columns = columns_of(given)
+    if columns is None:
+        return list(given.items())
+    table = np.asarray(given.to_numpy())
+    pairs = zip(columns, table.T, strict=True)
+    return [(label, np.array(column.tolist())) for label, column in pairs]
+
+
 def by_number(argument: str, given: Any, names: Sequence[str], prefix: str = "") -> dict[int, Any]:
-    """The entries of a dictionary or series, or the columns of a frame, by objective number.
+    """Returns the entries of a dictionary or series, or a frame's columns, by objective number.
 
     A series or frame that has all the names, after `prefix` or plain, may hold more.
     """
-    if (columns := columns_of(given)) is not None:
-        table = np.asarray(given.to_numpy())
-        items = [(label, np.array(x.tolist())) for label, x in zip(columns, table.T, strict=True)]
-    else:
-        items = list(given.items())
-    labels: list[Hashable] = [label for label, _ in items]
+    items = _labelled_entries(given)
+    labels = [label for label, _ in items]
+    entries = [entry for _, entry in items]
     if not isinstance(given, Mapping):
         texts = list(map(str, labels))
         for before in (prefix, ""):
             if all(texts.count(before + name) == 1 for name in names):
-                return {k: items[texts.index(before + name)][1] for k, name in enumerate(names)}
+                return {k: entries[texts.index(before + name)] for k, name in enumerate(names)}
         if are_positions(labels):
-            return dict(enumerate(entry for _, entry in items))
+            return dict(enumerate(entries))
+
     try:
         found = {objective_number(label, names): entry for label, entry in items}
     except ValueError as error:
@@ -108,7 +118,7 @@ def has_labels(given: object) -> bool:
 def in_order(
     argument: str, given: Any, names: Sequence[str], missing: object = None, prefix: str = ""
 ) -> Any:
-    """`given` with the objectives in their order along its last axis, if it has labels.
+    """Returns `given` with the objectives in their order along its last axis, if it has labels.
 
     Objectives that it leaves out get `missing`; if that is None, they are refused.
     """
@@ -116,21 +126,23 @@ def in_order(
         return [in_order(argument, row, names, missing, prefix) for row in given]
     if not has_labels(given):
         return given
+
     found = by_number(argument, given, names, prefix)
     if max(found, default=0) >= len(names):
         return np.asarray(given)
-    if missing is None and (left_out := [n for k, n in enumerate(names) if k not in found]):
+    left_out = [name for k, name in enumerate(names) if k not in found]
+    if missing is None and left_out:
         raise ValueError(
             f"{argument} has no entry for {listing(left_out)}; give each objective one."
         )
     entries = [found.get(k, missing) for k in range(len(names))]
-    return (
-        np.stack(np.broadcast_arrays(*entries), axis=-1) if any(map(np.ndim, entries)) else entries
-    )
+    if any(map(np.ndim, entries)):
+        return np.stack(np.broadcast_arrays(*entries), axis=-1)
+    return entries
 
 
 def shared_order(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """Which of one result's objectives stand for those of another.
+    """Returns, for each of the `wanted` objectives, the number of its match among `names`.
 
     Results with no name in common, such as a named front and an unnamed one, go by position.
     """
@@ -145,5 +157,5 @@ def shared_order(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
 
 
 def signs_of(maximize: bool | Sequence[bool]) -> np.ndarray:
-    """What turns values into losses, and back."""
+    """Returns the factors that turn values into losses, and back."""
     return np.where(maximize, -1.0, 1.0)

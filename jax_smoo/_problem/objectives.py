@@ -59,13 +59,16 @@ class _Member:
 
     def __call__(self, params: Params, sample: Sample, *k: Count) -> jax.Array:
         batch = sample.batch
-        batch = batch.parts[self.part] if isinstance(batch, PerObjective) else batch
+        if isinstance(batch, PerObjective):
+            batch = batch.parts[self.part]
         found = self.function.value(sample.on_base(params), batch, *k, *sample.extra())
         return jnp.asarray(found) if self.is_vector else found
 
 
 class Objectives:
-    """Subclasses hash by value, so that equal objectives compile once.
+    """The q objectives of a problem, however they were written.
+
+    Subclasses hash by value, so that equal objectives compile once.
 
     Where objectives can be told apart, one is chosen among inputs or among gradients, never among
     losses or by multiplying with a mask: either way, a NaN in an unused objective would leak.
@@ -77,7 +80,10 @@ class Objectives:
         raise NotImplementedError
 
     def as_written(self) -> "Objectives":
-        """For code that differentiates `losses` itself, and has no use for gradients by hand."""
+        """Returns the objectives for code that differentiates `losses` itself.
+
+        Such code has no use for gradients by hand.
+        """
         return self
 
     def new_family(self, params: Params, sample: Sample) -> Family:
@@ -87,14 +93,15 @@ class Objectives:
         return once_per_call(_new_family, Static(self), params, sample)
 
     def traces(self, params: Params, sample: Sample) -> list[Trace]:
-        """Of the user's functions as they are written."""
+        """Returns the traces of the user's functions as they are written."""
         return [trace_user(member, params, sample) for member in self.members()]
 
     def chosen_loss(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
-        """Objective k, for a traced k."""
+        """Returns the loss of objective k, a scalar, for a traced k."""
         return self.family(params, sample).chosen(params, sample, k)
 
     def losses(self, params: Params, sample: Sample) -> jax.Array:
+        """Returns the loss of every objective, with shape (q,)."""
         return self.family(params, sample).values(params, sample)
 
     def profile(self, params: Params, sample: Sample) -> Profile:
@@ -104,22 +111,26 @@ class Objectives:
         return Profile(family.cost)
 
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> Params:
-        """The block's gradient of objective k, in a call mapped over `lanes` values of k."""
+        """Returns the block's gradient of objective k, when mapped over `lanes` values of k."""
         family = self.family(block.params, sample)
         return block.gradient(lambda params: family.chosen(params, sample, k))
 
     def jacobian(self, block: Block, sample: Sample) -> PyTree:
-        """The block's gradient of every objective, along a new leading axis."""
-        return lax.map(lambda k: self.gradient(block, sample, k, 1), self._numbers())
+        """Returns the block's gradient of every objective, along a new leading axis of q."""
+        return lax.map(lambda k: self.gradient(block, sample, k, lanes=1), self._numbers())
 
     def weighted_gradient(
         self, block: Block, sample: Sample, weights: jax.Array, lanes: int
     ) -> Params:
-        """In one backward pass through what the objectives share."""
+        """Returns the block's gradient of the weighted sum, for `weights` of shape (q,).
+
+        It takes one backward pass through what the objectives share.
+        """
 
         def total(params: Params) -> jax.Array:
             values = self.family(params, sample).gated(params, sample, weights > 0)
-            return jnp.sum(jnp.where(weights > 0, values * weights.astype(values.dtype), 0))
+            terms = jnp.where(weights > 0, values * weights.astype(values.dtype), 0)
+            return jnp.sum(terms)
 
         return block.gradient(total)
 
@@ -132,7 +143,8 @@ def _new_family(objectives: Static[Objectives], params: Params, sample: Sample) 
 
 
 def _profile(objectives: Static[Objectives], params: Params, sample: Sample) -> Profile:
-    return objectives.value.new_profile(objectives.value.family(params, sample))
+    family = objectives.value.family(params, sample)
+    return objectives.value.new_profile(family)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,15 +201,20 @@ class Listed(Objectives):
         return [_Member(function, k) for k, function in enumerate(self.functions)]
 
     def chosen_loss(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
-        if self.family(params, sample).one is None:
-            return self.family(params, sample).gated(params, sample, self._numbers() == k)[k]
+        family = self.family(params, sample)
+        if family.one is None:
+            is_chosen = self._numbers() == k
+            return family.gated(params, sample, is_chosen)[k]
         return super().chosen_loss(params, sample, k)
 
     def new_profile(self, family: Family) -> Profile:
         runs_all = family.one is None
-        return Profile(family.cost, runs_all, not runs_all and family.copies_data)
+        copies_data = not runs_all and family.copies_data
+        return Profile(family.cost, runs_all=runs_all, copies_data=copies_data)
 
     def _gradients(self, block: Block, sample: Sample) -> list[Callable[[], PyTree]]:
+        """Returns, for each objective, a function that computes the block's gradient."""
+
         def gradient(member: _Member) -> PyTree:
             return block.gradient(lambda params: call_user(member, params, sample))
 
@@ -211,11 +228,12 @@ class Listed(Objectives):
             return lax.switch(k, branches)
         # A switch that differs by lane runs every branch too, and first copies the minibatch
         # to every lane.
-        return jax.tree.map(lambda *g: lax.select_n(k, *g), *(branch() for branch in branches))
+        gradients = [branch() for branch in branches]
+        return jax.tree.map(lambda *leaves: lax.select_n(k, *leaves), *gradients)
 
     def jacobian(self, block: Block, sample: Sample) -> PyTree:
         gradients = (branch() for branch in self._gradients(block, sample))
-        return jax.tree.map(lambda *g: jnp.stack(g), *gradients)
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *gradients)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -227,40 +245,54 @@ class Vector(Objectives):
         return [_Member(self.function, is_vector=True)]
 
     def chosen_loss(self, params: Params, sample: Sample, k: jax.Array) -> jax.Array:
-        return jnp.where(self._numbers() == k, self.losses(params, sample), 0).sum()
+        is_chosen = self._numbers() == k
+        return jnp.where(is_chosen, self.losses(params, sample), 0).sum()
 
     def gradient(self, block: Block, sample: Sample, k: jax.Array, lanes: int) -> Params:
         weights = (self._numbers() == k).astype(np.float32)
         return self.weighted_gradient(block, sample, weights, lanes)
 
     def jacobian(self, block: Block, sample: Sample) -> PyTree:
-        return jax.jacrev(lambda part: self.losses(block.put(part), sample))(
-            block.take(block.params)
-        )
+        def losses(part: PyTree) -> jax.Array:
+            return self.losses(block.put(part), sample)
+
+        return jax.jacrev(losses)(block.take(block.params))
 
 
 def check_objectives(objectives: object, params: Params, sample: Sample) -> Objectives:
-    """The internal form of `objectives`, once it gives real numbers of the right shape."""
+    """Returns the internal form of `objectives`, once it gives real numbers of the right shape."""
     sets = len(sample.batch.parts) if isinstance(sample.batch, PerObjective) else None
     if isinstance(objectives, Indexed) and sets is not None:
         objectives = [_Fixed(objectives, k) for k in range(objectives.count)]
     if isinstance(objectives, Objectives):
-        _check_scalar(_results(objectives, params, sample)[0], "the indexed objective")
+        results = _results(objectives, params, sample)
+        _check_scalar(results[0], "the indexed objective")
         return objectives
     if callable(objectives):
-        if sets is not None:
-            raise TypeError(
-                "data has a data set per objective, so objectives must be a list of functions "
-                "or smoo.indexed(f, q), not one vector-valued function."
-            )
-        (found,) = _results(Vector(Static(objectives), 0), params, sample)
-        if found.ndim != 1 or found.size == 0 or not jnp.issubdtype(found.dtype, jnp.floating):
-            raise ValueError(
-                f"objectives is one function, so it must return a float vector of shape (q,); it "
-                f"returns shape {found.shape} and dtype {found.dtype}. Pass scalar objectives "
-                f"in a list, as [f]."
-            )
-        return Vector(Static(objectives), found.size)
+        return _check_vector(objectives, sets, params, sample)
+    return _check_listed(objectives, sets, params, sample)
+
+
+def _check_vector(function: Objective, sets: int | None, params: Params, sample: Sample) -> Vector:
+    """Checks one function of all objectives. `sets` counts the data sets of `per_objective`."""
+    if sets is not None:
+        raise TypeError(
+            "data has a data set per objective, so objectives must be a list of functions "
+            "or smoo.indexed(f, q), not one vector-valued function."
+        )
+    uncounted = Vector(Static(function), count=0)
+    (found,) = _results(uncounted, params, sample)
+    if found.ndim != 1 or found.size == 0 or not jnp.issubdtype(found.dtype, jnp.floating):
+        raise ValueError(
+            f"objectives is one function, so it must return a float vector of shape (q,); it "
+            f"returns shape {found.shape} and dtype {found.dtype}. Pass scalar objectives "
+            f"in a list, as [f]."
+        )
+    return Vector(Static(function), count=found.size)
+
+
+def _check_listed(objectives: object, sets: int | None, params: Params, sample: Sample) -> Listed:
+    """Checks a list of functions. `sets` counts the data sets of `per_objective`."""
     if not isinstance(objectives, list | tuple) or not all(map(callable, objectives)):
         raise TypeError(
             f"objectives must be a list of functions f(params, batch), one function that "
@@ -289,6 +321,7 @@ def _check_scalar(found: PyTree, name: str) -> None:
 
 
 def _results(objectives: Objectives, params: Params, sample: Sample) -> list[PyTree]:
+    """Returns the shapes and dtypes of what each of the user's functions returns."""
     try:
         return [trace.shapes for trace in objectives.traces(params, sample)]
     except TypeError as error:
@@ -302,7 +335,7 @@ def _results(objectives: Objectives, params: Params, sample: Sample) -> list[PyT
 
 
 def flipped(values: jax.Array, maximize: bool | tuple[bool, ...] | jax.Array) -> jax.Array:
-    """Losses from values in the user's signs, and back."""
+    """Returns losses from values in the user's signs, or values from losses."""
     return jnp.where(jnp.asarray(maximize), -values, values)
 
 
@@ -312,22 +345,28 @@ class _Flipped:
     maximize: bool | tuple[bool, ...]
 
     def __call__(self, *args: object) -> jax.Array:
-        return flipped(jnp.asarray(self.function.value(*args)), self.maximize)
+        values = jnp.asarray(self.function.value(*args))
+        return flipped(values, self.maximize)
 
 
 @dataclasses.dataclass(frozen=True)
 class _FlippedByIndex(_Flipped):
     def __call__(self, params: Params, batch: Batch, k: Count, *key: jax.Array) -> jax.Array:  # type: ignore[override]
         value = jnp.asarray(self.function.value(params, batch, k, *key))
-        return flipped(value, jnp.asarray(np.array(self.maximize))[k])
+        maximize = jnp.asarray(np.array(self.maximize))
+        return flipped(value, maximize[k])
 
 
 def as_losses(form: Objectives, maximize: tuple[bool, ...]) -> Objectives:
+    """Returns the objectives in the same form, with the maximised ones negated."""
     if not any(maximize):
         return form
     if isinstance(form, Listed):
-        pairs = zip(form.functions, maximize, strict=True)
-        return Listed(tuple(Static(_Flipped(f, True)) if up else f for f, up in pairs), form.count)
+        functions: tuple[Static[Objective], ...] = tuple(
+            Static(_Flipped(function, maximize=True)) if is_maximised else function
+            for function, is_maximised in zip(form.functions, maximize, strict=True)
+        )
+        return Listed(functions, form.count)
     if isinstance(form, Vector):
         return Vector(Static(_Flipped(form.function, maximize)), form.count)
     assert isinstance(form, Indexed)

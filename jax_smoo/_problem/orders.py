@@ -41,6 +41,7 @@ def check_objective_order(order: str | Sequence[int]) -> ObjectiveOrder:
 
 
 def check_order_fits(order: ObjectiveOrder, frequencies: Array) -> None:
+    """Refuses an order that is a sequence, unless it holds objective k exactly m_k times."""
     if isinstance(order, str):
         return
     if frequencies.ndim == 2:
@@ -62,6 +63,7 @@ def check_order_fits(order: ObjectiveOrder, frequencies: Array) -> None:
 
 
 def block_at(order: str, count: int, seed: jax.Array, at: Position) -> jax.Array:
+    """Returns the number of the block whose turn it is, of `count` blocks."""
     if order == "cyclic" or count == 1:
         return at.turn
     return permute(at.turn, count, derive(seed, KeyUse.BLOCKS, at.iteration))
@@ -70,12 +72,16 @@ def block_at(order: str, count: int, seed: jax.Array, at: Position) -> jax.Array
 def objective_at(
     order: ObjectiveOrder, counts: jax.Array, period: Count, seed: jax.Array, at: Position
 ) -> jax.Array:
-    """The objective of one step. `period` is `sum(counts)`, given apart as all lanes share it."""
-    return objective_in(order, counts, period, place_at(order, period, seed, at))
+    """Returns the objective of one step, for frequencies `counts` of shape (q,).
+
+    `period` is `sum(counts)`, given apart as all lanes share it.
+    """
+    place = place_at(order, period, seed, at)
+    return objective_in(order, counts, period, place)
 
 
 def place_at(order: ObjectiveOrder, period: Count, seed: jax.Array, at: Position) -> jax.Array:
-    """The step's place in the cycle before it is shuffled, which is the same in all lanes."""
+    """Returns the step's place in the cycle before it is shuffled, the same in all lanes."""
     if order != "shuffle":
         return at.step
     return permute(at.step, period, derive(seed, KeyUse.OBJECTIVES, at.iteration, at.turn))
@@ -84,6 +90,7 @@ def place_at(order: ObjectiveOrder, period: Count, seed: jax.Array, at: Position
 def objective_in(
     order: ObjectiveOrder, counts: jax.Array, period: Count, place: jax.Array
 ) -> jax.Array:
+    """Returns the objective at `place` in the cycle before it is shuffled."""
     if not isinstance(order, str):
         return jnp.asarray(order, np.int32)[place]
     if order == "interleaved":
@@ -99,22 +106,32 @@ def _contiguous(counts: jax.Array, step: jax.Array) -> jax.Array:
 
 
 def _interleaved(counts: jax.Array, period: Count, step: jax.Array) -> jax.Array:
-    """Each objective in turn is spread evenly over the places that the earlier ones left."""
-    objective, searching = jnp.int32(0), jnp.bool_(True)
+    """Returns the objective of `step` in an interleaved cycle.
+
+    Each objective in turn is spread evenly over the places that the earlier ones left.
+    """
+    objective = jnp.int32(0)
+    searching = jnp.bool_(True)
     for count in counts[:-1]:
         places = jnp.maximum(period, 1)
         before, slack = jnp.divmod(step * count + places - 1, places)
         searching &= slack + count < places
         objective += searching.astype(np.int32)
-        step, period = step - before, period - count
+        step = step - before
+        period = period - count
     return objective
 
 
 def _symmetric(counts: jax.Array, period: Count, step: jax.Array) -> jax.Array:
-    """An interleaved half, one step of each objective with an odd count, the half mirrored."""
+    """Returns the objective of `step` in a symmetric cycle.
+
+    That is an interleaved half, one step of each objective with an odd count, and the half
+    mirrored.
+    """
     halves = counts // 2
     half = halves.sum(dtype=np.int32)
     folded = jnp.minimum(step, period - 1 - step)
-    return jnp.where(
-        folded < half, _interleaved(halves, half, folded), _contiguous(counts % 2, step - half)
-    )
+    is_in_half = folded < half
+    in_half = _interleaved(halves, half, folded)
+    in_middle = _contiguous(counts % 2, step - half)
+    return jnp.where(is_in_half, in_half, in_middle)

@@ -25,7 +25,7 @@ from jax_smoo._problem.data import Columns, check_data, check_sampler, labels_of
 from jax_smoo._problem.evaluation import batch_by_batch_if_indexed, on_all_rows, within_budget
 from jax_smoo._problem.init import check_trainable, with_integer, with_model
 from jax_smoo._problem.models.base import Base
-from jax_smoo._problem.models.model import Maker, Mutable, model_of
+from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of
 from jax_smoo._problem.names import directions, has_labels, in_order, objective_names
 from jax_smoo._problem.objectives import as_losses
 from jax_smoo._problem.streams import Loader, Stream
@@ -112,45 +112,38 @@ class Problem:
     ) -> None:
         self._shelf = Shelf()
         offer(self._shelf)
-        checks.optional_function("sampler", sampler, "key -> batch")
-        if callable(data):
-            raise TypeError(
-                "data is a function; pass a function key -> batch as sampler=, or one that returns "
-                "a loader as stream=."
-            )
-        sources = {"data": data, "sampler": sampler, "stream": stream}
-        if len(given := [name for name, x in sources.items() if x is not None]) > 1:
-            raise ValueError(
-                f"both {given[0]} and {given[1]} are given; pass one source of batches."
-            )
+        _check_one_source(data, sampler, stream)
         streamed = None if stream is None else _check_stream(stream, batch_size)
         if sampler is not None:
             check_sampler(sampler)
         if isinstance(data, PerObjective) and has_labels(batch_size):
-            batch_size = in_order("batch_size", batch_size, objective_names(names, len(data.parts)))
-        columns, data = labels_of(data), check_data(data) if streamed is None else streamed.first
+            set_names = objective_names(names, len(data.parts))
+            batch_size = in_order("batch_size", batch_size, set_names)
+        columns = labels_of(data)
+        data = check_data(data) if streamed is None else streamed.first
         checked = CheckedProblem(
             data=data,
             sizes=_check_sizes(batch_size, data),
             sampler=None if sampler is None else Static(sampler),
             needs_key=bool(needs_key),
         )
-        checked = with_model(checked, init, model := model_of(init, mutable, train))
-        if train is not None and model.buffers:
-            traced = checked.shapes(), checked.sample_shapes()
-            model = model_of(init, mutable, train, unchanged_buffers(objectives, model, *traced))
-            checked = with_model(checked, init, model)
+
+        checked, model = _with_start(checked, init, objectives, mutable=mutable, train=train)
         bounds = check_bounds(bounds, checked.shapes())
         if integer is not None:
-            checked = with_integer(checked, check_integer(integer, checked.shapes(), bounds), model)
+            marks = check_integer(integer, checked.shapes(), bounds)
+            checked = with_integer(checked, marks, model)
         shapes = checked.shapes()
         check_trainable(shapes)
+
         sample = checked.sample_shapes()
         forms = check_forms(objectives, model, shapes, sample)
         warn_of_statistics(forms, model, checked.init, shapes, sample)
         names = objective_names(names, forms.training.count)
         maximize = directions(maximize, names)
-        constraints, equalities = (on_model(g, model, False) for g in (constraints, equalities))
+        constraints = on_model(constraints, model, training=False)
+        equalities = on_model(equalities, model, training=False)
+
         has_batches = batch_size is not None or stream is not None
         checked = dataclasses.replace(
             checked,
@@ -166,10 +159,10 @@ class Problem:
         )
         self._checked = batch_by_batch_if_indexed(checked)
         self._given = _Given(
-            Static(objectives if callable(objectives) else tuple(objectives)),
-            tuple(batch_size) if isinstance(batch_size, Sequence) else batch_size,
-            names,
-            columns,
+            objectives=Static(objectives if callable(objectives) else tuple(objectives)),
+            batch_size=tuple(batch_size) if isinstance(batch_size, Sequence) else batch_size,
+            names=names,
+            columns=columns,
         )
 
     @property
@@ -180,7 +173,7 @@ class Problem:
     def init(self) -> Params | Callable[[jax.Array], Params]:
         init = self._checked.init
         if not isinstance(init, Static):
-            return self._checked.model.whole(init, True, self._checked.base)
+            return self._checked.model.whole(init, training=True, base=self._checked.base)
         return init.value.function.value if isinstance(init.value, Maker) else init.value
 
     @property
@@ -204,14 +197,20 @@ class Problem:
         """The objectives at `params`, on all of `data` or a stream; the problem's by default."""
         offer(self._shelf)
         checked = self._checked if data is None else on_data(self, data)
-        checked, params = within_budget(checked, Resources()).split(params)
-        return jnp.asarray(on_all_rows(checked, lambda part: _values(part, params)))
+        checked = within_budget(checked, Resources())
+        checked, params = checked.split(params)
+        values = on_all_rows(checked, lambda part: _values(part, params))
+        return jnp.asarray(values)
 
     def __repr__(self) -> str:
-        rows = [batches.rows_of(part) for part in batches.parts_of(self.data)]
-        source = f", rows={rows if len(rows) > 1 else rows[0]}" if any(rows) else ""
-        if (stream := self._checked.stream) is not None:
+        stream = self._checked.stream
+        if stream is not None:
             return f"Problem(names={self.names}, a stream of batches of {stream.size})"
+        rows = [batches.rows_of(part) for part in batches.parts_of(self.data)]
+        source = ""
+        if any(rows):
+            shown = rows if len(rows) > 1 else rows[0]
+            source = f", rows={shown}"
         return f"Problem(names={self.names}{source}, batch_size={self.batch_size})"
 
     def tree_flatten(self) -> tuple[tuple[CheckedProblem], _Given]:
@@ -230,6 +229,7 @@ _values = compiled(CheckedProblem.values)
 
 
 def checked_of(problem: object) -> CheckedProblem:
+    """Returns the internal form of a user's argument `problem`, which must be a `Problem`."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a smoo.Problem, got {problem!r:.80}.")
     offer(problem._shelf)
@@ -241,11 +241,12 @@ def checked_of(problem: object) -> CheckedProblem:
 
 
 def base_of(problem: Problem) -> Base | None:
-    """As the user gave it, for results."""
+    """Returns the base as the user gave it, for results."""
     return problem._checked.base
 
 
 def unconstrained(problem: object, caller: str) -> CheckedProblem:
+    """Returns the checked problem, and refuses one with constraints or whole-number parameters."""
     checked = checked_of(problem)
     if checked.constraints is not None:
         raise ValueError(
@@ -262,21 +263,17 @@ def unconstrained(problem: object, caller: str) -> CheckedProblem:
 
 
 def on_data(problem: Problem, data: Data, name: str = "data") -> CheckedProblem:
-    """The same objectives on other data or another stream, laid out as the problem's own."""
-    checked, stream = checked_of(problem), Stream(data, "the stream") if is_function(data) else None
-    columns = problem._given.columns
-    data = check_data(with_columns(data, columns), name) if stream is None else stream.first
+    """Returns the same objectives on other data or another stream, laid out as the problem's."""
+    checked = checked_of(problem)
+    if is_function(data):
+        stream = Stream(data, "the stream")
+        data = stream.first
+    else:
+        stream = None
+        data = check_data(with_columns(data, problem._given.columns), name)
     if checked.data is not None:
-        old, new = ([leaf.shape[1:] for leaf in jax.tree.leaves(d)] for d in (checked.data, data))
-        if old != new or isinstance(data, PerObjective) != isinstance(checked.data, PerObjective):
-            wanted, found = (
-                "per_objective([...])" if isinstance(x, PerObjective) else jax.tree.structure(x)
-                for x in (checked.data, data)
-            )
-            raise ValueError(
-                f"{name} must be laid out as the problem's data: {wanted} with rows of shapes "
-                f"{old}. Got {found} with rows of shapes {new}."
-            )
+        _check_same_layout(checked.data, data, name)
+
     if checked.is_in_order:
         # Row numbers hold within the batches that they came in, and rows in memory are one batch.
         if stream is not None:
@@ -286,6 +283,56 @@ def on_data(problem: Problem, data: Data, name: str = "data") -> CheckedProblem:
         checked, data=data, sizes=_check_sizes(None, data), sampler=None, stream=stream
     )
     return checked if checked.is_in_order else batch_by_batch_if_indexed(checked)
+
+
+def _check_same_layout(own: Data, given: Data, name: str) -> None:
+    def row_shapes(data: Data) -> list[tuple[int, ...]]:
+        return [leaf.shape[1:] for leaf in jax.tree.leaves(data)]
+
+    def form(data: Data) -> str | jax.tree_util.PyTreeDef:
+        if isinstance(data, PerObjective):
+            return "per_objective([...])"
+        return jax.tree.structure(data)
+
+    old, new = row_shapes(own), row_shapes(given)
+    if old != new or isinstance(given, PerObjective) != isinstance(own, PerObjective):
+        raise ValueError(
+            f"{name} must be laid out as the problem's data: {form(own)} with rows of shapes "
+            f"{old}. Got {form(given)} with rows of shapes {new}."
+        )
+
+
+def _with_start(
+    checked: CheckedProblem,
+    init: Params | Callable[[jax.Array], Params],
+    objectives: Objective | Sequence[Objective],
+    mutable: Mutable,
+    train: PyTree,
+) -> tuple[CheckedProblem, Model]:
+    """Returns the problem with its start and base, and the model that `init` is.
+
+    With `train`, the buffers that the objectives leave unchanged join the base.
+    """
+    model = model_of(init, mutable, train)
+    checked = with_model(checked, init, model)
+    if train is not None and model.buffers:
+        constants = unchanged_buffers(objectives, model, checked.shapes(), checked.sample_shapes())
+        model = model_of(init, mutable, train, constants)
+        checked = with_model(checked, init, model)
+    return checked, model
+
+
+def _check_one_source(data: Data, sampler: object, stream: object) -> None:
+    checks.optional_function("sampler", sampler, "key -> batch")
+    if callable(data):
+        raise TypeError(
+            "data is a function; pass a function key -> batch as sampler=, or one that returns "
+            "a loader as stream=."
+        )
+    sources = {"data": data, "sampler": sampler, "stream": stream}
+    given = [name for name, source in sources.items() if source is not None]
+    if len(given) > 1:
+        raise ValueError(f"both {given[0]} and {given[1]} are given; pass one source of batches.")
 
 
 def _check_stream(loader: Loader, batch_size: BatchSize) -> Stream:
@@ -299,16 +346,19 @@ def _check_stream(loader: Loader, batch_size: BatchSize) -> Stream:
 
 
 def _check_means(means: object, data: Data, has_batches: bool, sizes: tuple[int, ...]) -> int:
+    """Returns how many rows are evaluated at once under `means`, or 0 without it."""
     if checks.flag("means", means) and data is None:
         raise ValueError(
             "means=True adds values up over the batches of data or of a stream, and this problem "
             "has neither; leave it out."
         )
-    return 0 if not means else max(sizes) if has_batches else MEAN_ROWS
+    if not means:
+        return 0
+    return max(sizes) if has_batches else MEAN_ROWS
 
 
 def _check_sizes(batch_size: BatchSize, data: Data) -> tuple[int, ...]:
-    """The rows in a batch of each data set; 0 where there is no data."""
+    """Returns the rows in a batch of each data set, which is 0 where there is no data."""
     rows = [batches.rows_of(part) for part in batches.parts_of(data)]
     if batch_size is not None and not any(rows):
         raise ValueError(f"batch_size is {batch_size!r}, but there is no data; leave it out.")
@@ -317,11 +367,12 @@ def _check_sizes(batch_size: BatchSize, data: Data) -> tuple[int, ...]:
         wanted = batch_size
     if len(wanted) != len(rows):
         raise ValueError(f"batch_size has {len(wanted)} entries for {len(rows)} data sets.")
+
     sizes = []
-    for size, available in zip(wanted, rows, strict=True):
-        size = (
-            checks.whole_number("batch_size", size) if size is not None and available else available
-        )
+    for given, available in zip(wanted, rows, strict=True):
+        size = available
+        if given is not None and available:
+            size = checks.whole_number("batch_size", given)
         if size > available:
             raise ValueError(
                 f"batch_size is {size}, but data has {available} rows; lower it, or pass None "
