@@ -48,7 +48,10 @@ class Room:
 
 
 def check_width(numeric: int) -> None:
-    """Before any parsing. The margin is for the targets, and for IDs and the like."""
+    """Refuses a table with too many columns of numbers, before any of them is parsed.
+
+    The margin is for the targets, and for IDs and the like.
+    """
     if numeric > MAX_FEATURES + 2 * MAX_TARGETS:
         raise TooLargeError(
             f"{numeric:,} columns of numbers are past the limit of {MAX_FEATURES:,} features; "

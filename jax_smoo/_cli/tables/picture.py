@@ -21,36 +21,53 @@ LONGEST = 240
 
 
 def save(path: Path, front: Front, tested: np.ndarray | None) -> list[str]:
-    """Returns a note on the names that could not be drawn."""
+    """Writes the picture, and returns a note on any names that could not be drawn."""
     families, lacking = fonts_for("".join(front.names))
     with matplotlib.rc_context({"font.family": families}):
-        draw(front, tested, lacking).savefig(path, dpi=150)
-    unnamed = [f"target {k} is {n!r}" for k, n in enumerate(front.names, 1) if lacking & set(n)]
+        figure = draw(front, tested, lacking)
+        figure.savefig(path, dpi=150)
+    unnamed = [
+        f"target {number} is {name!r}"
+        for number, name in enumerate(front.names, 1)
+        if lacking & set(name)
+    ]
     if not unnamed:
         return []
     return [f"Some names cannot be drawn here, so in the picture {', '.join(unnamed)}."]
 
 
 def draw(front: Front, tested: np.ndarray | None, lacking: set[str]) -> Figure:
-    count, knee = len(front.names), front.knee()
-    width = 6.4 if count <= 3 else max(6.4, 1.05 * count)
+    """Returns a figure with a panel for the training rows, and one for any held-out rows.
+
+    `tested` holds every lane's errors on the held-out rows, `(lanes, q)`. A name with one of the
+    characters in `lacking` is replaced by its target's number.
+    """
+    count = len(front.names)
+    knee = front.knee()
     panels = 1 if tested is None else 2
-    # Parallel coordinates are wide, so their panels stand above each other.
-    rows, columns = (1, panels) if count <= 3 else (panels, 1)
-    labels, key = _labels(front.names, lacking, int(12 * width * columns))
-    key_height = 0.19 * len(key) + 0.1 * bool(key)
-    height = (5.4 if count <= 3 else 4.2) * rows + key_height
-    figure = Figure((width * columns, height), layout="constrained")
+    if count <= 3:
+        rows, columns = 1, panels
+        width, height = 6.4, 5.4
+    else:
+        # Parallel coordinates are wide, so their panels stand above each other.
+        rows, columns = panels, 1
+        width, height = max(6.4, 1.05 * count), 4.2
+    labels, key = _labels(front.names, lacking, line_length=int(12 * width * columns))
+    key_height = 0.19 * len(key) + 0.1 if key else 0
+
+    figure = Figure((width * columns, height * rows + key_height), layout="constrained")
     figure.suptitle("Standardised mean squared errors; the star is the knee", fontsize=11)
+    projection = "3d" if count == 3 else None
     axes = [
-        figure.add_subplot(rows, columns, place + 1, projection="3d" if count == 3 else None)
+        figure.add_subplot(rows, columns, place + 1, projection=projection)
         for place in range(panels)
     ]
+
     trained = dataclasses.replace(front, names=labels)
     trained.plot(axes[0], chosen=knee).set_title("training rows", fontsize=10)
     if tested is not None:
-        both = {"training": trained, "held-out": dataclasses.replace(trained, values=tested)}
-        plots.fronts(both, axes[1], chosen=knee)
+        held_out = dataclasses.replace(trained, values=tested)
+        plots.fronts({"training": trained, "held-out": held_out}, axes[1], chosen=knee)
         axes[1].set_title("the same models on the held-out rows", fontsize=10)
     if key:
         figure.supxlabel("\n".join(key), x=0.02, ha="left", fontsize=9, parse_math=False)
@@ -58,22 +75,22 @@ def draw(front: Front, tested: np.ndarray | None, lacking: set[str]) -> Figure:
 
 
 def _labels(
-    names: Sequence[str], lacking: set[str], line: int
+    names: Sequence[str], lacking: set[str], line_length: int
 ) -> tuple[tuple[str, ...], list[str]]:
-    """A short label for each axis, and the lines of a key to the names that were shortened."""
+    """Returns a short label for each axis, and the lines of a key to the names that were cut."""
     room = ROOM.get(len(names), ROOM_BETWEEN_LINES)
-    labels, key = [], []
+    labels = []
+    key = []
     for number, name in enumerate(names, 1):
-        is_wide = any(unicodedata.east_asian_width(c) in "WF" for c in name)
-        fitting = room // (1 + is_wide)
+        is_wide = any(unicodedata.east_asian_width(character) in "WF" for character in name)
+        character_width = 2 if is_wide else 1
+        fitting = room // character_width
         if lacking & set(name):
             labels.append(f"target {number}")
         elif len(name) > fitting:
-            labels.append(f"[{number}] {name[: max(fitting - 5, 2)].rstrip()}\u2026")
-            full = name if len(name) <= LONGEST else f"{name[: LONGEST - 40]}\u2026{name[-40:]}"
-            key += textwrap.wrap(
-                f"[{number}] {full}", line // (1 + is_wide), subsequent_indent="     "
-            )
+            beginning = name[: max(fitting - 5, 2)].rstrip()
+            labels.append(f"[{number}] {beginning}\u2026")
+            key += _key_entry(number, name, line_length // character_width)
         else:
             labels.append(name)
     if len(set(labels)) < len(labels):
@@ -81,22 +98,38 @@ def _labels(
     return tuple(labels), key
 
 
+def _key_entry(number: int, name: str, line_length: int) -> list[str]:
+    if len(name) > LONGEST:
+        name = f"{name[: LONGEST - 40]}\u2026{name[-40:]}"
+    return textwrap.wrap(f"[{number}] {name}", line_length, subsequent_indent="     ")
+
+
 def fonts_for(text: str) -> tuple[list[str], set[str]]:
-    """Installed families that together draw the text, and the characters that cannot be drawn."""
+    """Returns installed families that together draw the text, and the characters left undrawn."""
     families = list(matplotlib.rcParams["font.family"])
-    lacking = set(text) - _drawn(font_manager.findfont(font_manager.FontProperties()), set(text))
+    characters = set(text)
+    default_font = font_manager.findfont(font_manager.FontProperties())
+    lacking = characters - _drawn(default_font, characters)
+
     for font in sorted(font_manager.fontManager.ttflist, key=lambda font: font.name):
+        if not lacking:
+            break
+        is_regular = font.style == "normal" and font.weight == 400
         # The last resort has a box for every character.
-        is_plain = (font.style, font.weight) == ("normal", 400) and "Last" not in font.name
-        if lacking and is_plain and (drawn := _drawn(font.fname, lacking)):
+        if not is_regular or "Last" in font.name:
+            continue
+        drawn = _drawn(font.fname, lacking)
+        if drawn:
             families.append(font.name)
             lacking -= drawn
+
     # matplotlib garbles scripts that join their letters or run leftwards, at least along a slant.
-    lacking |= {c for c in text if unicodedata.bidirectional(c) in ("R", "AL", "NSM")}
-    return families, lacking
+    garbled = {c for c in characters if unicodedata.bidirectional(c) in ("R", "AL", "NSM")}
+    return families, lacking | garbled
 
 
 def _drawn(path: str, characters: set[str]) -> set[str]:
+    """Returns those of the characters that the font in this file can draw."""
     try:
         font = font_manager.get_font(path)
     except (OSError, RuntimeError):

@@ -4,6 +4,7 @@ import collections
 
 import numpy as np
 
+from jax_smoo._cli.tables.cells import Cells
 from jax_smoo._cli.tables.choices import Choices
 from jax_smoo._cli.tables.columns import Column, Interpreter, NotNumbersError
 from jax_smoo._cli.tables.habits import identifiers
@@ -15,55 +16,92 @@ _CONSTANT = "is constant"
 
 
 def assign(table: Table, choices: Choices, notes: list[str]) -> tuple[list[Column], list[Column]]:
-    """The targets and the features."""
+    """Returns the targets and the features, and notes why other columns were left out."""
     target_names = [table.column(name) for name in choices.targets]
     categorical = {table.column(name) for name in choices.categorical}
     if choices.features is None:
         names = [name for name in table.columns if name not in target_names]
     else:
         names = [table.column(name) for name in choices.features]
-    if twice := [name for name, n in collections.Counter(target_names + names).items() if n > 1]:
-        raise ValueError(f"column {twice[0]!r} is named twice among --targets and --features.")
+    mentions = collections.Counter(target_names + names)
+    for name, count in mentions.items():
+        if count > 1:
+            raise ValueError(f"column {name!r} is named twice among --targets and --features.")
+
     interpreter = Interpreter(table, choices, notes)
-    targets = [_target(interpreter.column(name, name in categorical)) for name in target_names]
+    targets = []
+    for name in target_names:
+        column = interpreter.column(name, as_labels=name in categorical)
+        targets.append(_target(column))
     has_targets = ~np.logical_or.reduce([target.missing for target in targets])
 
     features = []
     for name in names:
-        is_asked_for = choices.features is not None or name in categorical
         if not table.headings[name]:
             if table.columns[name].filled:
                 notes.append(f"Left out {name}, which has no name.")
             continue
-        try:
-            column = interpreter.column(name, name in categorical)
-        except ValueError as error:
-            cells = table.columns[name]
-            # An odd cell does no harm in a column that goes anyway.
-            reason = _sparse(cells.holding(cells.texts.is_missing), has_targets, can_be_used=False)
-            if isinstance(error, NotNumbersError):
-                if error.is_free_text and error.labels > MAX_LABELS:
-                    reason = reason or "mixes numbers with free text"
-                if is_asked_for or reason is None:
-                    raise ValueError(f"{error} {_other_way(name, error.labels)}.") from None
-            if is_asked_for or reason is None:
-                raise
-        else:
-            reason = _unusable(column, name in categorical)
-            if not is_asked_for:
-                reason = reason or _sparse(column.missing, has_targets) or _suspect(column, notes)
-        if reason is None:
-            table.check_unique(name)
-            features.append(column)
-        elif is_asked_for and reason != _CONSTANT:
-            flags = " and ".join(
-                ["--features"] * (choices.features is not None)
-                + ["--categorical"] * (name in categorical)
-            )
-            raise ValueError(f"feature {name!r} {reason}; leave it out of {flags}.")
-        else:
-            notes.append(f"Left out {name!r}, which {reason}.")
+        feature = _feature(interpreter, name, has_targets, is_categorical=name in categorical)
+        if feature is not None:
+            features.append(feature)
     return targets, features
+
+
+def _feature(
+    interpreter: Interpreter, name: str, has_targets: np.ndarray, is_categorical: bool
+) -> Column | None:
+    """Returns a column as a feature, or notes why it is left out and returns None.
+
+    A column that the user asked for is refused rather than left out, unless it is constant.
+    `has_targets` is a mask of the rows in which no target is missing.
+    """
+    table = interpreter.table
+    notes = interpreter.notes
+    flags = _flags_that_name(interpreter.choices, is_categorical)
+    is_asked_for = bool(flags)
+
+    try:
+        column = interpreter.column(name, as_labels=is_categorical)
+    except ValueError as error:
+        # An odd cell does no harm in a column that goes anyway.
+        reason = _goes_anyway(table.columns[name], error, has_targets)
+        if is_asked_for or reason is None:
+            if isinstance(error, NotNumbersError):
+                raise ValueError(f"{error} {_other_way(name, error.labels)}.") from None
+            raise
+    else:
+        reason = _unusable(column, is_categorical)
+        if not is_asked_for:
+            reason = reason or _sparse(column.missing, has_targets) or _suspect(column, notes)
+
+    if reason is None:
+        table.check_unique(name)
+        return column
+    if is_asked_for and reason != _CONSTANT:
+        raise ValueError(f"feature {name!r} {reason}; leave it out of {' and '.join(flags)}.")
+    notes.append(f"Left out {name!r}, which {reason}.")
+    return None
+
+
+def _flags_that_name(choices: Choices, is_categorical: bool) -> list[str]:
+    """Returns the flags through which the user asked for a feature."""
+    flags = []
+    if choices.features is not None:
+        flags.append("--features")
+    if is_categorical:
+        flags.append("--categorical")
+    return flags
+
+
+def _goes_anyway(cells: Cells, error: ValueError, has_targets: np.ndarray) -> str | None:
+    """Returns a reason to leave out a column that could not be read, if there is one."""
+    is_gap = cells.holding(cells.texts.is_missing)
+    reason = _sparse(is_gap, has_targets, can_be_used=False)
+    if reason is not None:
+        return reason
+    if isinstance(error, NotNumbersError) and error.is_free_text and error.labels > MAX_LABELS:
+        return "mixes numbers with free text"
+    return None
 
 
 def _target(column: Column) -> Column:
@@ -71,28 +109,36 @@ def _target(column: Column) -> Column:
         return column
     found = "no values"
     if column.kind != "empty":
-        found = f"{column.kind}, such as {column.labels[int(column.present[0])]!r:.40}"
+        example = column.labels[int(column.present[0])]
+        found = f"{column.kind}, such as {example!r:.40}"
     raise ValueError(f"target {column.name!r} holds {found}; targets must be numbers.")
 
 
 def _unusable(column: Column, is_categorical: bool) -> str | None:
-    if column.kind in ("empty", "dates"):
-        return "is empty" if column.kind == "empty" else "holds dates or times"
+    """Returns why a column can be no feature even if the user asks for it, or None."""
+    if column.kind == "empty":
+        return "is empty"
+    if column.kind == "dates":
+        return "holds dates or times"
     present = column.present
-    is_labels = column.kind == "labels"
-    counts = np.bincount(present.astype(np.intp)) if is_labels else [1, np.ptp(present)]
+    if column.kind == "numbers":
+        return _CONSTANT if np.ptp(present) == 0 else None
+
+    counts = np.bincount(present.astype(np.intp))
     distinct = np.count_nonzero(counts)
     if distinct == 1:
         return _CONSTANT
-    if is_labels and distinct > MAX_LABELS:
+    if distinct > MAX_LABELS:
         return f"has {distinct:,} different labels, like an ID or free text (limit: {MAX_LABELS})"
-    if is_labels and not is_categorical and distinct > max(len(present) / 2, 4):
+    if not is_categorical and distinct > max(len(present) / 2, 4):
         return f"has {distinct} different labels in {len(present)} rows, like an ID or free text"
     return None
 
 
 def _sparse(is_gap: np.ndarray, has_targets: np.ndarray, can_be_used: bool = True) -> str | None:
-    lost, rows = np.count_nonzero(is_gap & has_targets), np.count_nonzero(has_targets)
+    """Returns a reason to leave out a column whose gaps would cost most of the rows, or None."""
+    lost = np.count_nonzero(is_gap & has_targets)
+    rows = np.count_nonzero(has_targets)
     if lost <= rows / 2:
         return None
     reason = f"is mostly empty and would cost {lost:,} of {rows:,} rows"
@@ -108,14 +154,20 @@ def _other_way(name: str, labels: int) -> str:
 
 
 def _suspect(column: Column, notes: list[str]) -> str | None:
-    """Numbers that are probably no measurements. They are used if the user names them."""
+    """Returns a reason to leave out numbers that are probably no measurements, or None.
+
+    They are used if the user names them. A weaker suspicion only adds a warning to `notes`.
+    """
     if column.kind != "numbers":
         return None
-    name, present = column.name, column.present
-    reason = identifiers.reason_to_leave_out(name, present)
-    if reason is None and (suspicion := identifiers.suspicion(name, present)):
+    reason = identifiers.reason_to_leave_out(column.name, column.present)
+    if reason is not None:
+        return reason
+    suspicion = identifiers.suspicion(column.name, column.present)
+    if suspicion:
+        distinct = len(np.unique(column.present))
         notes.append(
-            f"Warning: {name!r} {suspicion}, like an ID, and was used as a quantity. "
-            f"{_other_way(name, len(np.unique(present)))}."
+            f"Warning: {column.name!r} {suspicion}, like an ID, and was used as a quantity. "
+            f"{_other_way(column.name, distinct)}."
         )
-    return reason
+    return None

@@ -34,46 +34,48 @@ class Table:
     def of(
         cls, headings: Sequence[str], columns: Sequence[Cells], source: str, lines: np.ndarray
     ) -> "Table":
-        names, seen, taken = [], collections.Counter[str](), set(headings)
-        for place, heading in enumerate(headings, 1):
-            seen[heading] += 1
-            name = heading
-            if not heading or seen[heading] > 1:
-                name = f"{heading} ({seen[heading]})" if heading else f"column {place}"
-                while name in taken:
-                    name += "'"
-            names.append(name)
-        places = np.column_stack([np.zeros(len(lines), np.int32), lines.astype(np.int32)])
-        named = dict(zip(names, columns, strict=True))
-        return cls(named, dict(zip(names, headings, strict=True)), [source], places)
+        """Returns the table of one file. `lines` holds each row's line in it."""
+        names = _unique_names(headings)
+        source_numbers = np.zeros(len(lines), np.int32)
+        return cls(
+            columns=dict(zip(names, columns, strict=True)),
+            headings=dict(zip(names, headings, strict=True)),
+            sources=[source],
+            places=np.column_stack([source_numbers, lines.astype(np.int32)]),
+        )
 
     def __len__(self) -> int:
         return len(self.places)
 
     def take(self, rows: np.ndarray) -> "Table":
-        """The rows of a mask."""
+        """Returns the table with only the rows of a mask."""
         if rows.all():
             return self
         kept = np.flatnonzero(rows)
         # A slice copies nothing, and most of what is left out stands at the ends.
-        is_run = len(kept) and kept[-1] - kept[0] + 1 == len(kept)
+        is_run = len(kept) > 0 and kept[-1] - kept[0] + 1 == len(kept)
         index = slice(kept[0], kept[-1] + 1) if is_run else kept
         columns = {name: cells.take(index) for name, cells in self.columns.items()}
         return dataclasses.replace(self, columns=columns, places=self.places[index])
 
     def where(self, *rows: int) -> str:
-        """The place of the first rows, and how many more there are."""
-        places = self.places[list(rows)]
-        here = places[places[:, 0] == places[0, 0], 1]
-        others = f" and {len(rows) - len(here):,} in other files" if len(here) < len(rows) else ""
-        return f"{self.sources[places[0, 0]]} {some(here)}{others}"
+        """Returns the place of the first of these rows, and how many more there are."""
+        sources, lines = self.places[list(rows)].T
+        source = sources[0]
+        lines_here = lines[sources == source]
+        elsewhere = len(rows) - len(lines_here)
+        others = f" and {elsewhere:,} in other files" if elsewhere else ""
+        return f"{self.sources[source]} {some(lines_here)}{others}"
 
     def column(self, name: str) -> str:
-        """The header's spelling of a column that the user named."""
-        found = [n for n, heading in self.headings.items() if heading == tidy(name)]
-        found = found or [n for n, heading in self.headings.items() if fold(heading) == fold(name)]
+        """Returns the header's spelling of a column that the user named."""
+        headings = self.headings.items()
+        found = [column for column, heading in headings if heading == tidy(name)]
         if not found:
-            raise ValueError(unknown(name, [h for h in self.headings.values() if h]))
+            found = [column for column, heading in headings if fold(heading) == fold(name)]
+        if not found:
+            known = [heading for heading in self.headings.values() if heading]
+            raise ValueError(unknown(name, known))
         if len(found) > 1 and not self.is_repeated(found[0]):
             raise ValueError(f"{name!r} could be any of the columns {found}; spell it exactly.")
         self.check_unique(found[0])
@@ -90,15 +92,30 @@ class Table:
             )
 
     def decimal_marks(self, decimal: str | None) -> dict[str, list[str]]:
-        """The marks that each numeric column may have.
+        """Returns the marks that each numeric column may have.
 
         A column that reads either way follows the table's other columns, if they agree.
         """
         marks = {name: cells.marks for name, cells in self.columns.items() if cells.is_numeric}
-        clear = {found[0] for found in marks.values() if len(found) == 1}
         if decimal:
             return {name: [decimal] for name in marks}
-        return {
-            name: list(clear) if len(found) == 2 and len(clear) == 1 else found
-            for name, found in marks.items()
-        }
+        clear = {found[0] for found in marks.values() if len(found) == 1}
+        if len(clear) != 1:
+            return marks
+        return {name: list(clear) if len(found) == 2 else found for name, found in marks.items()}
+
+
+def _unique_names(headings: Sequence[str]) -> list[str]:
+    """Returns the headings, with a made-up name for each one that is empty or a repeat."""
+    taken = set(headings)
+    seen = collections.Counter[str]()
+    names = []
+    for place, heading in enumerate(headings, 1):
+        seen[heading] += 1
+        name = heading
+        if not heading or seen[heading] > 1:
+            name = f"{heading} ({seen[heading]})" if heading else f"column {place}"
+            while name in taken:
+                name += "'"
+        names.append(name)
+    return names
