@@ -17,7 +17,9 @@ from jax_smoo._base import checks
 URL = "https://archive.ics.uci.edu/static/public/501/beijing+multi+site+air+quality+data.zip"
 SHA256 = "b04da438b2f331ac0ffd45aebdfec0d20d2367feb5f6948c4b1f7ce1191e33c4"
 TIMEOUT_SECONDS = 10
-STATION_FILE, INNER_ARCHIVE, STATIONS = "PRSA_Data_*.csv", "PRSA2017_Data_*.zip", 12
+STATION_FILE = "PRSA_Data_*.csv"
+INNER_ARCHIVE = "PRSA2017_Data_*.zip"
+STATIONS = 12
 TIME = ["year", "month", "day", "hour"]
 NUMERIC = ["TEMP", "PRES", "DEWP", "RAIN", "WSPM", "month", "hour"]
 CATEGORICAL = ["wd", "station"]
@@ -46,8 +48,17 @@ class Dataset:
 def split_rows(
     x: np.ndarray, y: np.ndarray, train: int, features: list[str], targets: list[str]
 ) -> Dataset:
-    x, y = (np.ascontiguousarray(a, np.float32) for a in (x, y))
-    return Dataset(x[:train], y[:train], x[train:], y[train:], tuple(features), tuple(targets))
+    """Returns a data set in float32 whose first `train` rows are for training."""
+    x = np.ascontiguousarray(x, np.float32)
+    y = np.ascontiguousarray(y, np.float32)
+    return Dataset(
+        x_train=x[:train],
+        y_train=y[:train],
+        x_test=x[train:],
+        y_test=y[train:],
+        feature_names=tuple(features),
+        target_names=tuple(targets),
+    )
 
 
 def synthetic(
@@ -77,13 +88,17 @@ def synthetic(
     rows = train_rows + checks.whole_number("test_rows", test_rows, minimum=0)
     if not 0 <= noise < np.inf:
         raise ValueError(f"noise is a standard deviation, so finite and not negative; got {noise}.")
-    random = np.random.default_rng(checks.whole_number("seed", seed, minimum=0))
-    weights = random.normal(size=(features, rank)) @ random.normal(size=(rank, targets))
+    seed = checks.whole_number("seed", seed, minimum=0)
+
+    random = np.random.default_rng(seed)
+    u = random.normal(size=(features, rank))
+    v = random.normal(size=(rank, targets))
     x = random.normal(size=(rows, features))
-    y = x @ weights + noise * random.normal(size=(rows, targets))
-    return split_rows(
-        x, y, train_rows, [f"x{j}" for j in range(features)], [f"y{k}" for k in range(targets)]
-    )
+    y = x @ (u @ v) + noise * random.normal(size=(rows, targets))
+
+    feature_names = [f"x{j}" for j in range(features)]
+    target_names = [f"y{k}" for k in range(targets)]
+    return split_rows(x, y, train_rows, feature_names, target_names)
 
 
 def beijing(path: str | os.PathLike[str] | None = None) -> Dataset:
@@ -116,13 +131,15 @@ def beijing(path: str | os.PathLike[str] | None = None) -> Dataset:
     train = int(TRAIN_SHARE * len(table))
     if train < 2:
         raise ValueError(f"the station files in {source} hold only {len(table)} complete rows.")
-    x, y = (_standardised(part.to_numpy(float), train) for part in (features, table[TARGETS]))
+    x = _standardised(features.to_numpy(float), train)
+    y = _standardised(table[TARGETS].to_numpy(float), train)
     return split_rows(x, y, train, list(features.columns), TARGETS)
 
 
 def _standardised(columns: np.ndarray, train: int) -> np.ndarray:
+    mean = columns[:train].mean(axis=0)
     deviation = columns[:train].std(axis=0)
-    return (columns - columns[:train].mean(axis=0)) / np.where(deviation > 0, deviation, 1)
+    return (columns - mean) / np.where(deviation > 0, deviation, 1)
 
 
 def _download() -> Path:
@@ -133,14 +150,12 @@ def _download() -> Path:
         f"jax-smoo demo --beijing PATH."
     )
     try:
-        return Path(
-            pooch.retrieve(
-                URL,
-                known_hash=f"sha256:{SHA256}",
-                fname="beijing-air-quality.zip",
-                path=pooch.os_cache("jax_smoo"),
-                downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS),
-            )
+        path = pooch.retrieve(
+            URL,
+            known_hash=f"sha256:{SHA256}",
+            fname="beijing-air-quality.zip",
+            path=pooch.os_cache("jax_smoo"),
+            downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS),
         )
     except OSError as error:
         reason = type(error).__name__
@@ -152,17 +167,13 @@ def _download() -> Path:
             f"the downloaded Beijing archive does not have the expected SHA-256 hash, and was "
             f"discarded. {way_out}"
         ) from error
+    return Path(path)
 
 
 def _station_files(source: Path) -> dict[str, bytes]:
+    """Returns the contents of all the station files in a folder or an archive, by name."""
     try:
-        if not source.is_dir():
-            files = _from_archive(source)
-        elif paths := sorted(source.glob(STATION_FILE)) or sorted(source.glob(f"*/{STATION_FILE}")):
-            files = {path.name: path.read_bytes() for path in paths}
-        else:
-            archives = sorted(source.glob(INNER_ARCHIVE))
-            files = _from_archive(archives[0]) if archives else {}
+        files = _from_folder(source) if source.is_dir() else _from_archive(source)
     except (zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"path {source} is not a whole zip archive; pass the UCI archive or a folder of "
@@ -176,6 +187,15 @@ def _station_files(source: Path) -> dict[str, bytes]:
     return files
 
 
+def _from_folder(folder: Path) -> dict[str, bytes]:
+    """Looks in the folder, then in those just below it, and last in an archive that it holds."""
+    paths = sorted(folder.glob(STATION_FILE)) or sorted(folder.glob(f"*/{STATION_FILE}"))
+    if paths:
+        return {path.name: path.read_bytes() for path in paths}
+    archives = sorted(folder.glob(INNER_ARCHIVE))
+    return _from_archive(archives[0]) if archives else {}
+
+
 def _from_archive(source: Path | IO[bytes], look_inside: bool = True) -> dict[str, bytes]:
     files = {}
     with zipfile.ZipFile(source) as archive:
@@ -184,7 +204,8 @@ def _from_archive(source: Path | IO[bytes], look_inside: bool = True) -> dict[st
             if fnmatch.fnmatchcase(name, STATION_FILE):
                 files[name] = archive.read(member)
             elif look_inside and fnmatch.fnmatchcase(name, INNER_ARCHIVE):
-                files |= _from_archive(io.BytesIO(archive.read(member)), look_inside=False)
+                inner_archive = io.BytesIO(archive.read(member))
+                files |= _from_archive(inner_archive, look_inside=False)
     return files
 
 

@@ -22,6 +22,7 @@ class _Uniform:
 
 
 def _boxed(function: Objective, variables: int, least: int, low: float, high: float) -> Problem:
+    """Returns the problem on [low, high]^variables, which needs at least `least` variables."""
     size = checks.whole_number("variables", variables, least)
     return Problem(function, _Uniform(size, low, high), bounds=(low, high))
 
@@ -32,11 +33,18 @@ def _root(x: jax.Array) -> jax.Array:
     return jnp.sqrt(x)
 
 
-_root.defjvps(lambda tangent, root, _: tangent / (2 * jnp.maximum(root, 1e-2)))
+def _root_jvp(tangent: jax.Array, root: jax.Array, _: jax.Array) -> jax.Array:
+    return tangent / (2 * jnp.maximum(root, 1e-2))
+
+
+_root.defjvps(_root_jvp)
 
 
 def _zdt_terms(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return x[0], 1 + 9 * jnp.mean(x[1:])
+    """Returns the first objective f, and g, which is 1 on the front and larger away from it."""
+    f = x[0]
+    g = 1 + 9 * jnp.mean(x[1:])
+    return f, g
 
 
 def _zdt1(x: jax.Array, _: None) -> jax.Array:
@@ -56,17 +64,17 @@ def _zdt3(x: jax.Array, _: None) -> jax.Array:
 
 def zdt1(variables: int = 30) -> Problem:
     """Two objectives on [0, 1]^n with the convex front f2 = 1 - sqrt(f1)."""
-    return _boxed(_zdt1, variables, 2, 0.0, 1.0)
+    return _boxed(_zdt1, variables, least=2, low=0.0, high=1.0)
 
 
 def zdt2(variables: int = 30) -> Problem:
     """Two objectives on [0, 1]^n with the concave front f2 = 1 - f1^2."""
-    return _boxed(_zdt2, variables, 2, 0.0, 1.0)
+    return _boxed(_zdt2, variables, least=2, low=0.0, high=1.0)
 
 
 def zdt3(variables: int = 30) -> Problem:
     """Two objectives on [0, 1]^n; the front is five pieces of 1 - sqrt(f1) - f1 sin(10 pi f1)."""
-    return _boxed(_zdt3, variables, 2, 0.0, 1.0)
+    return _boxed(_zdt3, variables, least=2, low=0.0, high=1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,13 +93,14 @@ class _Dtlz2:
 
 def dtlz2(variables: int = 12, objectives: int = 3) -> Problem:
     """Objectives on [0, 1]^n whose front is the unit sphere's positive part, which is concave."""
-    count = checks.whole_number("objectives", objectives, 2)
-    return _boxed(_Dtlz2(count), variables, count, 0.0, 1.0)
+    count = checks.whole_number("objectives", objectives, minimum=2)
+    return _boxed(_Dtlz2(count), variables, least=count, low=0.0, high=1.0)
 
 
 def _fonseca_fleming(x: jax.Array, _: None) -> jax.Array:
     shift = len(x) ** -0.5
-    return 1 - jnp.exp(-jnp.stack([jnp.sum((x - shift) ** 2), jnp.sum((x + shift) ** 2)]))
+    squared_distances = jnp.stack([jnp.sum((x - shift) ** 2), jnp.sum((x + shift) ** 2)])
+    return 1 - jnp.exp(-squared_distances)
 
 
 def fonseca_fleming(variables: int = 3) -> Problem:
@@ -99,4 +108,4 @@ def fonseca_fleming(variables: int = 3) -> Problem:
 
     The front is 1 - exp(-(t - 1)^2) against 1 - exp(-(t + 1)^2), for t from -1 to 1.
     """
-    return _boxed(_fonseca_fleming, variables, 1, -4.0, 4.0)
+    return _boxed(_fonseca_fleming, variables, least=1, low=-4.0, high=4.0)
