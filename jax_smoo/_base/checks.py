@@ -5,6 +5,7 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Collection, Hashable, Sequence
+from types import FrameType
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax_smoo._base.tracing import is_traced, under_transformation
 from jax_smoo._base.types import Array
 
 _LIBRARIES = ("jax_smoo", "jax", "optax", "contextlib")
+_MAX_LISTED = 8
 
 
 class ConvergenceWarning(UserWarning):
@@ -22,12 +24,15 @@ class ConvergenceWarning(UserWarning):
 
 
 def whole_number(name: str, value: object, minimum: int = 1) -> int:
+    """Returns the argument `name` as an int. It must be known now, and at least `minimum`."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"{name} sets a size, so it cannot be traced; pass a Python integer "
             f"(under jax.jit, list it in static_argnames)."
         )
-    number = value.item() if isinstance(value, np.ndarray | jax.Array) and not value.ndim else value
+    number = value
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        number = value.item()
     if isinstance(number, bool) or not isinstance(number, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if int(number) < minimum:
@@ -36,7 +41,7 @@ def whole_number(name: str, value: object, minimum: int = 1) -> int:
 
 
 def real_number(name: str, value: object, example: str) -> float:
-    """A number that is known now, as a float."""
+    """Returns the argument `name` as a float. It must be a number that is known now."""
     is_scalar = isinstance(value, np.ndarray | jax.Array) and not (value.ndim or is_traced(value))
     number = np.asarray(value).item() if is_scalar else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
@@ -51,7 +56,7 @@ def flag(name: str, value: object) -> bool:
 
 
 def number_array(name: str, value: npt.ArrayLike, example: str) -> Array:
-    """Real numbers in rows of one length. They may be traced."""
+    """Returns the argument `name` as an array of real numbers, which may be traced."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except ValueError:
@@ -71,16 +76,24 @@ def one_of(name: str, value: object, options: Collection[str]) -> str:
 
 
 def suggestion(value: str, options: Collection[str]) -> str:
+    """Returns a sentence to end a message with, which names the nearest option, if one is near."""
     near = difflib.get_close_matches(value, options, n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
-    """A warning at the user's own line, however deep in a trace it is raised."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
+    """Warns at the user's own line, however deep in a trace it is called."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and _package_of(frame) in _LIBRARIES:
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _package_of(frame: FrameType) -> str:
+    module_name = frame.f_globals.get("__name__", "")
+    return module_name.partition(".")[0]
 
 
 def optional_function(name: str, value: object, form: str) -> None:
@@ -97,7 +110,7 @@ def not_transformed(name: str) -> None:
 
 
 def random_key(key: object) -> jax.Array:
-    """One typed key, from a typed or a `PRNGKey` one."""
+    """Returns one typed key, from a typed or a `PRNGKey` one."""
     if isinstance(key, np.ndarray | jax.Array):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.ndim == 0:
@@ -111,5 +124,8 @@ def random_key(key: object) -> jax.Array:
 
 
 def listing(labels: Sequence[Hashable]) -> str:
-    shown = ", ".join(map(repr, list(labels[:8])))
-    return shown + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
+    """Returns the first few labels for a message, and says how many more there are."""
+    shown = ", ".join(repr(label) for label in labels[:_MAX_LISTED])
+    if len(labels) <= _MAX_LISTED:
+        return shown
+    return f"{shown} and {len(labels) - _MAX_LISTED} more"

@@ -15,7 +15,7 @@ NAME_LENGTH = 40
 
 @contextlib.contextmanager
 def written_atomically(path: Path) -> Iterator[BinaryIO]:
-    """A file that replaces `path` once the block has ended without an error.
+    """Gives a file that replaces `path` once the block has ended without an error.
 
     As with `open`, a symbolic link is followed, and an old file's permissions and owner stay.
     """
@@ -24,14 +24,17 @@ def written_atomically(path: Path) -> Iterator[BinaryIO]:
         raise IsADirectoryError(f"cannot write {path}: it is a folder; name a file in it.")
     if path.exists() and not path.is_file():
         # A pipe or a device must not be replaced.
-        yield (content := io.BytesIO())
+        content = io.BytesIO()
+        yield content
         path.write_bytes(content.getbuffer())
         return
     if not target.parent.is_dir():
         folder = target.parent if path.is_symlink() else path.parent
         raise FileNotFoundError(f"cannot write {path}: there is no folder {folder}.")
+
     old = target.stat() if target.exists() else None
-    draft = target.with_name(f".{target.name[:NAME_LENGTH]}.{uuid.uuid4().hex[:8]}.part")
+    tag = uuid.uuid4().hex[:8]
+    draft = target.with_name(f".{target.name[:NAME_LENGTH]}.{tag}.part")
     # Nobody else may open the draft of a file that could be private.
     mode = 0o666 if old is None else 0o600
     try:
@@ -47,10 +50,11 @@ def written_atomically(path: Path) -> Iterator[BinaryIO]:
 
 
 def _take_over(draft: Path, old: os.stat_result) -> None:
-    """As far as this user and this file system allow."""
+    """Gives `draft` the old group, owner and permissions, as far as user and file system allow."""
     if hasattr(os, "chown"):
-        for owner, group in (-1, old.st_gid), (old.st_uid, -1):
-            with contextlib.suppress(OSError):
-                os.chown(draft, owner, group)
+        with contextlib.suppress(OSError):
+            os.chown(draft, -1, old.st_gid)
+        with contextlib.suppress(OSError):
+            os.chown(draft, old.st_uid, -1)
     with contextlib.suppress(OSError):
         draft.chmod(stat.S_IMODE(old.st_mode))

@@ -25,11 +25,14 @@ def progress_bar(
         raise TypeError(f"progress must be True, False or None, got {progress!r}.")
     notebook = _in_notebook()
     is_watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    if not (is_watched if progress is None else progress):
+    is_shown = is_watched if progress is None else progress
+    if not is_shown:
         yield lambda _: None
         return
+
     has_widgets = notebook and importlib.util.find_spec("ipywidgets") is not None
-    tqdm = importlib.import_module("tqdm.notebook" if has_widgets else "tqdm.std").tqdm
+    module_name = "tqdm.notebook" if has_widgets else "tqdm.std"
+    tqdm = importlib.import_module(module_name).tqdm
     with tqdm(
         total=total,
         desc=label,

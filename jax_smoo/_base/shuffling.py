@@ -20,6 +20,8 @@ from jax.typing import ArrayLike
 
 # Two elements go through all rounds together, and so stay related, with probability 2**-ROUNDS.
 ROUNDS = 16
+# 2**32 over the golden ratio, whose multiples spread evenly over all words.
+_GOLDEN_STEP = np.uint32(0x9E3779B9)
 # Places, and which of them use the second seed.
 _Shuffled: TypeAlias = tuple[jax.Array, jax.Array | None]
 
@@ -45,11 +47,12 @@ def _mix(x: jax.Array) -> jax.Array:
 
 @jax.jit
 def _fold(seed: jax.Array, number: ArrayLike) -> jax.Array:
-    return _mix(seed + (jnp.asarray(number).astype(np.uint32) + 1) * np.uint32(0x9E3779B9))
+    word = jnp.asarray(number).astype(np.uint32)
+    return _mix(seed + (word + 1) * _GOLDEN_STEP)
 
 
 def derive(seed: jax.Array, *numbers: ArrayLike) -> jax.Array:
-    """A seed of its own for each list of numbers."""
+    """Returns a seed of its own for each list of numbers. Arrays of them broadcast."""
     for number in numbers:
         seed = _fold(seed, np.int32(number) if isinstance(number, int) else number)
     return seed
@@ -67,55 +70,77 @@ def key_for(key: jax.Array, *numbers: ArrayLike) -> jax.Array:
 
 
 def is_tied_to_batch(leaf: object) -> bool:
-    """Whether it is a key of the "rbg" kinds, which under `vmap` draw from the first key alone."""
+    """Returns whether `leaf` is an "rbg" key. Under `vmap` those draw from the first key alone."""
     return "rbg" in str(getattr(leaf, "dtype", ""))
 
 
 def uniform(seed: jax.Array, count: int) -> jax.Array:
-    """Random numbers between 0 and 1, which are never either."""
-    return ((derive(seed, jnp.arange(count)) >> 9).astype(np.float32) + 0.5) / 2**23
+    """Returns `count` random numbers between 0 and 1, which are never either."""
+    words = derive(seed, jnp.arange(count))
+    top_bits = (words >> 9).astype(np.float32)
+    return (top_bits + 0.5) / 2**23
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def normal(key: jax.Array, count: int) -> jax.Array:
-    """Standard normal numbers by Box and Muller's transform; also far quicker to compile."""
-    radius, turn = uniform(seed_of(key), 2 * count).reshape(2, count)
-    return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * np.pi * turn)
+    """Returns `count` standard normal numbers, by Box and Muller's transform.
+
+    This is far quicker to compile than `jax.random.normal`.
+    """
+    level, turn = uniform(seed_of(key), 2 * count).reshape(2, count)
+    radius = jnp.sqrt(-2 * jnp.log(level))
+    return radius * jnp.cos(2 * np.pi * turn)
 
 
 @jax.jit
 def permute(
     index: jax.Array, size: ArrayLike, seeds: jax.Array, second: jax.Array | None = None
 ) -> jax.Array:
-    """Elements `index` of the permutation of `range(size)` that a seed stands for.
+    """Returns elements `index` of the permutation of `range(size)` that a seed stands for.
 
     With a mask `second`, there are two seeds, and the marked elements use the second.
     """
     size = jnp.asarray(size).astype(np.uint32)
+    # Each round has three words for each seed: a pivot below `size`, a factor and a shift.
     rounds = np.arange(3 * ROUNDS, dtype=np.int32).reshape(ROUNDS, 3, 1)
     words = _fold(seeds.reshape(1, 1, -1), rounds)
-    words = jnp.where(rounds % 3 == 0, lax.rem(words, jnp.maximum(size, 1)), words)
+    is_pivot = rounds % 3 == 0
+    below_size = lax.rem(words, jnp.maximum(size, 1))
+    words = jnp.where(is_pivot, below_size, words)
 
-    def swap_or_not(carry: _Shuffled, word: jax.Array) -> tuple[_Shuffled, None]:
+    def swap_or_not(carry: _Shuffled, round_words: jax.Array) -> tuple[_Shuffled, None]:
         x, second = carry
-        pivot, factor, shift = (
-            w[0] if second is None else jnp.where(second, w[1], w[0]) for w in word
-        )
+        pivot, factor, shift = (_own_word(by_seed, second) for by_seed in round_words)
         # (pivot - x) mod size, as a difference below zero wraps around to a large number.
         partner = lax.min(pivot - x, pivot - x + size)
         coin = (lax.max(x, partner) * factor + shift) >> 31
-        return (lax.select(coin == 1, partner, x), second), None
+        x = lax.select(coin == 1, partner, x)
+        return (x, second), None
+
+    def swap_and_reverse(carry: _Shuffled, round_words: jax.Array) -> tuple[_Shuffled, None]:
+        swapped, _ = swap_or_not(carry, round_words)
+        return jax.tree.map(jnp.flip, swapped), None
 
     def in_a_loop(first: _Shuffled) -> jax.Array:
         """Written out, a CPU would repeat the rounds for each entry of a row that it gathers.
 
         It does not vectorise a round that writes in place, so each of them reverses the array.
         """
-        return lax.scan(lambda c, w: jax.tree.map(jnp.flip, swap_or_not(c, w)), first, words)[0][0]
+        (places, _), _ = lax.scan(swap_and_reverse, first, words)
+        return places
 
     def written_out(first: _Shuffled) -> jax.Array:
         """Each turn of a loop would cost an accelerator a kernel launch."""
-        return lax.optimization_barrier(lax.scan(swap_or_not, first, words, unroll=True)[0][0])
+        (places, _), _ = lax.scan(swap_or_not, first, words, unroll=True)
+        return lax.optimization_barrier(places)
 
     first = index.astype(np.uint32), second
-    return lax.platform_dependent(first, cpu=in_a_loop, default=written_out).astype(np.int32)
+    places = lax.platform_dependent(first, cpu=in_a_loop, default=written_out)
+    return places.astype(np.int32)
+
+
+def _own_word(by_seed: jax.Array, second: jax.Array | None) -> jax.Array:
+    """Returns the first seed's word, or the second seed's for the elements that `second` marks."""
+    if second is None:
+        return by_seed[0]
+    return jnp.where(second, by_seed[1], by_seed[0])
