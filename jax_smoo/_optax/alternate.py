@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,16 @@ import optax
 from jax_smoo._base import checks
 from jax_smoo._base.shuffling import seed_of
 from jax_smoo._base.trees import weighted
-from jax_smoo._base.types import Frequencies, OptimizerLike, OptState, Params, PyTree, Weights
+from jax_smoo._base.types import (
+    Array,
+    Count,
+    Frequencies,
+    OptimizerLike,
+    OptState,
+    Params,
+    PyTree,
+    Weights,
+)
 from jax_smoo._compiling.pacing import Pace
 from jax_smoo._optax.behaviour import alternation_warning
 from jax_smoo._optax.optimizer import Optimizer
@@ -51,28 +60,39 @@ _GROUP_NAME = re.compile(r"group(\d+)_leaves([\d_]+?)(?:_axis(\d+))?")
 
 
 def _name(index: int, group: Group) -> str:
+    """Returns the group's key in `AlternateState.inner`, such as "group00001_leaves0_2_5_5"."""
     # Runs of consecutive leaves as first and last, which keeps the name short enough for a file.
     firsts = [i for i in group.leaves if i - 1 not in group.leaves]
     lasts = [i for i in group.leaves if i + 1 not in group.leaves]
     runs = "_".join(f"{first}_{last}" for first, last in zip(firsts, lasts, strict=True))
-    return f"group{index:05}_leaves{runs}" + ("" if group.axis is None else f"_axis{group.axis}")
+    suffix = "" if group.axis is None else f"_axis{group.axis}"
+    return f"group{index:05}_leaves{runs}{suffix}"
+
+
+def _leaves_and_axis(name: str) -> tuple[tuple[int, ...], int | None]:
+    """Returns the numbers of a group's leaves and its axis, from the key that `_name` gave it."""
+    match = _GROUP_NAME.fullmatch(name)
+    assert match is not None
+    _, runs, axis = match.groups()
+    ends = [int(end) for end in runs.split("_")]
+    indices: list[int] = []
+    for first, last in zip(ends[::2], ends[1::2], strict=True):
+        indices.extend(range(first, last + 1))
+    return tuple(indices), None if axis is None else int(axis)
 
 
 def _partition_of(state: AlternateState, tree: PyTree) -> Partition:
-    leaves, members = jax.tree.leaves(tree), []
+    """Returns the partition that the state's keys spell out, for a tree like the parameters."""
+    leaves = jax.tree.leaves(tree)
+    members = []
     for name in sorted(state.inner):
-        match = _GROUP_NAME.fullmatch(name)
-        assert match is not None
-        ends = [int(end) for end in match[2].split("_")]
-        indices = tuple(
-            i for a, b in zip(ends[::2], ends[1::2], strict=True) for i in range(a, b + 1)
-        )
+        indices, axis = _leaves_and_axis(name)
         if indices[-1] >= len(leaves):
             raise ValueError(
                 f"the optimiser state was made for at least {indices[-1] + 1} parameter arrays, "
                 f"but got a tree of {len(leaves)}; pass the parameters that were given to init."
             )
-        members.append((indices, None if match[3] is None else int(match[3])))
+        members.append((indices, axis))
     return Partition.of(members, leaves)
 
 
@@ -113,7 +133,8 @@ def alternate(
     >>> float(optax.apply_updates(x, updates)), int(smoo.active_objective(state))
     (-0.5, 1)
     """
-    stepper, labels = Optimizer.of(optimizer), Labels.of(blocks)
+    stepper = Optimizer.of(optimizer)
+    labels = Labels.of(blocks)
     counts = check_frequencies(frequencies, None)
     if weights is not None:
         weights = shares(check_weights(weights, len(counts), 1))
@@ -125,86 +146,122 @@ def alternate(
     known_names: list[str] = []
 
     def state_at(
-        seed: jax.Array, at: Position, size: int, inner: dict[str, OptState]
+        seed: jax.Array, at: Position, block_count: int, inner: dict[str, OptState]
     ) -> AlternateState:
+        """Returns the state at a position, with the objective and the block that are due there."""
         objective = orders.objective_at(
-            order, jnp.asarray(counts), counts.sum(dtype=np.int32), seed, at
+            order, counts=jnp.asarray(counts), period=counts.sum(dtype=np.int32), seed=seed, at=at
         )
-        block = orders.block_at(block_order, size, seed, at)
-        # Copies, since a buffer that the state held twice could not be donated.
-        return AlternateState(jnp.int32(FORMAT_VERSION), seed, at, objective + 0, block + 0, inner)
+        block = orders.block_at(block_order, block_count, seed, at)
+        return AlternateState(
+            format_version=jnp.int32(FORMAT_VERSION),
+            seed=seed,
+            position=at,
+            # Copies, since a buffer that the state held twice could not be donated.
+            objective=objective + 0,
+            block=block + 0,
+            inner=inner,
+        )
 
     def init(params: Params) -> AlternateState:
         seed = seed_of(jax.random.key(0) if key is None else key)
-        start = Position(jnp.int32(0), jnp.int32(0), jnp.int32(0))
+        start = Position(iteration=jnp.int32(0), turn=jnp.int32(0), step=jnp.int32(0))
         if not jax.tree.leaves(params) and known_names:
             # `optax.tree.map_params` passes a placeholder, to see where parameters go in a state.
-            inner = stepper.transformation
-            empty = {
-                name: () if inner is None else inner.value.init(params) for name in known_names
-            }
-            return state_at(seed, start, 1, empty)
-        parts = partition(labels, params)
-        states = {_name(i, g): stepper.init(g, params) for i, g in enumerate(parts.groups)}
-        known_names[:] = states
-        if warning := alternation_warning(stepper, Block(parts.trainable, 0, params), counts):
-            checks.warn(warning)
-        return state_at(seed, start, parts.size, states)
+            inner = {name: _placeholder_state(stepper, params) for name in known_names}
+            return state_at(seed, start, block_count=1, inner=inner)
 
-    def moved(
-        block: Block,
-        gradient: Params,
-        iteration: jax.Array,
-        extra: dict[str, object],
-        at_rest: tuple[Params, OptState],
-    ) -> tuple[Params, OptState]:
-        return stepper.update(block, gradient, at_rest[1], iteration, **_for_block(block, extra))
+        parts = partition(labels, params)
+        inner = {
+            _name(i, group): stepper.init(group, params) for i, group in enumerate(parts.groups)
+        }
+        known_names[:] = inner.keys()
+
+        whole = Block(parts.trainable, number=0, params=params)
+        warning = alternation_warning(stepper, whole, counts)
+        if warning:
+            checks.warn(warning)
+        return state_at(seed, start, parts.size, inner)
 
     def update(
         updates: Params, state: AlternateState, params: Params = None, **extra: object
     ) -> tuple[PyTree, AlternateState]:
         parts = _partition_of(state, updates)
-        at, period = state.position, counts.sum(dtype=np.int32)
-        changes, inner = jax.tree.map(_zeros_like, updates), {}
+        period = counts.sum(dtype=np.int32)
+        changes = jax.tree.map(_zeros_like, updates)
+        inner = {}
         for name, group in zip(sorted(state.inner), parts.groups, strict=True):
             block = Block(group, state.block, params)
             gradient = block.take(updates)
             if weights is not None:
                 gains = gains_for(jnp.asarray(weights, float), jnp.asarray(counts))
                 gradient = weighted(gains[state.objective], gradient)
-            move = functools.partial(moved, block, gradient, at.iteration, extra)
-            own = _with_placeholders(state.inner[name], stepper, group, updates)
-            at_rest = optax.tree.zeros_like(gradient), own
+
+            group_state = _with_placeholders(state.inner[name], stepper, group, updates)
+            at_rest = optax.tree.zeros_like(gradient), group_state
             is_active = len(parts.groups) == 1 or group.holds(state.block)
-            change, own = Pace().when(is_active, move, at_rest)
-            inner[name] = _laid_out_as(state.inner[name], own)
+            move = functools.partial(
+                _moved, stepper, block, gradient, state.position.iteration, extra
+            )
+            change, group_state = Pace().when(is_active, move, at_rest)
+
+            inner[name] = _laid_out_as(state.inner[name], group_state)
             if isinstance(counts, jax.core.Tracer):
-                # Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
-                valid = (counts >= 0).all() & (period > 0) & (period <= MAX_SUM)
-                change = jax.tree.map(lambda x, valid=valid: jnp.where(valid, x, np.nan), change)
+                change = _nan_unless_valid(change, counts, period)
             changes = group.put(changes, state.block, change)
 
-        cycle_ends = at.step + 1 >= period
-        iteration_ends = cycle_ends & (at.turn + 1 >= parts.size)
-        following = Position(
-            iteration=jnp.where(iteration_ends, at.iteration + 1, at.iteration),
-            turn=jnp.where(iteration_ends, 0, jnp.where(cycle_ends, at.turn + 1, at.turn)),
-            step=jnp.where(cycle_ends, 0, at.step + 1),
-        )
+        following = _next_position(state.position, period, parts.size)
         return changes, state_at(state.seed, following, parts.size, inner)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _placeholder_state(stepper: Optimizer, placeholder: PyTree) -> OptState:
+    if stepper.transformation is None:
+        return ()
+    return stepper.transformation.value.init(placeholder)
+
+
+def _moved(
+    stepper: Optimizer,
+    block: Block,
+    gradient: Params,
+    iteration: jax.Array,
+    extra: dict[str, object],
+    at_rest: tuple[Params, OptState],
+) -> tuple[Params, OptState]:
+    """Returns the block's change and its group's new state, in place of the pair `at_rest`."""
+    _, state = at_rest
+    block_extra = _for_block(block, extra)
+    return stepper.update(block, gradient, state, iteration, **block_extra)
+
+
+def _nan_unless_valid(change: Params, counts: Array, period: Count) -> Params:
+    """Traced frequencies cannot be refused, so bad ones spoil the run where it shows."""
+    is_valid = (counts >= 0).all() & (period > 0) & (period <= MAX_SUM)
+    return jax.tree.map(lambda x: jnp.where(is_valid, x, np.nan), change)
+
+
+def _next_position(at: Position, period: Count, block_count: int) -> Position:
+    """Returns the position one step on, where each block has a cycle of `period` steps."""
+    cycle_ends = at.step + 1 >= period
+    iteration_ends = cycle_ends & (at.turn + 1 >= block_count)
+    iteration = jnp.where(iteration_ends, at.iteration + 1, at.iteration)
+    turn = jnp.where(cycle_ends, at.turn + 1, at.turn)
+    turn = jnp.where(iteration_ends, 0, turn)
+    step = jnp.where(cycle_ends, 0, at.step + 1)
+    return Position(iteration, turn, step)
+
+
 def _with_placeholders(
     state: OptState, stepper: Optimizer, group: Group, params: Params
 ) -> OptState:
-    """A state from a checkpoint may have None for what holds no array, such as a `MaskedNode`."""
+    """Returns the group's state in the structure that the optimiser gives it.
 
-    def is_none(node: object) -> bool:
-        return node is None
-
-    if not any(map(is_none, jax.tree.leaves(state, is_leaf=is_none))):
+    A state from a checkpoint may have None for what holds no array, such as a `MaskedNode`.
+    """
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: node is None)
+    if not any(node is None for node in nodes):
         return state
     fresh = jax.eval_shape(lambda: stepper.init(group, params))
     is_whole = len(jax.tree.leaves(fresh)) == len(jax.tree.leaves(state))
@@ -216,12 +273,12 @@ def _laid_out_as(template: OptState, state: OptState) -> OptState:
 
 
 def _zeros_like(leaf: jax.Array) -> jax.Array:
-    """The gradient of an integer leaf has a dtype that cannot be added to it."""
+    """Returns zeros that can be added to the parameter, as an integer leaf's gradient cannot."""
     is_empty = getattr(leaf, "dtype", None) == jax.dtypes.float0
     return jnp.zeros(leaf.shape, np.int32) if is_empty else jnp.zeros_like(leaf)
 
 
-def _for_block(block: Block, extra: dict[str, Any]) -> dict[str, Any]:
+def _for_block(block: Block, extra: dict[str, PyTree]) -> dict[str, PyTree]:
     """Optax's line-search arguments speak of all parameters; the inner optimiser sees one block."""
     own = dict(extra)
     if "grad" in extra:
@@ -232,6 +289,7 @@ def _for_block(block: Block, extra: dict[str, Any]) -> dict[str, Any]:
 
 
 def _find(state: OptState) -> AlternateState:
+    """Returns the one `AlternateState` that the pytree `state` holds."""
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AlternateState))
     found = [node for node in nodes if isinstance(node, AlternateState)]
     if not found:
@@ -246,14 +304,13 @@ def _find(state: OptState) -> AlternateState:
             f"or state.inner_states[label] of a multi_transform."
         )
     # Flax NNX wraps each array of an optimiser state in a variable.
-    unwrapped = {
-        field: jax.tree.leaves(getattr(found[0], field))[0] for field in ("objective", "block")
-    }
-    return found[0]._replace(**unwrapped)
+    objective = jax.tree.leaves(found[0].objective)[0]
+    block = jax.tree.leaves(found[0].block)[0]
+    return found[0]._replace(objective=objective, block=block)
 
 
 def _is_masked(state: OptState) -> bool:
-    """Whether `multi_transform` or `masked` shows `alternate` only some of the parameters."""
+    """Returns whether `multi_transform` or `masked` shows `alternate` only some parameters."""
     stops = optax.MaskedState, AlternateState
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, stops))
     return not any(isinstance(node, AlternateState) for node in nodes)
@@ -299,16 +356,22 @@ def block_value_and_grad(
     def value_and_grad(params: Params, *args: object, **kwargs: object) -> tuple[Value, Params]:
         def branch(bundle: Partition) -> tuple[Value, Params]:
             whole = Block(bundle.differentiated, found.block, params)
-            value, gradient = jax.value_and_grad(
-                lambda part: fun(whole.put(part), *args, **kwargs), has_aux=has_aux
-            )(whole.take(params))
+
+            def fun_of_part(part: Params) -> Value:
+                return fun(whole.put(part), *args, **kwargs)
+
+            differentiate = jax.value_and_grad(fun_of_part, has_aux=has_aux)
+            value, gradient = differentiate(whole.take(params))
 
             def placed(group: Group, zeros: PyTree) -> PyTree:
-                own = bundle.narrowed(Block(group, found.block, params), gradient)
-                return group.put(zeros, found.block, own)
+                block = Block(group, found.block, params)
+                block_gradient = bundle.narrowed(block, gradient)
+                return group.put(zeros, found.block, block_gradient)
 
-            return value, bundle.for_group(found.block, placed, optax.tree.zeros_like(params))
+            zeros = optax.tree.zeros_like(params)
+            return value, bundle.for_group(found.block, placed, zeros)
 
-        return _partition_of(found, params).for_bundle(found.block, branch)
+        parts = _partition_of(found, params)
+        return parts.for_bundle(found.block, branch)
 
     return value_and_grad

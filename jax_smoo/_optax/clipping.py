@@ -46,20 +46,26 @@ def clip_by_recent_norm(
         raise ValueError(f"max_norm must be positive, got {max_norm}.")
 
     def init(params: Params) -> RecentNormState:
-        return RecentNormState(jnp.int32(0), jnp.float32(0), jnp.float32(0))
+        return RecentNormState(filled=jnp.int32(0), largest=jnp.float32(0), earlier=jnp.float32(0))
 
     def update(
         updates: Params, state: RecentNormState, params: Params = None
     ) -> tuple[Params, RecentNormState]:
-        size, limit = norm(updates, np.float32), jnp.asarray(max_norm).astype(np.float32)
+        size = norm(updates, np.float32)
+        limit = jnp.asarray(max_norm).astype(np.float32)
         # A gradient that is not finite spoils its own step, and not those after it.
-        largest = jnp.maximum(state.largest, jnp.where(jnp.isfinite(size), size, 0))
+        finite_size = jnp.where(jnp.isfinite(size), size, 0)
+        largest = jnp.maximum(state.largest, finite_size)
         recent = jnp.maximum(largest, state.earlier)
         is_full = state.filled + 1 >= steps
-        return times(1 / jnp.maximum(recent / limit, 1), updates), RecentNormState(
-            jnp.where(is_full, 0, state.filled + 1),
-            jnp.where(is_full, 0, largest),
-            jnp.where(is_full, largest, state.earlier),
+
+        factor = 1 / jnp.maximum(recent / limit, 1)
+        clipped = times(factor, updates)
+        new_state = RecentNormState(
+            filled=jnp.where(is_full, 0, state.filled + 1),
+            largest=jnp.where(is_full, 0, largest),
+            earlier=jnp.where(is_full, largest, state.earlier),
         )
+        return clipped, new_state
 
     return optax.GradientTransformation(init, update)

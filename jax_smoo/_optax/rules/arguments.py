@@ -16,19 +16,27 @@ RULES: dict[str, type[Rule]] = {rule.name: rule for rule in (MGDA, UPGrad, PCGra
 
 
 def checked_rule(rule: object, c: ArrayLike | None = None, decay: ArrayLike | None = None) -> Rule:
-    chosen, settings = RULES[checks.one_of("rule", rule, RULES)], {}
-    for name, value, owner, limit in (("c", c, CAGrad, np.inf), ("decay", decay, Balance, 1)):
-        if value is None:
-            continue
+    """Returns the rule of that name, with those of its settings that are not None."""
+    chosen = RULES[checks.one_of("rule", rule, RULES)]
+
+    def check_belongs(name: str, owner: type[Rule]) -> None:
         if chosen is not owner:
             raise ValueError(
                 f"{name} is a setting of rule {owner.name!r}, not of {rule!r}; leave it out."
             )
-        settings[name] = _setting(name, value, getattr(owner, name), limit)
+
+    settings = {}
+    if c is not None:
+        check_belongs("c", CAGrad)
+        settings["c"] = _setting("c", c, default=CAGrad.c, limit=np.inf)
+    if decay is not None:
+        check_belongs("decay", Balance)
+        settings["decay"] = _setting("decay", decay, default=Balance.decay, limit=1)
     return chosen(**settings)
 
 
-def _setting(name: str, value: ArrayLike, default: float, limit: float) -> ArrayLike:
+def _setting(name: str, value: ArrayLike, default: ArrayLike, limit: float) -> ArrayLike:
+    """Returns `value` as a float of at least 0 and below `limit`, or as it is if it is traced."""
     if is_traced(value) and np.ndim(value) == 0:
         return value
     number = checks.real_number(name, value, str(default))
@@ -39,6 +47,7 @@ def _setting(name: str, value: ArrayLike, default: float, limit: float) -> Array
 
 
 def checked_weights(weights: object, rule: Rule) -> jax.Array | np.ndarray | None:
+    """Returns the weights as an array (q,), or None. The values of traced ones are not checked."""
     if weights is None:
         return None
     if hasattr(weights, "keys"):
@@ -54,10 +63,12 @@ def checked_weights(weights: object, rule: Rule) -> jax.Array | np.ndarray | Non
         raise TypeError(f"weights must be one number per objective, like (1, 3); got {weights!r}.")
     if isinstance(found, jax.Array):
         return found
+
     found = found.astype(np.float64)
     if not (np.isfinite(found).all() and (found >= 0).all() and found.any()):
         raise ValueError(f"weights must be finite, at least 0 and not all 0; got {found.tolist()}.")
-    if not rule.has_preference and len(set(found[found > 0])) > 1:
+    distinct_weights = set(found[found > 0])
+    if not rule.has_preference and len(distinct_weights) > 1:
         raise ValueError(
             f"rule {rule.name!r} has no preference, so weights={found.tolist()} would be ignored. "
             f"Pass 1 for an objective that takes part and 0 for one that does not, or use 'upgrad'."
@@ -68,13 +79,15 @@ def checked_weights(weights: object, rule: Rule) -> jax.Array | np.ndarray | Non
 def filled_weights(
     weights: jax.Array | np.ndarray | None, rule: Rule, count: int, dtype: np.dtype
 ) -> tuple[jax.Array, jax.Array]:
-    """A weight for each of `count` objectives, and which of them take part."""
-    if weights is not None and len(weights) != count:
+    """Returns a weight for each of `count` objectives, and a mask of those that take part."""
+    if weights is None:
+        equal_shares = jnp.full(count, 1 / count, dtype)
+        return rule.usual_weights(equal_shares), jnp.ones(count, bool)
+    if len(weights) != count:
         raise ValueError(
             f"weights has {len(weights)} entries, but there are {count} objectives; "
             f"pass one for each."
         )
-    if weights is None:
-        return rule.usual_weights(jnp.full(count, 1 / count, dtype)), jnp.ones(count, bool)
     found = jnp.asarray(weights, dtype)
-    return found, jnp.ones(count, bool) if rule.has_preference else found > 0
+    used = jnp.ones(count, bool) if rule.has_preference else found > 0
+    return found, used

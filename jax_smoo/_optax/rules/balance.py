@@ -13,7 +13,8 @@ from jax_smoo._optax.rules.rule import Memory, Request, Rule
 # A loss that is zero but for rounding has a gradient of about eps squared, as it multiplies two
 # rounding errors. Only its size tells it from a loss in small units, so it must be below both of
 # these powers of eps: by itself, and beside the longest. In float32 they are 2e-9 and 4e-11.
-ABSOLUTE_POWER, RELATIVE_POWER = 1.25, 1.5
+ABSOLUTE_POWER = 1.25
+RELATIVE_POWER = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,16 +37,18 @@ class Balance(Rule):
         return (decay >= 0) & (decay < 1)
 
     def remember(self, memory: Memory, lengths: jax.Array) -> Memory:
-        """A plain mean of all steps, until they are more than the decay would keep."""
-        steps, dtype = optax.safe_increment(memory.steps), lengths.dtype
+        """Keeps a plain mean of all steps, until they are more than the decay would keep."""
+        dtype = lengths.dtype
+        steps = optax.safe_increment(memory.steps)
         rate = jnp.maximum(1 - jnp.asarray(self.decay, dtype), 1 / steps.astype(dtype))
         old = memory.lengths.astype(dtype)
         floor = _rounding_level(lengths, old)
+
         means = (1 - rate) * old + rate * lengths
         # The first gradient of a loss that has rested so far is all that is known of it.
         means = jnp.where(old <= floor, lengths, means)
         means = jnp.where(lengths <= floor, old, means)
-        return Memory(means.astype(memory.lengths.dtype), steps)
+        return Memory(lengths=means.astype(memory.lengths.dtype), steps=steps)
 
     def amounts(self, gradients: Geometry, request: Request) -> jax.Array:
         lengths = gradients.lengths
@@ -56,7 +59,7 @@ class Balance(Rule):
 
 
 def _rounding_level(lengths: jax.Array, means: jax.Array) -> jax.Array:
-    """The length up to which a gradient counts as none."""
+    """Returns the length up to which a gradient counts as none."""
     eps = float(jnp.finfo(lengths.dtype).eps)
     longest = jnp.maximum(lengths.max(), means.max())
     return jnp.minimum(eps**ABSOLUTE_POWER, eps**RELATIVE_POWER * longest)

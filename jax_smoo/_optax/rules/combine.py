@@ -1,5 +1,6 @@
 """The rules as an Optax transformation."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax_smoo._base import checks
 from jax_smoo._base.meshes import on_all_devices
 from jax_smoo._base.shuffling import derive, seed_of
 from jax_smoo._base.trees import working_dtype
-from jax_smoo._base.types import PyTree
+from jax_smoo._base.types import KeyPath, PyTree
 from jax_smoo._optax.rules.arguments import checked_rule, checked_weights, filled_weights
 from jax_smoo._optax.rules.rule import Memory, Request
 
@@ -75,13 +76,19 @@ def combine(
     partial = checks.flag("partial", partial)
 
     def init(params: PyTree) -> CombineState:
-        # Orbax cannot write an empty array.
-        room = 1 if not chosen.has_memory else ROOM if preference is None else len(preference)
+        if not chosen.has_memory:
+            # Orbax cannot write an empty array.
+            room = 1
+        elif preference is None:
+            room = ROOM
+        else:
+            room = len(preference)
+        dtype = working_dtype(jax.tree.leaves(params))
         return CombineState(
             format_version=jnp.int32(FORMAT_VERSION),
             seed=seed_of(jax.random.key(0) if key is None else key),
             steps=jnp.int32(0),
-            lengths=jnp.zeros(room, working_dtype(jax.tree.leaves(params))),
+            lengths=jnp.zeros(room, dtype),
         )
 
     def update(
@@ -99,23 +106,32 @@ def combine(
                 f"the state has room for {len(state.lengths)} objectives, but got {count}; call "
                 f"init on smoo.combine('balance', weights=[1] * {count})."
             )
+
         memory = Memory(state.lengths[:count], state.steps) if chosen.has_memory else None
-        request = Request(shares, used, derive(state.seed, state.steps), memory)
-        combined, memory, sound = chosen.apply(updates, request)
+        seed = derive(state.seed, state.steps)
+        request = Request(weights=shares, used=used, seed=seed, memory=memory)
+        combined, memory, is_sound = chosen.apply(updates, request)
+
         lengths = jnp.asarray(state.lengths)
         if memory is None:
-            sound = on_all_devices(sound, like=state.steps)
+            is_sound = on_all_devices(is_sound, like=state.steps)
         else:
-            lengths = jnp.where(sound, lengths.at[:count].set(memory.lengths), lengths)
-        steps = jnp.where(sound, optax.safe_increment(state.steps), state.steps)
+            remembered = lengths.at[:count].set(memory.lengths)
+            lengths = jnp.where(is_sound, remembered, lengths)
+        steps = jnp.where(is_sound, optax.safe_increment(state.steps), state.steps)
         return combined, state._replace(steps=steps, lengths=lengths)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _check_is_whole(jacobian: PyTree) -> None:
-    """An update that keeps its axis of objectives would silently change its parameter's shape."""
-    nodes = jax.tree.leaves_with_path(jacobian, lambda node: isinstance(node, optax.MaskedNode))
+    """Refuses a Jacobian in which a mask hides leaves.
+
+    An update that keeps its axis of objectives would silently change its parameter's shape.
+    """
+    nodes = jax.tree.leaves_with_path(
+        jacobian, is_leaf=lambda node: isinstance(node, optax.MaskedNode)
+    )
     hidden = [keystr(path) for path, node in nodes if isinstance(node, optax.MaskedNode)]
     if hidden:
         raise ValueError(
@@ -128,23 +144,24 @@ def _check_is_whole(jacobian: PyTree) -> None:
 
 
 def _objectives_in(jacobian: PyTree, params: PyTree) -> int:
-    """The length of the leading axis, which a plain gradient passed by mistake does not have."""
+    """Returns the length of the leading axis, which a plain gradient passed by mistake lacks."""
     shapes = {path: np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(jacobian)}
     # By path, as a whole Equinox model has leaves, such as functions, that its gradient lacks.
-    own = dict(jax.tree.leaves_with_path(params))
-    if len(own) == len(shapes):
-        own = dict(zip(shapes, own.values(), strict=True))
+    parameters = dict(jax.tree.leaves_with_path(params))
+    if len(parameters) == len(shapes):
+        parameters = dict(zip(shapes, parameters.values(), strict=True))
+
     first = next(iter(shapes.values()))
     for path, shape in shapes.items():
-        if path not in own and any(path[depth:] in own for depth in range(1, len(path) + 1)):
+        if _is_nested(path, parameters):
             raise ValueError(
                 f"smoo.combine got updates{keystr(path)}, so a gradient for each entry of a "
                 f"dictionary or tuple of losses. Stack the losses into one array first, as in "
                 f"jax.jacrev(lambda p: jnp.stack(jax.tree.leaves(losses(p))))(params); a "
                 f"dictionary's then come in the sorted order of their names."
             )
-        if path in own and shape[1:] != np.shape(own[path]):
-            problem = f"its parameter has shape {np.shape(own[path])}"
+        if path in parameters and shape[1:] != np.shape(parameters[path]):
+            problem = f"its parameter has shape {np.shape(parameters[path])}"
         elif not shape or not shape[0]:
             problem = "so no objective"
         elif shape[0] != first[0]:
@@ -158,3 +175,10 @@ def _objectives_in(jacobian: PyTree, params: PyTree) -> int:
             f"objective, and put smoo.combine first in a chain."
         )
     return first[0]
+
+
+def _is_nested(path: KeyPath, parameter_paths: Container[KeyPath]) -> bool:
+    """Returns whether `path` is a parameter's only once some of its first keys are dropped."""
+    if path in parameter_paths:
+        return False
+    return any(path[depth:] in parameter_paths for depth in range(1, len(path) + 1))

@@ -49,18 +49,19 @@ def fork(
     >>> [round(float(entry), 4) for entry in jax.grad(loss)(jnp.zeros(2))]
     [0.25, 0.75]
     """
-    count, chosen = checks.whole_number("tasks", tasks), checked_rule(rule, c)
+    count = checks.whole_number("tasks", tasks)
+    chosen = checked_rule(rule, c)
     leaves = jax.tree.leaves(features)
     if not any(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) for leaf in leaves):
         raise TypeError(
             f"features holds no floating-point array, so it has no gradient; got {features!r}. "
             f"Pass the output of the trunk."
         )
-    shares, used = filled_weights(
-        checked_weights(weights, chosen), chosen, count, working_dtype(leaves)
-    )
+    preference = checked_weights(weights, chosen)
+    shares, used = filled_weights(preference, chosen, count, working_dtype(leaves))
     seed = seed_of(jax.random.key(0) if key is None else checks.random_key(key))
-    return _copies(count, features, (chosen, Request(shares, used, seed)))
+    request = Request(weights=shares, used=used, seed=seed)
+    return _copies(count, features, (chosen, request))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -78,10 +79,16 @@ def _backward(
     count: int, settings: _Settings, cotangents: tuple[PyTree, ...]
 ) -> tuple[PyTree, None]:
     rule, request = settings
-    jacobian = jax.tree.map(
-        lambda *rows: None if rows[0].dtype == jax.dtypes.float0 else jnp.stack(rows), *cotangents
-    )
-    return rule.apply(jacobian, request).gradient, None
+    jacobian = jax.tree.map(_stacked, *cotangents)
+    combined = rule.apply(jacobian, request)
+    return combined.gradient, None
+
+
+def _stacked(*rows: jax.Array) -> jax.Array | None:
+    """Returns the tasks' gradients of a leaf along a new first axis; None for an integer leaf."""
+    if rows[0].dtype == jax.dtypes.float0:
+        return None
+    return jnp.stack(rows)
 
 
 _copies.defvjp(_forward, _backward)

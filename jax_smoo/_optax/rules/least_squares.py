@@ -19,27 +19,37 @@ ROUNDINGS = 8
 
 
 def noise(amounts: jax.Array) -> jax.Array:
-    """The length that rounding alone can give a sum of these amounts of unit vectors."""
+    """Returns the length that rounding alone can give a sum of these amounts of unit vectors."""
     return ROUNDINGS * float(jnp.finfo(amounts.dtype).eps) * length(amounts)
 
 
 def with_derivatives(rows: jax.Array, derivatives: jax.Array) -> jax.Array:
-    """Amounts of the rows whose sum has these products with them. Dependent rows are left out."""
+    """Returns the amounts (q,) of `rows` (q, n) whose sum has these products (q,) with them.
+
+    Dependent rows are left out.
+    """
     count, size = rows.shape
 
     def remove(table: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
         line = table[number]
-        along, amounts = dots(table[:, :size], line[:size]), line[size:-1]
-        square = jnp.where(along[number] > noise(amounts) ** 2, along[number], jnp.inf)
-        return table - (along / square)[:, None] * line[None], amounts * (line[-1] / square)
+        along = dots(table[:, :size], line[:size])
+        amounts = line[size:-1]
+        is_independent = along[number] > noise(amounts) ** 2
+        square = jnp.where(is_independent, along[number], jnp.inf)
+        table = table - (along / square)[:, None] * line[None]
+        term = amounts * (line[-1] / square)
+        return table, term
 
-    table = jnp.hstack([rows, jnp.eye(count, dtype=rows.dtype), derivatives[:, None]])
-    return lax.scan(remove, table, jnp.arange(count))[1].sum(axis=0)
+    identity = jnp.eye(count, dtype=rows.dtype)
+    table = jnp.hstack([rows, identity, derivatives[:, None]])
+    _, terms = lax.scan(remove, table, jnp.arange(count))
+    return terms.sum(axis=0)
 
 
 class _ActiveSet(NamedTuple):
-    """`table` has a line for each row and a last one for the offset.
+    """The method's state for q rows of n entries. `amounts`, `support` and `to_remove` are (q,).
 
+    `table`, of shape (q + 1, n + q + 1), has a line for each row and a last one for the offset.
     A line holds what is left of its vector beside the rows removed so far, and then the amounts of
     the rows that this took. So the last line is the residual, and the solution on the support.
     """
@@ -53,54 +63,89 @@ class _ActiveSet(NamedTuple):
 
 @jax.custom_jvp
 def nonnegative(rows: jax.Array, offset: jax.Array) -> jax.Array:
-    """The `amounts >= 0` that make `offset + amounts @ rows` shortest.
+    """Returns the `amounts >= 0`, of shape (q,), that make `offset + amounts @ rows` shortest.
 
-    The rows and the offset have lengths near 1, or 0.
+    The rows (q, n) and the offset (n,) have lengths near 1, or 0.
     """
     count, size = rows.shape
     numbers = jnp.arange(count)
-    fresh = jnp.hstack([jnp.vstack([rows, offset]), jnp.eye(count + 1, dtype=rows.dtype)])
+    vectors = jnp.vstack([rows, offset])
+    fresh = jnp.hstack([vectors, jnp.eye(count + 1, dtype=rows.dtype)])
+
+    def is_unfinished(state: _ActiveSet) -> jax.Array:
+        return state.to_remove.any() & (state.steps < STEPS_PER_ROW * count)
+
+    def step(state: _ActiveSet) -> _ActiveSet:
+        table = _without_rows(state.table, state.to_remove, numbers, size)
+        solution = table[-1, size:-1]
+
+        # Go towards the solution on the support, as far as no amount turns negative.
+        is_blocking = state.support & (solution <= 0)
+        reach = jnp.where(is_blocking, state.amounts / nonzero(state.amounts - solution), jnp.inf)
+        is_blocked = is_blocking.any()
+        added = _entering(table, state.support, numbers, size)
+        narrowed = state.support & (numbers != jnp.argmin(reach))
+        support = jnp.where(is_blocked, narrowed, state.support | added)
+        part_way = state.amounts + reach.min() * (solution - state.amounts)
+        amounts = jnp.where(is_blocked, part_way, solution)
+
+        return _ActiveSet(
+            amounts=jnp.where(support, jnp.maximum(amounts, 0), 0),
+            support=support,
+            table=jnp.where(is_blocked, fresh, table),
+            to_remove=jnp.where(is_blocked, support, added),
+            steps=state.steps + 1,
+        )
+
+    first = _entering(fresh, jnp.zeros(count, bool), numbers, size)
+    start = _ActiveSet(
+        amounts=jnp.zeros(count, rows.dtype),
+        support=first,
+        table=fresh,
+        to_remove=first,
+        steps=jnp.int32(0),
+    )
+    end = lax.while_loop(is_unfinished, step, varying_like(start, fresh))
+    return end.amounts
+
+
+def _without_rows(
+    table: jax.Array, to_remove: jax.Array, numbers: jax.Array, size: int
+) -> jax.Array:
+    """Returns the table once the rows that `to_remove` marks are removed from all of its lines.
+
+    `numbers` is `arange(q)`, and `size` is the number of entries in a row.
+    """
+
+    def any_left(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
+        _, to_remove = carry
+        return to_remove.any()
 
     def remove_one(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         table, to_remove = carry
         number = jnp.argmax(to_remove)
         along = dots(table[:, :size], table[number, :size])
-        table -= (along / nonzero(along[number]))[:, None] * table[number][None]
+        multiples = along / nonzero(along[number])
+        table -= multiples[:, None] * table[number][None]
         return table, to_remove & (numbers != number)
 
-    def entering(table: jax.Array, support: jax.Array) -> jax.Array:
-        """The row that shortens the residual fastest, unless that is by rounding only."""
-        left, floors = table[:, :size], noise(table[:, size:])
-        derivatives, lengths = dots(left[:-1], left[-1]), length(left)
-        helps = -derivatives > floors[-1] * lengths[:-1] + floors[:-1] * lengths[-1]
-        helps &= ~support
-        return helps & (numbers == jnp.argmin(jnp.where(helps, derivatives, jnp.inf)))
+    table, _ = lax.while_loop(any_left, remove_one, (table, to_remove))
+    return table
 
-    def step(state: _ActiveSet) -> _ActiveSet:
-        table, _ = lax.while_loop(lambda c: c[1].any(), remove_one, (state.table, state.to_remove))
-        amounts, support, solution = state.amounts, state.support, table[-1, size:-1]
-        # Go towards the solution on the support, as far as no amount turns negative.
-        blocks = support & (solution <= 0)
-        reach = jnp.where(blocks, amounts / nonzero(amounts - solution), jnp.inf)
-        blocked = blocks.any()
-        added = entering(table, support)
-        support = jnp.where(blocked, support & (numbers != jnp.argmin(reach)), support | added)
-        amounts = jnp.where(blocked, amounts + reach.min() * (solution - amounts), solution)
-        return _ActiveSet(
-            amounts=jnp.where(support, jnp.maximum(amounts, 0), 0),
-            support=support,
-            table=jnp.where(blocked, fresh, table),
-            to_remove=jnp.where(blocked, support, added),
-            steps=state.steps + 1,
-        )
 
-    first = entering(fresh, jnp.zeros(count, bool))
-    start = _ActiveSet(jnp.zeros(count, rows.dtype), first, fresh, first, jnp.int32(0))
-    return lax.while_loop(
-        lambda state: state.to_remove.any() & (state.steps < STEPS_PER_ROW * count),
-        step,
-        varying_like(start, fresh),
-    ).amounts
+def _entering(table: jax.Array, support: jax.Array, numbers: jax.Array, size: int) -> jax.Array:
+    """Returns a mask (q,) of the row outside the support that shortens the residual fastest.
+
+    It marks none if that is by rounding only. `numbers` and `size` are as for `_without_rows`.
+    """
+    remainders = table[:, :size]
+    floors = noise(table[:, size:])
+    derivatives = dots(remainders[:-1], remainders[-1])
+    lengths = length(remainders)
+    helps = -derivatives > floors[-1] * lengths[:-1] + floors[:-1] * lengths[-1]
+    helps &= ~support
+    steepest = jnp.argmin(jnp.where(helps, derivatives, jnp.inf))
+    return helps & (numbers == steepest)
 
 
 @nonnegative.defjvp
@@ -108,13 +153,17 @@ def _nonnegative_jvp(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     """The rows of the support stay orthogonal to the residual."""
-    amounts = nonnegative(*primals)
+    rows, offset = primals
+    amounts = nonnegative(rows, offset)
     support = amounts > 0
 
     def derivatives(rows: jax.Array, offset: jax.Array) -> jax.Array:
-        return jnp.where(support, dots(rows, offset + weighted(amounts, rows)), 0)
+        residual = offset + weighted(amounts, rows)
+        return jnp.where(support, dots(rows, residual), 0)
 
-    inverse = jnp.linalg.pinv(jnp.where(support[:, None], primals[0], 0))
-    return amounts, -product(
-        inverse.T, product(inverse, jax.jvp(derivatives, primals, tangents)[1])
-    )
+    support_rows = jnp.where(support[:, None], rows, 0)
+    inverse = jnp.linalg.pinv(support_rows)
+    transposed = inverse.T
+    _, derivative_tangents = jax.jvp(derivatives, primals, tangents)
+    amount_tangents = -product(transposed, product(inverse, derivative_tangents))
+    return amounts, amount_tangents

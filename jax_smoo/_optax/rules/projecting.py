@@ -21,8 +21,9 @@ class UPGrad(Rule):
 
     def amounts(self, gradients: Geometry, request: Request) -> jax.Array:
         units = gradients.units
-        added = jax.vmap(nonnegative, (None, 0))(units, units)
-        return mixed(gradients, request.weights, jnp.eye(len(units), dtype=units.dtype) + added)
+        added = jax.vmap(nonnegative, in_axes=(None, 0))(units, units)
+        replacements = jnp.eye(len(units), dtype=units.dtype) + added
+        return mixed(gradients, request.weights, replacements)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,27 +34,41 @@ class PCGrad(Rule):
     adds = True
 
     def amounts(self, gradients: Geometry, request: Request) -> jax.Array:
-        units, numbers = gradients.units, jnp.arange(len(request.weights))
+        units = gradients.units
+        numbers = jnp.arange(len(request.weights))
 
-        def operated(own: jax.Array, order: jax.Array) -> jax.Array:
+        def projected(own: jax.Array, order: jax.Array) -> jax.Array:
+            """Returns the amounts (q,) that stand in for unit gradient `own`."""
+
             def cut(amounts: jax.Array, other: jax.Array) -> tuple[jax.Array, None]:
-                along = jnp.sum(weighted(amounts, units) * units[other])
+                current = weighted(amounts, units)
+                along = jnp.sum(current * units[other])
                 opposes = (numbers == other) & (other != own) & (along < 0)
                 return amounts - jnp.where(opposes, along, 0), None
 
             alone = (numbers == own).astype(units.dtype)
-            return lax.scan(cut, varying_like(alone, (units, order)), order)[0]
+            start = varying_like(alone, (units, order))
+            amounts, _ = lax.scan(cut, start, order)
+            return amounts
 
-        replacements = jax.vmap(operated)(numbers, orders(request.seed, len(numbers)))
+        permutations = orders(request.seed, len(numbers))
+        replacements = jax.vmap(projected)(numbers, permutations)
         return mixed(gradients, request.weights, replacements)
 
 
 def orders(seed: jax.Array, count: int) -> jax.Array:
-    """A permutation for each gradient. Stored states hold the seed, so these must not change."""
-    return jnp.argsort(derive(seed, jnp.arange(count * count).reshape(count, count)))
+    """Returns a permutation for each gradient, of shape (count, count).
+
+    Stored states hold the seed, so these must not change.
+    """
+    places = jnp.arange(count * count).reshape(count, count)
+    return jnp.argsort(derive(seed, places))
 
 
 def mixed(gradients: Geometry, weights: jax.Array, replacements: jax.Array) -> jax.Array:
-    """The weighted sum, where row i says which amounts stand in for unit gradient i."""
-    replacements = jax.vmap(unless_cancelled, (0, None))(replacements, gradients.units)
+    """Returns the amounts (q,) in the weighted sum of the gradients, once each is replaced.
+
+    Row i of `replacements` (q, q) says which amounts stand in for unit gradient i.
+    """
+    replacements = jax.vmap(unless_cancelled, in_axes=(0, None))(replacements, gradients.units)
     return product(weights * gradients.lengths, replacements)
