@@ -23,58 +23,73 @@ COLLAPSED = 0.1
 FEW_PARAMETERS, ROWS_PER_PARAMETER = 100, 10
 # Beyond so many parameters, the search of `pareto` is slower than a longer sweep.
 MANY_PARAMETERS = 100_000
+# A message gives a point's values on so many objectives.
+MOST_SHOWN = 6
 
 
 def converged_lanes(sweep: FinishedSweep) -> tuple[np.ndarray | None, str | None]:
-    """Which lanes have converged, or None if that cannot be told; and what to warn of."""
+    """Returns which lanes have converged, or None if that cannot be told; and what to warn of."""
+    front = sweep.front
     # A proximal map stands for a term whose value is not known.
     if sweep.solver.method.proximal is not None or not sweep.iterations:
         return None, None
-    converged = sweep.front.ok.copy()
+    converged = front.ok.copy()
     if not converged.any():
         return converged, None
+
     with np.errstate(all="ignore"):
-        findings = (check := Check(sweep)).findings()
+        check = Check(sweep)
+        findings = check.findings()
     if not (check.descents.budget.is_affordable or findings.is_off.any()):
         return None, None
-    converged[sweep.front.ok] = ~findings.is_off
+    converged[front.ok] = ~findings.is_off
+
     # An objective without a gradient was named before the run, and no other cause is to blame.
-    is_blind = (sweep.front.frequencies[:, lack_gradient(sweep.problem)] > 0).any(axis=1)
-    if is_blind.any() and (converged | is_blind)[sweep.front.ok].all():
+    is_blind = (front.frequencies[:, lack_gradient(sweep.problem)] > 0).any(axis=1)
+    if is_blind.any() and (converged | is_blind)[front.ok].all():
         return converged & ~is_blind, None
     return converged & ~is_blind, _warning(findings, sweep, _or_pareto(check))
 
 
 def _or_pareto(check: Check) -> str:
-    """Only where it helps: it trains all parameters, and to the very minimum on the given rows."""
-    problem, layout = check.sweep.problem, check.descents.layout
-    size, rows = Layout.of(problem).size, max(problem.rows)
+    """Returns the advice to call `pareto`, where that helps.
+
+    It trains all parameters, and to the very minimum on the given rows.
+    """
+    problem = check.sweep.problem
+    size = Layout.of(problem).size
+    rows = max(problem.rows)
     may_overfit = rows and size > max(FEW_PARAMETERS, rows / ROWS_PER_PARAMETER)
     is_large = size > MANY_PARAMETERS or not check.descents.budget.is_affordable
-    if may_overfit or is_large or layout.size < size or problem.base is not None:
+    has_frozen = check.descents.layout.size < size or problem.base is not None
+    if may_overfit or is_large or has_frozen:
         return ""
     return " smoo.pareto(problem, key=key) chooses all this by itself."
 
 
 def _warning(found: Findings, sweep: FinishedSweep, or_pareto: str) -> str | None:
-    front, pilots = sweep.front, ""
+    front = sweep.front
+    pilots = ""
     if found.pilots_gap > PILOT_LIMIT:
         pilots = (
             " The pilot runs of scale='auto', which are as long as the run, had not converged "
             "either, so the scale may be off."
         )
     degree = sweep.solver.method.direction.degree_of_set()
-    if degree is not None:
-        if found.is_off.any():
-            return _of_a_set(found, front, degree) + pilots
-        if found.hole is not None and _scales(found.hole.imbalance, front):
-            # The set has its middle at other weights than the few that were checked.
-            return None
+
     if found.is_off.any():
+        if degree is not None:
+            return _of_a_set(found, front, degree) + pilots
         cause = _cause(found, sweep)
         return f"{_how_far(found, front)} Likeliest cause: {cause}{pilots}{or_pareto}"
+
     if found.hole is not None:
-        cause = _scales(found.hole.imbalance, front) or (
+        imbalance = found.hole.span if front.scale is None else found.hole.span / front.scale
+        scales = _scales(imbalance, front)
+        if scales and degree is not None:
+            # The set has its middle at other weights than the few that were checked.
+            return None
+        cause = scales or (
             "the front is concave or straight, and weighted sums reach only its ends. Use "
             "smoo.adaptive_smoo()."
         )
@@ -83,7 +98,11 @@ def _warning(found: Findings, sweep: FinishedSweep, or_pareto: str) -> str | Non
             f"none comes near the balanced point ({_point(found.hole.middle, front)}). Likeliest "
             f"cause: {cause}{pilots}{or_pareto}"
         )
-    if pilots and (ratio := found.imbalance.max() / found.imbalance.min()) > FAR_APART:
+
+    if not pilots:
+        return None
+    ratio = found.imbalance.max() / found.imbalance.min()
+    if ratio > FAR_APART:
         return (
             f"the pilot runs of scale='auto' had not converged: they left the objectives' ranges "
             f"{ratio:.2g} times apart, so the lanes are unevenly spread. Run longer, or pass "
@@ -93,15 +112,16 @@ def _warning(found: Findings, sweep: FinishedSweep, or_pareto: str) -> str | Non
 
 
 def _how_far(found: Findings, front: Front) -> str:
+    worst_lane = np.flatnonzero(front.ok)[found.gaps.argmax()]
     return (
         f"at least {found.is_off.sum()} of {len(front)} lanes have not converged (see "
-        f"front.converged). Lane {np.flatnonzero(front.ok)[found.gaps.argmax()]} "
-        f"{_worst_gap(found, front)}"
+        f"front.converged). Lane {worst_lane} {_worst_gap(found, front)}"
     )
 
 
 def _worst_gap(found: Findings, front: Front) -> str:
-    gap = found.gaps[worst := found.gaps.argmax()]
+    worst = found.gaps.argmax()
+    gap = found.gaps[worst]
     amount = f"{gap:.1%} of" if gap < 1 else f"{gap:,.1f} times"
     return (
         f"is off by {amount} the front's extent or more: it has "
@@ -111,22 +131,24 @@ def _worst_gap(found: Findings, front: Front) -> str:
 
 
 def _of_a_set(found: Findings, front: Front, degree: int) -> str:
-    """Its run leaves nothing that tells too low a degree from too few steps."""
+    """Returns the warning for a Pareto set. Nothing tells too low a degree from too few steps."""
     cause = _scales(found.imbalance, front) or (
         f"too short a run, too large a step, or too low a degree ({degree}). Run longer, with a "
         f"step size that decays; or pass degree={degree + 2}; or finish the lanes that you need "
         f"with sweep(problem, solver, start=learned.front(weights))."
     )
+    worst_weights = front.frequencies[front.ok][found.gaps.argmax()]
     return (
-        f"the set has not converged. At the weights "
-        f"{_numbers(front.frequencies[front.ok][found.gaps.argmax()])} it "
+        f"the set has not converged. At the weights {_numbers(worst_weights)} it "
         f"{_worst_gap(found, front)} Likeliest cause: {cause}"
     )
 
 
 def _cause(found: Findings, sweep: FinishedSweep) -> str:
+    """Returns the likeliest reason that lanes are off, with the way out."""
     problem, solver, front = sweep.problem, sweep.solver, sweep.front
-    if reason := optimizer_warning(solver, problem, sweep.frequencies):
+    reason = optimizer_warning(solver, problem, sweep.frequencies)
+    if reason:
         return f"an optimiser that does not keep the weights: {reason}"
     if found.is_local:
         return (
@@ -138,7 +160,8 @@ def _cause(found: Findings, sweep: FinishedSweep) -> str:
     )
     if np.median(found.gaps_to_start[found.is_off]) > 1:
         return f"too large a step: the lanes ended far worse than they began. {smaller}"
-    if front.scale is None and (scales := _scales(found.imbalance, front)):
+    scales = _scales(found.imbalance, front) if front.scale is None else None
+    if scales:
         return scales
     if found.is_descending is None:
         return "too short a run, or too large a step. Run longer, with a step size that decays."
@@ -150,10 +173,10 @@ def _cause(found: Findings, sweep: FinishedSweep) -> str:
     is_raw = _has_raw_features(problem.data)
     is_plain_sgd = solver.optimizer.transformation is None
     if found.condition_number > ILL_CONDITIONED and (is_raw or is_plain_sgd):
+        way_out = "Standardise the features." if is_raw else "Use optax.adam."
         return (
             f"they were still descending, and slowly, as the curvature along some parameters is "
-            f"over {found.condition_number:.0g} times that along others. "
-            + ("Standardise the features." if is_raw else "Use optax.adam.")
+            f"over {found.condition_number:.0g} times that along others. {way_out}"
         )
     return "they were still descending. Run longer, or take larger steps."
 
@@ -161,21 +184,27 @@ def _cause(found: Findings, sweep: FinishedSweep) -> str:
 def _has_raw_features(data: Data) -> bool:
     tables = (x for x in jax.tree.leaves(data) if x.ndim == 2 and x.dtype.kind == "f")
     for table in tables:
-        sizes = np.sqrt(np.mean(np.asarray(table)[:1000].astype(float) ** 2, axis=0))
+        first_rows = np.asarray(table)[:1000].astype(float)
+        sizes = np.sqrt(np.mean(first_rows**2, axis=0))
         if sizes.max(initial=0) > RAW * min(1, np.median(sizes)) > 0:
             return True
     return False
 
 
 def _is_collapsed(found: Findings) -> bool:
-    spread, reachable = (np.ptp(x, axis=0) for x in (found.lanes.losses, found.targets))
-    is_at_end = found.lanes.losses.max(axis=0) - found.targets.min(axis=0) < COLLAPSED * reachable
-    return bool((spread < COLLAPSED * reachable).all() and is_at_end.any())
+    """Returns whether the lanes lie close together, at an end of what could be reached."""
+    losses = found.lanes.losses
+    near = COLLAPSED * np.ptp(found.targets, axis=0)
+    are_together = np.ptp(losses, axis=0) < near
+    is_at_end = losses.max(axis=0) - found.targets.min(axis=0) < near
+    return bool(are_together.all() and is_at_end.any())
 
 
 def _scales(imbalance: np.ndarray, front: Front) -> str | None:
+    """Returns the cause and the way out, if these `(q,)` ranges are far apart."""
     large, small = imbalance.argmax(), imbalance.argmin()
-    if (ratio := imbalance[large] / imbalance[small]) < FAR_APART:
+    ratio = imbalance[large] / imbalance[small]
+    if ratio < FAR_APART:
         return None
     way = "'auto'" if front.scale is None else _numbers(imbalance * front.scale / imbalance.max())
     return (
@@ -189,6 +218,8 @@ def _numbers(numbers: np.ndarray) -> str:
 
 
 def _point(losses: np.ndarray, front: Front) -> str:
-    pairs = list(zip(front.names, losses * signs_of(front.maximize), strict=True))
-    shown = ", ".join(f"{name} {value:.5g}" for name, value in pairs[:6])
-    return shown + ", ..." * (len(pairs) > 6)
+    values = losses * signs_of(front.maximize)
+    shown = [f"{name} {value:.5g}" for name, value in zip(front.names, values, strict=True)]
+    if len(shown) > MOST_SHOWN:
+        shown = [*shown[:MOST_SHOWN], "..."]
+    return ", ".join(shown)

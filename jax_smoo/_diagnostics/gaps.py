@@ -1,5 +1,6 @@
 """Optimality gaps: by how much another point beats a lane, as a share of the front's extent."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,11 @@ NEARLY_ZERO = 0.02
 
 
 class LaneValues(NamedTuple):
-    """Of the finite lanes of a front."""
+    """The losses of a front's finite lanes, and what each lane was meant to minimise."""
 
+    # (lanes, q)
     losses: np.ndarray
-    # On the objectives in their own units.
+    # (lanes, q): on the objectives in their own units.
     weights: np.ndarray
     # Whether a lane is meant to minimise its weighted sum, or just to be non-dominated.
     is_sum: bool
@@ -34,31 +36,35 @@ class LaneValues(NamedTuple):
         return self._replace(losses=self.losses[lanes], weights=self.weights[lanes])
 
     def gaps(self, points: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """Of each lane to its own row of `points`."""
+        """Returns each lane's gap to its own row of `points`, in units of the `(q,)` extent."""
         return np.maximum(self._table(points[:, None], span)[:, 0], 0)
 
     def best_of(self, points: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """For each lane, the point that beats it by most, which may be its own."""
+        """Returns for each lane the row of `points` that beats it by most, or else its own."""
         points = np.concatenate([points[nondominated(points)], self.losses[:1]])
-        best, at_once = self.losses.copy(), max(1, TABLE_SIZE // points.size)
+        best = self.losses.copy()
+        at_once = max(1, TABLE_SIZE // points.size)
         for first in range(0, len(best), at_once):
             part = slice(first, first + at_once)
             gaps = self.take(part)._table(points[None], span)
-            best[part] = np.where(gaps.max(axis=1)[:, None] > 0, points[gaps.argmax(1)], best[part])
+            is_beaten = gaps.max(axis=1)[:, None] > 0
+            best[part] = np.where(is_beaten, points[gaps.argmax(axis=1)], best[part])
         return best
 
     @property
     def rivals(self) -> np.ndarray:
-        return self.losses[:: -(-len(self.losses) // MAX_RIVALS)]
+        """The losses of at most `MAX_RIVALS` lanes, taken at even intervals."""
+        stride = math.ceil(len(self.losses) / MAX_RIVALS)
+        return self.losses[::stride]
 
     def have_vanished(self, start: np.ndarray) -> bool:
-        """Whether every loss that has weight has fallen to nearly zero."""
+        """Returns whether every loss that has weight has fallen to nearly zero."""
         is_small = (self.losses >= 0) & (self.losses < NEARLY_ZERO * np.minimum(1, start))
         is_balanced = (self.weights > 0).all(axis=1)
         return bool(is_balanced.any() and is_small[self.weights > 0].all())
 
     def extent(self, best: np.ndarray, start: np.ndarray, unsure: np.ndarray) -> np.ndarray:
-        """Each objective's range over `best`, the best point known for each lane.
+        """Returns each objective's range over `best`, the best point known for each lane.
 
         A range within `unsure` is none: the objectives do not conflict there, or there is one
         lane. Gaps are then measured by how far the loss fell from its value at the start.
@@ -66,17 +72,22 @@ class LaneValues(NamedTuple):
         # A lane may leave an objective without weight anywhere, which shows no conflict.
         has_weight = (self.weights > 0) | ~self.weights.any(axis=0)
         low = np.where(has_weight, best, np.inf).min(axis=0)
-        weighted = np.where(has_weight, best, -np.inf).max(axis=0) - low
-        weighted = np.where(has_weight.sum(axis=0) > 1, weighted, np.ptp(best, axis=0))
+        high = np.where(has_weight, best, -np.inf).max(axis=0)
+        whole_range = np.ptp(best, axis=0)
+        weighted_range = np.where(has_weight.sum(axis=0) > 1, high - low, whole_range)
+
         fall = np.nan_to_num(np.abs(start - best), posinf=0).max(axis=0)
         size = np.abs(best).max(axis=0)
-        is_point = weighted <= unsure + NO_RANGE * fall + ROUNDINGS * self.precision * size
-        span = np.where(is_point, np.maximum(fall, LEAST_EXTENT * size), np.ptp(best, axis=0))
+        negligible = unsure + NO_RANGE * fall + ROUNDINGS * self.precision * size
+        is_point = weighted_range <= negligible
+        span = np.where(is_point, np.maximum(fall, LEAST_EXTENT * size), whole_range)
         return np.where(span > 0, span, 1)
 
     def _table(self, others: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """`others` is (lanes or 1, points, q), and the result (lanes, points)."""
-        fall = (self.losses - self.precision * np.abs(self.losses))[:, None] - others
+        """Returns the `(lanes, points)` gaps to `others`, of shape `(lanes or 1, points, q)`."""
+        rounded_down = self.losses - self.precision * np.abs(self.losses)
+        fall = rounded_down[:, None] - others
         if self.is_sum:
-            return np.einsum("lpk,lk->lp", fall, self.weights) / (self.weights @ span)[:, None]
+            weighted_fall = np.einsum("lpk,lk->lp", fall, self.weights)
+            return weighted_fall / (self.weights @ span)[:, None]
         return np.where(self.weights[:, None] > 0, fall / span, np.inf).min(axis=2)

@@ -34,7 +34,10 @@ WAY_OUT = (
 
 
 def lack_gradient(problem: CheckedProblem) -> np.ndarray:
-    """For each objective, and then each constraint. Under a transformation nothing can be told."""
+    """Returns whether each objective, and then each constraint, has no gradient.
+
+    Under a transformation nothing can be told, and all are taken to have one.
+    """
     none = np.zeros(problem.objectives.count + len(problem.is_equality), bool)
     if under_transformation():
         return none
@@ -47,6 +50,7 @@ def lack_gradient(problem: CheckedProblem) -> np.ndarray:
 
 
 def _probed(problem: CheckedProblem) -> np.ndarray:
+    """Returns which functions had no slope at any probe, and yet more than one value."""
     probe = compiled(_at_probes, on_cpu(QUICK_COMPILING))
     with jax.set_mesh(None), jax.debug_nans(False), jax.debug_infs(False):
         values, slopes = map(np.asarray, probe(unsharded(problem)))
@@ -57,15 +61,16 @@ def _probed(problem: CheckedProblem) -> np.ndarray:
 
 
 def warn_of_objectives(problem: CheckedProblem, names: Sequence[str], rows: np.ndarray) -> None:
-    """Of those that have no gradient, and a weight in any of these rows."""
-    counts = (rows > 0).reshape(-1, len(names)).any(axis=0)
-    if (is_unseen := lack_gradient(problem) & counts).any():
+    """Warns of the objectives that have no gradient, and a weight in any of these rows."""
+    has_weight = (rows > 0).reshape(-1, len(names)).any(axis=0)
+    is_unseen = lack_gradient(problem) & has_weight
+    if is_unseen.any():
         message = f"{without_gradient(names, is_unseen)}, so no step follows its weight. {WAY_OUT}"
         checks.warn(message, checks.ConvergenceWarning)
 
 
 def without_gradient(names: Sequence[str], is_chosen: np.ndarray) -> str:
-    """The beginning of a sentence."""
+    """Returns the beginning of a sentence about the chosen functions."""
     listed = checks.listing([name for name, x in zip(names, is_chosen, strict=True) if x])
     subject = listed if is_chosen.sum() == 1 else f"each of {listed}"
     return f"{subject} has no gradient: it was zero wherever it was tried, though the value changed"
@@ -81,8 +86,9 @@ def _is_worth_probing(functions: CheckedProblem, params: Params, sample: Sample)
 
 
 def _at_probes(problem: CheckedProblem) -> tuple[jax.Array, jax.Array]:
-    """The values and the sizes of the slopes on one minibatch; both `(probes, functions)`."""
-    start, sample = problem.start(jax.random.key(0), 0), problem.first_sample()
+    """Returns the values and the sizes of the slopes on a minibatch, `(probes, functions)` each."""
+    start = problem.start(jax.random.key(0), 0)
+    sample = problem.first_sample()
     floats = {
         i: leaf
         for i, leaf in enumerate(jax.tree.leaves(start))
@@ -110,7 +116,10 @@ def _moved(leaf: jax.Array, multiple: jax.Array, distance: jax.Array) -> jax.Arr
 def _with_slopes(
     function: Callable[[Params], jax.Array], point: Params
 ) -> tuple[jax.Array, jax.Array]:
-    """One pass in forward mode serves all outputs. A custom backward rule does not allow that."""
+    """Returns the function's values, and for each a number that is zero if it has no slope.
+
+    One pass in forward mode serves all outputs. A custom backward rule does not allow that.
+    """
     if not questions.has_custom_vjp(Trace.of(function, point)):
         direction = jax.tree.map(lambda x: wave(x).astype(x.dtype), point)
         values, slopes = jax.jvp(function, (point,), (direction,))
@@ -119,6 +128,7 @@ def _with_slopes(
 
     def slope(number: jax.Array) -> jax.Array:
         gradient = pull_back(jax.nn.one_hot(number, len(values), dtype=values.dtype))
-        return jnp.stack([jnp.abs(x).sum().astype(float) for x in jax.tree.leaves(gradient)]).sum()
+        sizes = [jnp.abs(x).sum().astype(float) for x in jax.tree.leaves(gradient)]
+        return jnp.stack(sizes).sum()
 
     return values, lax.map(slope, jnp.arange(len(values)))
