@@ -22,23 +22,23 @@ FOR_WHOLE_NUMBERS = "For whole numbers, leave the rounding out and pass Problem(
 
 
 def warning(problem: Problem, search: Search, ending: Ending) -> str | None:
-    archive, region, scales = search.archive, search.context.region, search.context.scales
+    """Returns what the user should know of the search's result, or None if all is well."""
+    archive = search.archive
     assert archive is not None
-    extra = "" if search.missing is None else f" A stronger solver was due, but {search.missing}"
-    if search.context.projection is not None and checked_of(problem).constraints is not None:
-        extra = " State the projection as constraints too, so that a solver for those takes over."
+    extra = _of_stronger_solver(problem, search)
     blind = _without_gradient(problem, search)
     if not archive.is_feasible:
         advice = f"The likely cause is that {blind}" if blind else CHECK_CONSTRAINTS + extra
-        return f"{_nothing_feasible(problem, archive, scales, ending)} {advice}"
+        return f"{_nothing_feasible(problem, archive, search.context.scales, ending)} {advice}"
     if ending is Ending.INTERRUPTED:
         return (
             "pareto was interrupted, and returns its best front so far; pass it as start= to go on."
         )
     if blind:
         return f"pareto had only random moves to go by, as {blind}"
+    region = search.context.region
     has_fled = np.abs(archive.points.x) > ENDLESS * region.widths(region.inits)
-    is_endless = archive.normalisation.ideal < -ENDLESS * scales.first_losses
+    is_endless = archive.normalisation.ideal < -ENDLESS * search.context.scales.first_losses
     if has_fled.any() and is_endless.any():
         return (
             f"pareto found no end to the front: {problem.names[is_endless.argmax()]} improves "
@@ -56,12 +56,22 @@ def warning(problem: Problem, search: Search, ending: Ending) -> str | None:
     )
 
 
+def _of_stronger_solver(problem: Problem, search: Search) -> str:
+    """Returns a sentence on why no solver for constraints took over, if one could have."""
+    if search.context.projection is not None and checked_of(problem).constraints is not None:
+        return " State the projection as constraints too, so that a solver for those takes over."
+    if search.missing is not None:
+        return f" A stronger solver was due, but {search.missing}"
+    return ""
+
+
 def _without_gradient(problem: Problem, search: Search) -> str | None:
-    """Of the objectives, and of the constraints that were ever in the way."""
+    """Names the objectives without a gradient, and such constraints as were ever in the way."""
     checked = checked_of(problem)
     names = problem.names + (checked.constraints.names if checked.constraints else ())
     matters = np.append(np.ones(len(problem.names), bool), search.was_broken)
-    if not (is_unseen := lack_gradient(checked) & matters).any():
+    is_unseen = lack_gradient(checked) & matters
+    if not is_unseen.any():
         return None
     return f"{without_gradient(names, is_unseen)}. {WAY_OUT} {FOR_WHOLE_NUMBERS}"
 
@@ -69,9 +79,11 @@ def _without_gradient(problem: Problem, search: Search) -> str | None:
 def _nothing_feasible(problem: Problem, archive: Archive, scales: Scales, ending: Ending) -> str:
     constraints = checked_of(problem).constraints
     assert constraints is not None
-    violations, is_met = archive.points.violations[0], archive.points.is_met[0]
+    violations = archive.points.violations[0]
+    is_met = archive.points.is_met[0]
     worst = np.where(is_met, -1, violations / scales.constraints).argmax()
-    when = f" before it {ENDINGS[ending]}" if ending in (Ending.STOPPED, Ending.INTERRUPTED) else ""
+    was_cut_short = ending in (Ending.STOPPED, Ending.INTERRUPTED)
+    when = f" before it {ENDINGS[ending]}" if was_cut_short else ""
     return (
         f"pareto found no feasible point{when}, so the front is empty. At the nearest point, which "
         f"is front.least_infeasible, {constraints.names[worst]} fails most, by "
