@@ -22,35 +22,58 @@ from jax_smoo._problem.problem import Problem
 from jax_smoo._problem.weights import simplex_grid
 from jax_smoo._sweeping.sweep import sweep
 
-ROWS, TARGETS, BATCH_SIZE, ITERATIONS, CYCLE = 2**14, 3, 512, 48, 20
-MOST_SAG, MOST_STRESS = 0.15, 160
+# The regression.
+ROWS = 2**14
+TARGETS = 3
+BATCH_SIZE = 512
+ITERATIONS = 48
+CYCLE = 20
+
+# The beam, in mm and MPa.
+MOST_SAG = 0.15
+MOST_STRESS = 160
 
 
 def run(use_beijing: bool, path: Path | None, out: Path) -> None:
+    """Finds the fronts, draws them in `out`, and writes a web page beside it."""
     is_picture = out.suffix.lower() in (".png", ".svg", ".pdf")
     if not is_picture or out.is_dir() or not out.parent.is_dir():
         raise ValueError(f"--out {out} must be a .png, .svg or .pdf file in a folder that exists.")
-    title = f"{'Beijing air quality' if use_beijing else 'Synthetic data'}, regression at rank 1"
+
+    source = "Beijing air quality" if use_beijing else "Synthetic data"
+    title = f"{source}, regression at rank 1"
     beams = None if use_beijing else _design_a_beam()
     front = _sweep_a_regression(title, use_beijing, path)
 
+    _write_picture(front, title, beams, out)
+    explored, lane = beams or (front, front.knee())
+    _write_page(explored, lane, out.with_suffix(".html"))
+
+
+def _write_picture(front: Front, title: str, beams: tuple[Front, int] | None, out: Path) -> None:
     figure = plt.figure(figsize=(14, 4.8), layout="constrained")
     # A target that gets no steps is not fitted, and its error would stretch the axes.
     trained = front[front.frequencies.min(axis=1) > 0]
-    first = figure.add_subplot(1, 3, 1)
+
+    left = figure.add_subplot(1, 3, 1)
     if beams is None:
-        plots.fronts(trained, first, objectives=[0, 2]).set_title("Two of the three errors")
+        plots.fronts(trained, left, objectives=[0, 2])
+        left.set_title("Two of the three errors")
     else:
-        _draw_beams(*beams, first)
-    plots.fronts(trained, figure.add_subplot(1, 3, 2, projection="3d")).set_title(
-        f"{title}:\nerrors of the {len(trained)} lanes that train every target"
-    )
-    plots.simplex(front, ax=figure.add_subplot(1, 3, 3)).set_title(f"All {len(front)} lanes")
+        _draw_beams(*beams, left)
+
+    middle = figure.add_subplot(1, 3, 2, projection="3d")
+    plots.fronts(trained, middle)
+    middle.set_title(f"{title}:\nerrors of the {len(trained)} lanes that train every target")
+
+    right = figure.add_subplot(1, 3, 3)
+    plots.simplex(front, ax=right)
+    right.set_title(f"All {len(front)} lanes")
+
     with written_atomically(out) as file:
         figure.savefig(file, format=out.suffix[1:].lower(), dpi=120)
     plt.close(figure)
     print(f"Wrote {out}")
-    _write_page(*beams or (front, front.knee()), out.with_suffix(".html"))
 
 
 def _write_page(front: Front, lane: int, out: Path) -> None:
@@ -65,14 +88,20 @@ def _write_page(front: Front, lane: int, out: Path) -> None:
 
 
 def _beam(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Mass in kg, sag in mm and stress in MPa, from the section's sizes in cm."""
-    h, b, web, flange = x
-    gap = h - 2 * flange
-    iy, iz = (b * h**3 - (b - web) * gap**3) / 12, (2 * flange * b**3 + gap * web**3) / 12
-    return 1.57 * (2 * b * flange + gap * web), 5e4 / iy, 1.5e5 * h / iy + 1.25e4 * b / iz
+    """Returns the mass in kg, sag in mm and stress in MPa, from the section's four sizes in cm."""
+    height, width, web, flange = x
+    gap = height - 2 * flange
+    # The second moments of area about the two axes of bending.
+    moment_y = (width * height**3 - (width - web) * gap**3) / 12
+    moment_z = (2 * flange * width**3 + gap * web**3) / 12
+    mass = 1.57 * (2 * width * flange + gap * web)
+    sag = 5e4 / moment_y
+    stress = 1.5e5 * height / moment_y + 1.25e4 * width / moment_z
+    return mass, sag, stress
 
 
 def _design_a_beam() -> tuple[Front, int]:
+    """Returns the front of mass and sag, and the lane of the lightest beam within `MOST_SAG`."""
     print(f"A steel I-beam, 2 m long, under 600 kN: stress of at most {MOST_STRESS} MPa")
     problem = Problem(
         [lambda x, _: _beam(x)[0], lambda x, _: _beam(x)[1]],
@@ -83,10 +112,12 @@ def _design_a_beam() -> tuple[Front, int]:
     )
     front = pareto(problem, key=jax.random.key(0))
     lane = front.pick("mass, kg", limits={"sag, mm": MOST_SAG})
+
     print(front)
     sizes = ", ".join(f"{size:.1f}" for size in front[lane].params.tolist())
     print(f"The lightest that sags at most {MOST_SAG} mm has {front.values[lane, 0]:.0f} kg.")
     print(f"Its height, width, web and flanges are {sizes} cm.\n")
+
     front = front.annotate(lambda x: {"stress, MPa": _beam(x)[2]})
     labels = "height, cm", "width, cm", "web, cm", "flange, cm"
     named = dict(zip(labels, np.asarray(front.params).T, strict=True))
@@ -94,30 +125,45 @@ def _design_a_beam() -> tuple[Front, int]:
 
 
 def _draw_beams(front: Front, lane: int, ax: Axes) -> None:
-    plots.fronts(front, ax, chosen=lane).axhline(MOST_SAG, color="grey", linestyle=":")
+    plots.fronts(front, ax, chosen=lane)
+    ax.axhline(MOST_SAG, color="grey", linestyle=":")
     ax.set_title(f"A steel beam:\nthe lightest that sags at most {MOST_SAG} mm")
 
 
 def _sweep_a_regression(title: str, use_beijing: bool, path: Path | None) -> Front:
-    data = (
-        beijing(path) if use_beijing else synthetic(features=35, targets=TARGETS, rank=4, noise=4)
-    )
-    x, y, names = data.x_train[:ROWS], data.y_train[:ROWS, :TARGETS], data.target_names[:TARGETS]
-    y = y if use_beijing else y / y.std(axis=0)
+    if use_beijing:
+        data = beijing(path)
+    else:
+        data = synthetic(features=35, targets=TARGETS, rank=4, noise=4)
+    x = data.x_train[:ROWS]
+    y = data.y_train[:ROWS, :TARGETS]
+    names = data.target_names[:TARGETS]
+    if not use_beijing:
+        y = y / y.std(axis=0)
     print(f"{title}: {len(x):,} rows, {x.shape[1]} features, targets {', '.join(names)}")
 
-    problem = reduced_rank(x, y, 1, min(BATCH_SIZE, len(x)), names=names)
+    batch_size = min(BATCH_SIZE, len(x))
+    problem = reduced_rank(x, y, rank=1, batch_size=batch_size, names=names)
     schedule = optax.cosine_decay_schedule(0.05, ITERATIONS * CYCLE)
-    solver = block_smoo(optax.adamw(schedule, weight_decay=0.02), objective_order="interleaved")
-    grid, seconds = simplex_grid(TARGETS, CYCLE), []
+    optimiser = optax.adamw(schedule, weight_decay=0.02)
+    solver = block_smoo(optimiser, objective_order="interleaved")
+    grid = simplex_grid(TARGETS, CYCLE)
+
+    # Only the first sweep compiles, so the difference between the two is the time for that.
+    seconds = []
     for _ in range(2):
         began = time.perf_counter()
         front = sweep(problem, solver, grid, key=jax.random.key(0), iterations=ITERATIONS)
         seconds.append(time.perf_counter() - began)
-    exact = reduced_rank_front(x, y, 1, grid)
-    gaps = (front.values * grid).sum(axis=1) / (exact.values * grid).sum(axis=1) - 1
+    running = seconds[1]
+    compiling = max(seconds[0] - running, 0)
+
+    exact = reduced_rank_front(x, y, rank=1, frequencies=grid)
+    weighted_errors = (front.values * grid).sum(axis=1)
+    least_errors = (exact.values * grid).sum(axis=1)
+    gaps = weighted_errors / least_errors - 1
+
     print(front)
-    compiling, running = max(seconds[0] - seconds[1], 0), seconds[1]
     print(
         f"{len(front)} lanes on {jax.default_backend()}: compile {compiling:.2f} s, "
         f"run {running:.2f} s"

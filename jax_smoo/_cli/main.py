@@ -26,49 +26,120 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     about = "find the fronts of a steel beam and of a small regression, and draw them"
-    add = commands.add_parser(
-        "demo", help=about, description=about, allow_abbrev=False
-    ).add_argument
-    add("--beijing", nargs="?", const=True, metavar="PATH",
-        help="use the Beijing data, from a folder, the UCI archive or a download")  # fmt: skip
-    add("--out", type=Path, default=Path("front.png"), metavar="FILE", help="default: front.png")
+    demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
+    _add_demo_arguments(demo)
 
     about = "the front of reduced-rank regression on your own tables"
-    add = commands.add_parser(
-        "front", help=about, description=about, allow_abbrev=False
-    ).add_argument
-    add(
+    front = commands.add_parser("front", help=about, description=about, allow_abbrev=False)
+    _add_model_arguments(front)
+    _add_split_arguments(front)
+    _add_value_arguments(front)
+    _add_file_arguments(front)
+    return parser
+
+
+def _add_demo_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--beijing",
+        nargs="?",
+        const=True,
+        metavar="PATH",
+        help="use the Beijing data, from a folder, the UCI archive or a download",
+    )
+    parser.add_argument(
+        "--out", type=Path, default=Path("front.png"), metavar="FILE", help="default: front.png"
+    )
+
+
+def _add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "tables",
         nargs="+",
         type=Path,
         metavar="TABLE",
         help="CSV or other text, .xlsx or Parquet files with the same columns; may be packed",
     )
-    add("--targets", nargs="+", required=True, metavar="COLUMN", help="the columns to predict")
-    add("--features", nargs="+", metavar="COLUMN", help="default: all other usable columns")
-    add("--rank", type=int, default=1, help="factors that the targets share (default: 1)")
-    add("--test-fraction", type=float, default=0.3, metavar="SHARE",
-        help="share of rows held out from the end; 0 for none (default: 0.3)")  # fmt: skip
-    add("--shuffle", action="store_true", help="hold out random rows, not the last ones")
-    add("--seed", type=int, default=0, help="for --shuffle and the starting points (default: 0)")
-    add("--categorical", nargs="+", action="extend", default=[], metavar="COLUMN",
-        help="columns to read as labels")  # fmt: skip
-    add("--missing", nargs="+", action="extend", default=[], metavar="VALUE",
-        help="codes for missing values, such as -999, or age=99 for one column")  # fmt: skip
-    add("--not-missing", nargs="+", action="extend", default=[], metavar="VALUE",
-        help="values that only look like gaps or codes, such as the region NA")  # fmt: skip
-    add("--skip-rows", nargs="+", action="extend", default=[], metavar="VALUE",
-        help="leave out rows that hold a value, such as World, or sex=Both")  # fmt: skip
-    add("--keep-totals", action="store_true", help="do not look for rows of totals or averages")
-    add(
+    parser.add_argument(
+        "--targets", nargs="+", required=True, metavar="COLUMN", help="the columns to predict"
+    )
+    parser.add_argument(
+        "--features", nargs="+", metavar="COLUMN", help="default: all other usable columns"
+    )
+    parser.add_argument(
+        "--rank", type=int, default=1, help="factors that the targets share (default: 1)"
+    )
+
+
+def _add_split_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--test-fraction",
+        type=float,
+        default=0.3,
+        metavar="SHARE",
+        help="share of rows held out from the end; 0 for none (default: 0.3)",
+    )
+    parser.add_argument(
+        "--shuffle", action="store_true", help="hold out random rows, not the last ones"
+    )
+    parser.add_argument(
+        "--seed", type=int, default=0, help="for --shuffle and the starting points (default: 0)"
+    )
+
+
+def _add_value_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--categorical",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="columns to read as labels",
+    )
+    parser.add_argument(
+        "--missing",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="VALUE",
+        help="codes for missing values, such as -999, or age=99 for one column",
+    )
+    parser.add_argument(
+        "--not-missing",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="VALUE",
+        help="values that only look like gaps or codes, such as the region NA",
+    )
+    parser.add_argument(
+        "--skip-rows",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="VALUE",
+        help="leave out rows that hold a value, such as World, or sex=Both",
+    )
+    parser.add_argument(
+        "--keep-totals", action="store_true", help="do not look for rows of totals or averages"
+    )
+
+
+def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--sheet", metavar="NAME", help="or its number from 1 (default: the first with the targets)"
     )
-    add("--member", metavar="PATTERN",
-        help="an archive's files, such as '*.csv' (default: the one with the targets)")  # fmt: skip
-    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' (default: detected)")
-    add("--encoding", help="such as cp1251 (default: detected)")
-    add("--out", type=Path, default=Path("front"), metavar="DIR", help="default: front")
-    return parser
+    parser.add_argument(
+        "--member",
+        metavar="PATTERN",
+        help="an archive's files, such as '*.csv' (default: the one with the targets)",
+    )
+    parser.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' (default: detected)"
+    )
+    parser.add_argument("--encoding", help="such as cp1251 (default: detected)")
+    parser.add_argument(
+        "--out", type=Path, default=Path("front"), metavar="DIR", help="default: front"
+    )
 
 
 def _keep_compiled_code() -> None:
@@ -102,23 +173,27 @@ def _set_up() -> None:
     _keep_compiled_code()
 
 
-def _run(args: argparse.Namespace) -> None:
-    if args.command == "demo":
-        _set_up()
-        from jax_smoo._cli import demo
+def _run_demo(args: argparse.Namespace) -> None:
+    _set_up()
+    from jax_smoo._cli import demo
 
-        path = Path(args.beijing) if isinstance(args.beijing, str) else None
-        demo.run(args.beijing is not None, path, args.out)
-        return
+    path = Path(args.beijing) if isinstance(args.beijing, str) else None
+    demo.run(use_beijing=args.beijing is not None, path=path, out=args.out)
+
+
+def _run_front(args: argparse.Namespace) -> None:
     from jax_smoo._cli.tables import command
     from jax_smoo._cli.tables.choices import Choices
 
-    choices = Choices(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Choices)})
+    flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(Choices)}
+    choices = Choices(**flags)
     command.run(args.tables, choices, args.rank, args.out, _set_up_for_tables)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if unreadable := re.match(_UNREADABLE + r" for '([\w.-]+)'", str(message)):
+    """Prints a warning without its source line, or deletes the cache entry that it is about."""
+    unreadable = re.match(_UNREADABLE + r" for '([\w.-]+)'", str(message))
+    if unreadable:
         # JAX compiles the program again, but would never replace the entry.
         folder = Path(jax.config.values["jax_compilation_cache_dir"])
         with contextlib.suppress(OSError):
@@ -129,6 +204,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs the command, and returns its exit status."""
     args = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -136,7 +212,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.filterwarnings("always", _UNREADABLE)
             warnings.showwarning = _show_warning
-            _run(args)
+            if args.command == "demo":
+                _run_demo(args)
+            else:
+                _run_front(args)
     except (ValueError, OSError, MemoryError) as error:
         sys.stdout.flush()
         print(f"jax-smoo: error: {error or 'out of memory'}", file=sys.stderr)
