@@ -25,15 +25,20 @@ ENGINES: dict[Format, Literal["openpyxl", "xlrd", "odf"]] = {
 }
 PARQUET = "a Parquet file"
 
+# A sheet's rows that are not blank, each with its number from 1.
+_Rows = Iterator[tuple[int, Sequence[object]]]
+
 
 def read_workbook(
     file: IO[bytes], kind: Format, name: str, choices: Choices, room: Room, notes: list[str]
 ) -> Table:
+    """Returns the table on the sheet that `--sheet` names, or else the first with the targets."""
     if kind != "xls":
         with zipfile.ZipFile(file) as packed:
             room.take_bytes(name, sum(entry.file_size for entry in packed.infolist()))
     what = "an OpenDocument spreadsheet" if kind == "ods" else "an Excel workbook"
     needs(ENGINES[kind], name, what)
+
     file.seek(0)
     with warnings.catch_warnings():
         # They concern styles and extensions, and never values.
@@ -47,31 +52,32 @@ def read_workbook(
             found = {sheet: header.find(starts[sheet], choices.targets) for sheet in sheets}
             sheet, best = _chosen(found, name, choices, notes)
             source = f"{name}, sheet {sheet!r}" if len(book.sheet_names) > 1 else name
+
             names = best.names(source, choices.targets, notes)
             room.check_cells(source, 0, len(names))
             if choices.features is None:
                 check_width(best.numeric_columns())
-            # What stands to the right of the table is not read.
+            most_rows = room.cells // len(names) + 1
             with reader_errors(name, what):
                 rows = _rows(book, kind, sheet)
-                below = ((line, row[: len(names)]) for line, row in rows if line > best.record.line)
-                kept = dict(itertools.islice(below, room.cells // len(names) + 1))
+                kept = _rows_below(rows, best, width=len(names), most=most_rows)
+
     if not kept:
         raise ValueError(f"{source} has a header in row {best.record.line}, but no rows below it.")
     room.take_cells(source, len(kept), len(names))
-    grid = np.full((len(kept), len(names)), "", object)
-    for place, row in enumerate(kept.values()):
-        grid[place, : len(row)] = row
-    columns = [_cells(column) for column in grid.T]
-    return Table.of(names, columns, f"{source}, row", np.array(list(kept)))
+    columns = _columns(kept, width=len(names))
+    lines = np.array(list(kept))
+    return Table.of(names, columns, f"{source}, row", lines)
 
 
 def _sheets(book: pd.ExcelFile, name: str, wanted: str | None) -> list[str]:
+    """Returns the sheets to search: all, or the one with the `wanted` name or number."""
     sheets = [str(sheet) for sheet in book.sheet_names]
     if wanted is None:
         return sheets
     found = [sheet for sheet in sheets if fold(sheet) == fold(wanted)]
-    found = found or [sheet for place, sheet in enumerate(sheets, 1) if str(place) == wanted]
+    if not found:
+        found = [sheet for place, sheet in enumerate(sheets, 1) if str(place) == wanted]
     if not found:
         raise ValueError(
             f"--sheet {wanted!r} is not in {name}; its sheets are {quoted(sheets, 20)}, or their "
@@ -80,8 +86,7 @@ def _sheets(book: pd.ExcelFile, name: str, wanted: str | None) -> list[str]:
     return found[:1]
 
 
-def _rows(book: pd.ExcelFile, kind: Format, sheet: str) -> Iterator[tuple[int, Sequence[object]]]:
-    """The rows that are not blank, with their numbers."""
+def _rows(book: pd.ExcelFile, kind: Format, sheet: str) -> _Rows:
     if kind == "xlsx":
         # pandas would fill the whole rectangle up to a stray cell in a far corner.
         page = book.book[sheet]
@@ -92,25 +97,39 @@ def _rows(book: pd.ExcelFile, kind: Format, sheet: str) -> Iterator[tuple[int, S
     return ((line, row) for line, row in enumerate(rows, 1) if any(map(_text, row)))
 
 
-def _records(rows: Iterator[tuple[int, Sequence[object]]]) -> list[Record]:
-    texts = {line: [*map(_text, row)] for line, row in itertools.islice(rows, HEADER_SEARCH)}
+def _records(rows: _Rows) -> list[Record]:
+    """Returns the first rows as texts, each at least as wide as the table."""
+    texts = {}
+    for line, row in itertools.islice(rows, HEADER_SEARCH):
+        texts[line] = [_text(cell) for cell in row]
     # Most rows end where the table does, though a blank cell may have a style or be left out.
-    ends = [max(k for k, text in enumerate(row, 1) if text) for row in texts.values()]
+    ends = [_last_filled(row) for row in texts.values()]
     width = int(np.median(ends)) if ends else 0
-    return [
-        Record(line, line, (row + [""] * width)[: max(width, end)])
-        for (line, row), end in zip(texts.items(), ends, strict=True)
-    ]
+
+    records = []
+    for (line, fields), end in zip(texts.items(), ends, strict=True):
+        padded = fields + [""] * width
+        records.append(Record(line=line, end=line, fields=padded[: max(width, end)]))
+    return records
+
+
+def _last_filled(texts: Sequence[str]) -> int:
+    """Returns the place, from 1, of the last text that is not empty."""
+    return max(place for place, text in enumerate(texts, 1) if text)
 
 
 def _chosen(
     found: dict[str, Header | None], name: str, choices: Choices, notes: list[str]
 ) -> tuple[str, Header]:
-    """The first sheet that has the targets, and rows below them."""
+    """Returns the first sheet with the targets and rows below them, or else the closest one."""
     headers = {sheet: best for sheet, best in found.items() if best}
     if not headers:
         raise ValueError(f"{name} is empty; a table needs a header row and rows below it.")
-    fitting = [s for s, h in headers.items() if h.score[0] == len(choices.targets) and h.below]
+    fitting = [
+        sheet
+        for sheet, best in headers.items()
+        if best.score.matches == len(choices.targets) and best.below
+    ]
     if len(fitting) > 1:
         notes.append(
             f"Warning: the sheets {quoted(fitting, 10)} of {name} all have the targets. Read only "
@@ -123,6 +142,21 @@ def _chosen(
     return sheet, headers[sheet]
 
 
+def _rows_below(rows: _Rows, best: Header, width: int, most: int) -> dict[int, Sequence[object]]:
+    """Returns the first `most` rows below the header, by their numbers."""
+    # What stands to the right of the table is not read.
+    below = ((line, row[:width]) for line, row in rows if line > best.record.line)
+    return dict(itertools.islice(below, most))
+
+
+def _columns(rows: dict[int, Sequence[object]], width: int) -> list[Cells]:
+    """Returns the columns of these rows, of which the short ones end in empty cells."""
+    grid = np.full((len(rows), width), "", object)
+    for place, row in enumerate(rows.values()):
+        grid[place, : len(row)] = row
+    return [_cells(column) for column in grid.T]
+
+
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return "" if np.isnan(cell) else plain(cell)
@@ -130,9 +164,12 @@ def _text(cell: object) -> str:
 
 
 def _cells(column: np.ndarray) -> Cells:
+    """Keeps a column's numbers as they are, and makes texts of its other cells."""
     is_number = np.array([type(cell) in (int, float) for cell in column], bool)
-    texts = Cells.of(pd.Series(np.where(is_number, "", column), dtype=object))
-    return Cells(np.where(is_number, column, np.nan).astype(float), texts.codes, texts.texts)
+    others = np.where(is_number, "", column)
+    texts = Cells.of(pd.Series(others, dtype=object))
+    numbers = np.where(is_number, column, np.nan).astype(float)
+    return Cells(parsed=numbers, codes=texts.codes, texts=texts.texts)
 
 
 def read_parquet(file: IO[bytes], name: str, choices: Choices, room: Room) -> Table:
@@ -149,8 +186,10 @@ def read_parquet(file: IO[bytes], name: str, choices: Choices, room: Room) -> Ta
         if choices.features is None:
             check_width(about.num_columns - len(texts))
         frame = pd.read_parquet(file, engine="pyarrow", read_dictionary=texts)
+
     if any(level is not None for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     names = [tidy(str(heading)) for heading in frame.columns]
     columns = [Cells.of(column) for _, column in frame.items()]
-    return Table.of(names, columns, f"{name}, row", 1 + np.arange(len(frame)))
+    lines = 1 + np.arange(len(frame))
+    return Table.of(names, columns, f"{name}, row", lines)

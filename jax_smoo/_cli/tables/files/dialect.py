@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from typing import IO
+from typing import IO, NamedTuple
 
 from jax_smoo._cli.tables.files import header
 from jax_smoo._cli.tables.files.header import HEADER_SEARCH, Header, Record
@@ -16,7 +16,7 @@ DELIMITERS = ",;\t|"
 _COMMENT = re.compile(r"^[ \t]*#+[ \t]*(?=\S)", re.MULTILINE)
 
 PIECE = 2**22
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -28,21 +28,14 @@ _MARKS = (
 def as_text(
     file: IO[bytes], name: str, encoding: str | None, notes: list[str]
 ) -> tuple[IO[str], int]:
-    """The file with every line end as `\\n`, and the number of its lines."""
+    """Returns the file as text with every line end as `\\n`, and the number of its lines."""
     file.seek(0)
     start = file.read(4096)
-    encoding = next((known for mark, known in _MARKS if start.startswith(mark)), encoding)
-    if encoding is None and start.count(0) > len(start) / 20:
-        first, second = start[::2].count(0), start[1::2].count(0)
-        encoding = (
-            "utf-16-be" if first > 4 * second else "utf-16-le" if second > 4 * first else None
-        )
-    try:
-        io.TextIOWrapper(io.BytesIO(), encoding or "utf-8")
-    except LookupError:
-        raise ValueError(
-            f"--encoding {encoding} is unknown; try utf-8, cp1252 or utf-16."
-        ) from None
+    encoding = _marked_encoding(start) or encoding
+    if encoding is None:
+        encoding = _unmarked_utf16(start)
+    _check_encoding(encoding)
+
     lines, is_valid = _lines(file, name, encoding or "utf-8")
     if not is_valid and encoding is None:
         if _has_some_utf8(file):
@@ -67,16 +60,49 @@ def as_text(
     return io.TextIOWrapper(file, encoding or "utf-8"), lines
 
 
+def _marked_encoding(start: bytes) -> str | None:
+    """Returns the encoding that a byte order mark names, if the file starts with one."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    return None
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    """Returns the kind of UTF-16 that the zero bytes show, if any: ASCII has one in each pair."""
+    if start.count(0) <= len(start) / 20:
+        return None
+    zeros_first = start[::2].count(0)
+    zeros_second = start[1::2].count(0)
+    if zeros_first > 4 * zeros_second:
+        return "utf-16-be"
+    if zeros_second > 4 * zeros_first:
+        return "utf-16-le"
+    return None
+
+
+def _check_encoding(encoding: str | None) -> None:
+    try:
+        io.TextIOWrapper(io.BytesIO(), encoding or "utf-8")
+    except LookupError:
+        raise ValueError(
+            f"--encoding {encoding} is unknown; try utf-8, cp1252 or utf-16."
+        ) from None
+
+
 def _lines(file: IO[bytes], name: str, encoding: str) -> tuple[int, bool]:
-    """The lines up to the first that cannot be decoded, and whether there is none such."""
+    """Returns the number of lines and True, or the first undecodable line's number and False."""
     file.seek(0)
-    decoder, lines, is_padded = codecs.getincrementaldecoder(encoding)(), 1, False
+    decoder = codecs.getincrementaldecoder(encoding)()
+    lines = 1
+    is_padded = False
     while True:
         piece = file.read(PIECE)
         try:
             text = decoder.decode(piece, final=not piece)
         except UnicodeError as error:
-            return lines + piece.count(b"\n", 0, getattr(error, "start", 0)), False
+            first_bad_byte = getattr(error, "start", 0)
+            return lines + piece.count(b"\n", 0, first_bad_byte), False
         content = text.rstrip("\0\x1a")
         if "\0" in content or (is_padded and content):
             raise ValueError(f"{name} holds binary data, not a text table; save it as CSV.")
@@ -94,53 +120,70 @@ def _has_some_utf8(file: IO[bytes]) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Dialect:
-    """A space stands for any run of spaces and tabs."""
+    """What separates the columns. A space stands for any run of spaces and tabs."""
 
     delimiter: str
 
     def prepared(self, text: str) -> str:
+        """Returns the text in a form that both `csv` and pandas can split."""
         if self.delimiter == " ":
             # R escapes a quotation mark with a backslash.
             return text.replace("\t", " ").replace('\\"', '""')
         return text
 
     def records(self, text: str) -> Iterator[Record]:
-        """Each record of a prepared text that is not blank."""
+        """Yields each record of a prepared text that is not blank."""
         reader = csv.reader(io.StringIO(text), delimiter=self.delimiter, skipinitialspace=True)
         line = 1
         for record in reader:
             fields = [field.strip() for field in record]
             if any(fields):
                 is_padded = self.delimiter == " " and not fields[-1]
-                yield Record(line, reader.line_num, fields[:-1] if is_padded else fields)
+                if is_padded:
+                    fields = fields[:-1]
+                yield Record(line=line, end=reader.line_num, fields=fields)
             line = reader.line_num + 1
 
 
+class _Reading(NamedTuple):
+    """A way to split a file, and the header that it gives."""
+
+    dialect: Dialect
+    header: Header
+
+    def has_all(self, wanted: Sequence[str]) -> bool:
+        return self.header.score.matches == len(wanted)
+
+
 def detect(start: str, name: str, wanted: Sequence[str]) -> tuple[Dialect, Header]:
-    """The way to read the start of a file that gives most of the wanted names."""
+    """Returns the way to read the start of a file that gives most of the wanted names."""
     found = _best(start, wanted)
-    if found and found[1].score[0] < len(wanted) and _COMMENT.search(start):
+    if found and not found.has_all(wanted) and _COMMENT.search(start):
         # NumPy and many instruments write the header as a comment.
         uncommented = _best(_COMMENT.sub("", start), wanted)
-        found = uncommented if uncommented and uncommented[1].score[0] == len(wanted) else found
+        if uncommented and uncommented.has_all(wanted):
+            found = uncommented
+
     if found is None and start.strip(f'{DELIMITERS}\n\0\x1a "'):
         raise ValueError(f"{name} cannot be split into rows; is a quotation mark left open?")
     if found is None:
         raise ValueError(f"{name} is empty; a table needs a header line and rows.")
-    dialect, best = found
-    if len(best.record.fields) == 1:
+    record = found.header.record
+    if len(record.fields) == 1:
         raise ValueError(
             f"{name} has no commas, semicolons, tabs, bars or spaces between its columns (line "
-            f"{best.record.line} is {best.record.fields[0]!r:.60}); save it as CSV."
+            f"{record.line} is {record.fields[0]!r:.60}); save it as CSV."
         )
-    if dialect.delimiter == " " and best.score[0] == len(wanted) and _is_commented(best):
+
+    if found.dialect.delimiter == " " and found.has_all(wanted) and _is_commented(found.header):
         return _best(_COMMENT.sub("", start), wanted) or found
     return found
 
 
 def has_row_names(dialect: Dialect, found: Header) -> bool:
-    """R writes a name before each row, and nothing above it in the header."""
-    longer = [r.fields for r in found.below if len(r.fields) == len(found.record.fields) + 1]
+    """Returns whether each row begins with a name that has no heading, as R writes them."""
+    width = len(found.record.fields)
+    longer = [record.fields for record in found.below if len(record.fields) == width + 1]
     if len(longer) <= 0.8 * len(found.below) or not any(fields[-1] for fields in longer):
         return False
     names = [fields[0] for fields in longer]
@@ -149,36 +192,48 @@ def has_row_names(dialect: Dialect, found: Header) -> bool:
     return is_plausible and len(set(names)) == len(names)
 
 
-def _best(start: str, wanted: Sequence[str]) -> tuple[Dialect, Header] | None:
-    first = start[: 2**18]
-    found = [
-        (dialect, best)
-        for dialect in (Dialect(d) for d in DELIMITERS if d == "," or d in first)
-        if (best := _header(dialect, start, wanted))
-    ]
-    best_so_far = max(found, key=lambda pair: pair[1].score, default=None)
-    if best_so_far and best_so_far[1].score[0] == len(wanted):
-        return best_so_far
-    spaced = _header(Dialect(" "), start, wanted)
-    if spaced is None or best_so_far is None:
-        return best_so_far
+def _best(start: str, wanted: Sequence[str]) -> _Reading | None:
+    """Returns the reading whose header scores highest, with spaces as the last resort."""
+    best = _best_without_spaces(start, wanted)
+    if best and best.has_all(wanted):
+        return best
+    spaced = _reading(Dialect(" "), start, wanted)
+    if spaced is None or best is None:
+        return best
+
     # Titles and labels hold spaces too, so spaces win only where nothing else splits the rows.
-    matches, _, usual, *_ = best_so_far[1].score
-    is_split = usual > len(best_so_far[1].records) / 2
-    if spaced.score[0] == len(wanted) or (not is_split and spaced.score[0] >= matches):
-        return Dialect(" "), spaced
-    return best_so_far
+    score = best.header.score
+    is_split = score.rows_as_wide > len(best.header.records) / 2
+    if spaced.has_all(wanted) or (not is_split and spaced.header.score.matches >= score.matches):
+        return spaced
+    return best
 
 
-def _header(dialect: Dialect, start: str, wanted: Sequence[str]) -> Header | None:
+def _best_without_spaces(start: str, wanted: Sequence[str]) -> _Reading | None:
+    searched = start[: 2**18]
+    readings = [
+        _reading(Dialect(delimiter), start, wanted)
+        for delimiter in DELIMITERS
+        if delimiter == "," or delimiter in searched
+    ]
+    found = [reading for reading in readings if reading]
+    return max(found, key=lambda reading: reading.header.score, default=None)
+
+
+def _reading(dialect: Dialect, start: str, wanted: Sequence[str]) -> _Reading | None:
+    """Looks for the header in one dialect. Returns None if that gives no rows."""
     try:
-        records = list(itertools.islice(dialect.records(dialect.prepared(start)), HEADER_SEARCH))
+        records = dialect.records(dialect.prepared(start))
+        first_records = list(itertools.islice(records, HEADER_SEARCH))
     except csv.Error:
         return None
-    return header.find(records, wanted)
+    found = header.find(first_records, wanted)
+    return _Reading(dialect, found) if found else None
 
 
 def _is_commented(found: Header) -> bool:
-    """Whether a leading `#` marks a comment, and does not head a column of row numbers."""
+    """Returns whether a leading `#` marks a comment, and does not head a column of row numbers."""
     fields = found.record.fields
-    return fields[0] == "#" and all(len(r.fields) == len(fields) - 1 for r in found.below[:3])
+    if fields[0] != "#":
+        return False
+    return all(len(record.fields) == len(fields) - 1 for record in found.below[:3])

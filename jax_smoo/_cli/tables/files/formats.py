@@ -50,6 +50,7 @@ PIECE = 2**22
 
 
 def format_of(file: IO[bytes], name: str) -> Format:
+    """Returns the format that a file's first bytes show, and refuses one that is not read."""
     file.seek(0)
     start = file.read(2**16).removeprefix(b"\xef\xbb\xbf")
     file.seek(0)
@@ -59,9 +60,14 @@ def format_of(file: IO[bytes], name: str) -> Format:
                 f"{name} is {what}, a format that jax-smoo does not read; save the table as CSV, "
                 f".xlsx or Parquet."
             )
-    found = next((kind for kind, pattern in _READ.items() if re.match(pattern, start)), None)
-    if found != "zip":
-        return found or "text"
+    for kind, pattern in _READ.items():
+        if re.match(pattern, start):
+            return _zipped_format(file, name) if kind == "zip" else kind
+    return "text"
+
+
+def _zipped_format(file: IO[bytes], name: str) -> Format:
+    """Tells workbooks, which are zip archives too, from other archives."""
     with reader_errors(name, "an Excel workbook or a zip archive"), zipfile.ZipFile(file) as packed:
         members = set(packed.namelist())
     if "[Content_Types].xml" in members:
@@ -71,7 +77,7 @@ def format_of(file: IO[bytes], name: str) -> Format:
 
 @contextlib.contextmanager
 def reader_errors(name: str, what: str) -> Iterator[None]:
-    """Libraries raise errors of many classes for a damaged file."""
+    """Turns the errors of many classes that libraries raise for a damaged file into one."""
     try:
         yield
     except (TooLargeError, MemoryError):
@@ -85,6 +91,7 @@ def reader_errors(name: str, what: str) -> Iterator[None]:
 
 
 def needs(package: str, name: str, what: str) -> None:
+    """Raises, and says what to install, if the package that reads a file is missing."""
     try:
         __import__(package)
     except ImportError:
@@ -113,7 +120,10 @@ DECOMPRESSORS: dict[Format, Callable[[IO[bytes]], Readable]] = {
 
 @contextlib.contextmanager
 def spooled(stream: Readable, name: str, room: Room) -> Iterator[IO[bytes]]:
-    """A copy that can be read twice. A large one lies on the disk, so a refusal takes no memory."""
+    """Yields a copy of the stream that can be read twice.
+
+    A large one lies on the disk, so that a refusal takes no memory.
+    """
     with tempfile.SpooledTemporaryFile(4 * PIECE) as copy:
         while True:
             with reader_errors(name, "a compressed file"):
@@ -126,23 +136,10 @@ def spooled(stream: Readable, name: str, room: Room) -> Iterator[IO[bytes]]:
 
 
 def members(file: IO[bytes], kind: Format, name: str, pattern: str | None) -> list[ArchivedFile]:
-    """The files that match the pattern, in the order of their names, without hidden ones."""
+    """Returns the files that match the pattern, sorted by name, and without hidden ones."""
     with reader_errors(name, f"a {kind} archive"):
-        if kind == "zip":
-            zipped = zipfile.ZipFile(file)
-            found = [
-                ArchivedFile(entry.filename, entry.file_size, functools.partial(zipped.open, entry))
-                for entry in zipped.infolist()
-                if not entry.is_dir()
-            ]
-        else:
-            tarred = tarfile.TarFile(fileobj=file)
-            found = [
-                ArchivedFile(entry.name, entry.size, functools.partial(tarred.extractfile, entry))
-                for entry in tarred
-                if entry.isfile()
-            ]
-    found = [m for m in found if not PurePosixPath(m.name).name.startswith((".", "~$"))]
+        found = _zipped_files(file) if kind == "zip" else _tarred_files(file)
+    found = [member for member in found if not _is_hidden(member.name)]
     if not found:
         raise ValueError(f"{name} is an empty archive.")
     chosen = [member for member in found if pattern is None or _matches(member.name, pattern)]
@@ -154,6 +151,32 @@ def members(file: IO[bytes], kind: Format, name: str, pattern: str | None) -> li
     return sorted(chosen, key=lambda member: member.name)
 
 
+def _zipped_files(file: IO[bytes]) -> list[ArchivedFile]:
+    zipped = zipfile.ZipFile(file)
+    return [
+        ArchivedFile(entry.filename, entry.file_size, open=functools.partial(zipped.open, entry))
+        for entry in zipped.infolist()
+        if not entry.is_dir()
+    ]
+
+
+def _tarred_files(file: IO[bytes]) -> list[ArchivedFile]:
+    tarred = tarfile.TarFile(fileobj=file)
+    return [
+        ArchivedFile(entry.name, entry.size, open=functools.partial(tarred.extractfile, entry))
+        for entry in tarred
+        if entry.isfile()
+    ]
+
+
+def _is_hidden(name: str) -> bool:
+    return PurePosixPath(name).name.startswith((".", "~$"))
+
+
 def _matches(name: str, pattern: str) -> bool:
+    """Returns whether the pattern fits a member's name, with its folders or without them."""
     spellings = (name, PurePosixPath(name).name)
-    return any(s == pattern or fnmatch.fnmatchcase(s.lower(), pattern.lower()) for s in spellings)
+    return any(
+        spelling == pattern or fnmatch.fnmatchcase(spelling.lower(), pattern.lower())
+        for spelling in spellings
+    )
