@@ -38,23 +38,31 @@ _USE = "name it in --features to use it"
 
 
 def reason_to_leave_out(name: str, present: np.ndarray) -> str | None:
+    """Returns why a column holds dates or IDs, or None if it may hold a quantity.
+
+    `present` has the column's numbers without its gaps, in the order of the rows.
+    """
     if _DATE_NAME.search(name):
         return f"looks like dates written as numbers ({_USE})"
     if has_fractions(present):
         return None
+
     counts_up = len(present) >= 10 and (np.diff(present) == 1).mean() > 0.9
-    has_name = _ID_WORDS.fullmatch(" ".join(words(name)))
-    if not (_ID_NAME.search(name) or has_name or counts_up):
+    has_id_words = _ID_WORDS.fullmatch(" ".join(words(name)))
+    has_id_name = _ID_NAME.search(name)
+    if not (has_id_name or has_id_words or counts_up):
         return None
+
     distinct = len(np.unique(present))
     if name == "NO" and distinct < len(present) / 2 and not counts_up:
         # Nitric oxide.
         return None
     # Two numbers say the same as two labels.
-    is_named = has_name and distinct > 2 and present.min() >= 0
+    is_named = has_id_words and distinct > 2 and present.min() >= 0
     is_row_number = counts_up and present.min() in (0, 1) and distinct == len(present)
-    if not (_ID_NAME.search(name) or is_named or is_row_number):
+    if not (has_id_name or is_named or is_row_number):
         return None
+
     if distinct > min(len(present) / 2, MAX_LABELS):
         return f"looks like an ID or a row number ({_USE})"
     return (
@@ -64,7 +72,7 @@ def reason_to_leave_out(name: str, present: np.ndarray) -> str | None:
 
 
 def suspicion(name: str, present: np.ndarray) -> str | None:
-    """What makes a column look like an ID, where its name does not settle it."""
+    """Returns what makes a column look like an ID, where its name does not settle it."""
     if len(present) < 20 or has_fractions(present) or present.min() < 0:
         return None
     distinct = np.unique(present)
@@ -73,12 +81,16 @@ def suspicion(name: str, present: np.ndarray) -> str | None:
     is_years = distinct[0] >= 1500 and distinct[-1] <= 2200
     if len(distinct) < 8 or is_years or _ORDERED.search(name.lower()):
         return None
+
     steps = np.diff(present)
-    if ((steps == 0) | (steps == 1)).all() and (distinct[0] in (0, 1) or distinct[0] >= 100):
+    counts_up = ((steps == 0) | (steps == 1)).all()
+    if counts_up and (distinct[0] in (0, 1) or distinct[0] >= 100):
         return "counts up through the table"
+
     is_in_blocks = np.count_nonzero(steps) < len(distinct)
+    least_digits = 4 if is_in_blocks else 5
     digits = {len(f"{value:.0f}") for value in distinct[[0, -1]]}
-    is_code = len(digits) == 1 and min(digits) >= (4 if is_in_blocks else 5)
+    is_code = len(digits) == 1 and min(digits) >= least_digits
     if is_code and len(distinct) <= len(present) / 3 and (distinct % 10).any():
         return "repeats a few long numbers"
     return None

@@ -11,17 +11,22 @@ import numpy as np
 
 from jax_smoo._cli.tables.names import quoted
 
-MIN_ROWS, MAX_ROWS = 12, 2_000
+MIN_ROWS = 12
+MAX_ROWS = 2_000
 MAX_TERMS = 8
 # Shares of the variance: what is exact without doubt, and the most that rounding may excuse.
-EXACT, ROUNDED = 1e-6, 5e-3
+EXACT = 1e-6
+ROUNDED = 5e-3
 # What a feature may differ by from a target, and still be a copy of it.
 COPY = 5e-4
 
 
 @dataclasses.dataclass(frozen=True)
 class _Numbers:
-    """Standardised columns, and the variance that rounding has put into each."""
+    """Standardised columns, and the variance that rounding has put into each.
+
+    `values` has shape (rows, columns), and `rounding` has shape (columns,).
+    """
 
     names: Sequence[str]
     values: np.ndarray
@@ -31,20 +36,29 @@ class _Numbers:
     def of(
         cls, columns: Mapping[str, np.ndarray], rows: int, log: bool = False, levels: int = 6
     ) -> "_Numbers":
-        """Two columns with fewer `levels` would agree by design or by chance."""
-        usable = {
-            name: values
-            for name, values in columns.items()
-            if values.dtype.kind == "f"
-            and len(np.unique(values)) >= levels
-            and (not log or values.min() > 0)
-        }
+        """Standardises the quantities among the columns, or the logarithms of the positive ones.
+
+        Columns with fewer distinct values than `levels` are left out, as two of them would agree
+        by design or by chance.
+        """
+
+        def is_usable(values: np.ndarray) -> bool:
+            if values.dtype.kind != "f" or len(np.unique(values)) < levels:
+                return False
+            return not log or values.min() > 0
+
+        usable = {name: values for name, values in columns.items() if is_usable(values)}
         raw = np.array(list(usable.values())).reshape(len(usable), rows).T
-        rounding = np.array([_step(column) for column in raw.T]) ** 2 / 12
+        steps = np.array([_step(column) for column in raw.T])
+        # The error of rounding is uniform over one step.
+        rounding = steps**2 / 12
         if log:
-            rounding, raw = rounding * (np.maximum(raw, 1e-100) ** -2).mean(axis=0), np.log(raw)
+            rounding = rounding * (np.maximum(raw, 1e-100) ** -2).mean(axis=0)
+            raw = np.log(raw)
+
         spread = np.maximum(raw.std(axis=0), 1e-150)
-        return cls(list(usable), (raw - raw.mean(axis=0)) / spread, rounding / spread**2)
+        standardised = (raw - raw.mean(axis=0)) / spread
+        return cls(names=list(usable), values=standardised, rounding=rounding / spread**2)
 
     def only(self, places: Sequence[int] | np.ndarray) -> "_Numbers":
         names = [self.names[place] for place in places]
@@ -59,32 +73,34 @@ def leaks(
 ) -> set[str]:
     """Warns of every leak, and returns the features to leave out. Takes complete rows.
 
-    Labels come as integers, and quantities as floats.
+    Each column has shape (rows,). Labels come as integers, and quantities as floats.
     """
     rows = len(next(iter(targets.values())))
-    x, y = _Numbers.of(features, rows), _Numbers.of(targets, rows)
-    derived = _relations(_Numbers.of(targets, rows, levels=2), x)
+    x = _Numbers.of(features, rows)
+    y = _Numbers.of(targets, rows)
+
+    derived = _relations(known=_Numbers.of(targets, rows, levels=2), sought=x)
     # If all features follow from the targets, it is the targets that were worked out.
     left_out = set(derived) if may_leave_out and len(derived) <= len(features) / 2 else set()
     for name, sources in list(derived.items())[:10]:
-        what = (
-            "It was left out; name it in --features to use it"
-            if name in left_out
-            else "Leave it out of --features, unless it is known before the targets are"
-        )
-        notes.append(
-            f"Warning: {name!r} gives the targets away: it can be worked out from "
-            f"{quoted(sources, 5)}, as a sum, mean, difference or change of units can. {what}."
-        )
+        notes.append(_derived_warning(name, sources, is_left_out=name in left_out))
     if derived.keys() - left_out:
         return left_out
+
     rest = {name: values for name, values in features.items() if name not in derived}
-    x = _Numbers.of(rest, rows) if derived else x
-    log_x, log_y = _Numbers.of(rest, rows, log=True), _Numbers.of(targets, rows, log=True)
-    found = _given_away(x, y) or _given_away(log_x, log_y)
-    for a, b in ((x, log_y), (log_x, y)):
-        found = found or {sources[0]: [name] for name, sources in _relations(b, a).items()}
-    for target, names in (found or _copies(x, y, targets) or _classes(rest, targets)).items():
+    if derived:
+        x = _Numbers.of(rest, rows)
+    log_x = _Numbers.of(rest, rows, log=True)
+    log_y = _Numbers.of(targets, rows, log=True)
+    found = (
+        _given_away(x, y)
+        or _given_away(log_x, log_y)
+        or _made_from_targets(x, log_y)
+        or _made_from_targets(log_x, y)
+        or _copies(x, y, targets)
+        or _classes(rest, targets)
+    )
+    for target, names in found.items():
         notes.append(
             f"Warning: {quoted(names, MAX_TERMS)} can give the target {target!r} away: the one was "
             f"worked out from the other, it seems. List the features that are known before the "
@@ -93,8 +109,19 @@ def leaks(
     return left_out
 
 
+def _derived_warning(name: str, sources: Sequence[str], is_left_out: bool) -> str:
+    if is_left_out:
+        advice = "It was left out; name it in --features to use it"
+    else:
+        advice = "Leave it out of --features, unless it is known before the targets are"
+    return (
+        f"Warning: {name!r} gives the targets away: it can be worked out from "
+        f"{quoted(sources, 5)}, as a sum, mean, difference or change of units can. {advice}."
+    )
+
+
 def _step(values: np.ndarray) -> float:
-    """The unit of the last decimal that is in use."""
+    """Returns the unit of the last decimal that is in use, or 0 if the values look unrounded."""
     for decimals in range(9):
         scaled = values * 10**decimals
         if (np.abs(scaled - np.rint(scaled)) < 1e-6).all():
@@ -103,73 +130,143 @@ def _step(values: np.ndarray) -> float:
 
 
 def _relations(known: _Numbers, sought: _Numbers) -> dict[str, list[str]]:
-    """Each sought column that is a linear function of known ones, with their names."""
+    """Returns each sought column that is a linear function of known ones, with their names."""
     rows, count = known.values.shape
     if not count or not sought.names or rows < 2 * count + 8:
         return {}
-    residuals = sought.values - known.values @ np.linalg.lstsq(known.values, sought.values, 1e-7)[0]
+    weights = _least_squares(known.values, sought.values)
+    residuals = sought.values - known.values @ weights
+    is_close = np.median(residuals**2, axis=0) < 10 * ROUNDED
+
     found = {}
-    for place in np.flatnonzero(np.median(residuals**2, axis=0) < 10 * ROUNDED).tolist():
+    for place in np.flatnonzero(is_close).tolist():
         # A few mistyped rows must not hide a relation.
-        order = np.argsort(np.abs(residuals[:, place]))[: rows - rows // 25]
-        a, b = known.values[order], sought.values[order, place]
-        a, b = a - a.mean(axis=0), b - b.mean()
-        weights = np.linalg.lstsq(a, b, 1e-7)[0]
-        error = ((b - a @ weights) ** 2).sum() / (len(order) - count - 1)
-        terms = np.flatnonzero(np.abs(weights) > max(3 * error**0.5, 1e-4))
-        rounding = sought.rounding[place] + weights[terms] ** 2 @ known.rounding[terms]
-        if terms.size and error < min(max(EXACT * b.var(), 1.2 * rounding), ROUNDED * b.var()):
-            found[sought.names[place]] = list(known.only(terms).names)
+        by_error = np.argsort(np.abs(residuals[:, place]))
+        kept = by_error[: rows - rows // 25]
+        terms = _exact_terms(known, sought, place, kept)
+        if terms:
+            found[sought.names[place]] = terms
     return found
 
 
+def _exact_terms(known: _Numbers, sought: _Numbers, place: int, rows: np.ndarray) -> list[str]:
+    """Returns the known columns that give the sought one at `place`, in the rows of these numbers.
+
+    The list is empty unless they do so exactly, up to rounding.
+    """
+    inputs = known.values[rows]
+    inputs = inputs - inputs.mean(axis=0)
+    output = sought.values[rows, place]
+    output = output - output.mean()
+
+    weights = _least_squares(inputs, output)
+    degrees_of_freedom = len(rows) - len(known.names) - 1
+    error = ((output - inputs @ weights) ** 2).sum() / degrees_of_freedom
+    least_weight = max(3 * error**0.5, 1e-4)
+    terms = np.flatnonzero(np.abs(weights) > least_weight)
+    if not terms.size:
+        return []
+
+    rounding = sought.rounding[place] + weights[terms] ** 2 @ known.rounding[terms]
+    variance = output.var()
+    excused = max(EXACT * variance, 1.2 * rounding)
+    if error < min(excused, ROUNDED * variance):
+        return [known.names[term] for term in terms.tolist()]
+    return []
+
+
+def _least_squares(inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    weights, *_ = np.linalg.lstsq(inputs, outputs, rcond=1e-7)
+    return weights
+
+
 def _given_away(x: _Numbers, y: _Numbers) -> dict[str, list[str]]:
-    """Targets that follow from a few features, alone or with the other targets."""
+    """Returns the targets that follow from a few features, each with those features' names.
+
+    The other targets may have a part in the relation too.
+    """
     if not x.names or not y.names:
         return {}
-    if len(x.names) > (most := min(60, len(x.values) // 3)):
-        x = x.only(np.argsort(-np.abs(x.values.T @ y.values).max(axis=1))[:most])
-    found = _relations(x, y)
-    both = _Numbers(
-        [*y.names, *x.names], np.hstack([y.values, x.values]), np.r_[y.rounding, x.rounding]
-    )
-    for place in () if found else range(len(y.names)):
-        others = both.only([k for k in range(len(both.names)) if k != place])
-        found |= _relations(others, y.only([place]))
-    features = {target: [n for n in names if n in x.names] for target, names in found.items()}
+    most = min(60, len(x.values) // 3)
+    if len(x.names) > most:
+        closeness = np.abs(x.values.T @ y.values).max(axis=1)
+        x = x.only(np.argsort(-closeness)[:most])
+    found = _relations(known=x, sought=y) or _relations_with_other_targets(x, y)
+
     # One relation is found from each of its targets, and is named once.
-    first = {tuple(names): target for target, names in reversed(features.items())}
-    return {target: list(names) for names, target in first.items() if 0 < len(names) <= MAX_TERMS}
+    first_target = {}
+    for target, names in reversed(found.items()):
+        features = tuple(name for name in names if name in x.names)
+        if 0 < len(features) <= MAX_TERMS:
+            first_target[features] = target
+    return {target: list(features) for features, target in first_target.items()}
+
+
+def _relations_with_other_targets(x: _Numbers, y: _Numbers) -> dict[str, list[str]]:
+    """Returns each target that is a linear function of all other columns, with its terms' names."""
+    both = _Numbers(
+        names=[*y.names, *x.names],
+        values=np.hstack([y.values, x.values]),
+        rounding=np.r_[y.rounding, x.rounding],
+    )
+    found: dict[str, list[str]] = {}
+    for place in range(len(y.names)):
+        others = [other for other in range(len(both.names)) if other != place]
+        found |= _relations(known=both.only(others), sought=y.only([place]))
+    return found
+
+
+def _made_from_targets(x: _Numbers, y: _Numbers) -> dict[str, list[str]]:
+    """Returns features that are linear functions of targets, each under the first of those."""
+    relations = _relations(known=y, sought=x)
+    return {sources[0]: [name] for name, sources in relations.items()}
 
 
 def _copies(x: _Numbers, y: _Numbers, targets: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
-    """Features that follow a target, its rank, its share, or the targets' sum or extremes."""
+    """Returns, by target, the features that are all but a copy of one of its `_forms`."""
     raw = np.array(list(targets.values()))
     total = raw.sum(axis=0)
     found: dict[str, tuple[float, str]] = {}
-    for name in y.names:
-        own = targets[name]
-        made = [own, total, raw.max(axis=0), raw.min(axis=0)]
-        if raw.min() >= 0:
-            made.append(own / np.maximum(total, 1e-150))
-        # Whatever grows with time follows the rank of a target that does.
-        if abs(np.sign(np.diff(own)).mean()) < 0.5:
-            made.append(np.searchsorted(np.sort(own), own).astype(float))
-        forms = _Numbers.of({str(k): form for k, form in enumerate(made)}, len(own))
-        closest = ((forms.values.T @ x.values / len(own)) ** 2).max(axis=0)
-        for place in np.flatnonzero(1 - closest < COPY).tolist():
-            if closest[place] > found.get(x.names[place], (0, ""))[0] + 1e-12:
-                found[x.names[place]] = closest[place], name
+    for target in y.names:
+        own = targets[target]
+        forms = _forms(own, raw, total)
+        correlations = forms.values.T @ x.values / len(own)
+        closeness = (correlations**2).max(axis=0)
+        for place in np.flatnonzero(1 - closeness < COPY).tolist():
+            feature = x.names[place]
+            closest_so_far, _ = found.get(feature, (0, ""))
+            if closeness[place] > closest_so_far + 1e-12:
+                found[feature] = closeness[place], target
+
     copies: dict[str, list[str]] = {}
     for feature, (_, target) in found.items():
         copies.setdefault(target, []).append(feature)
     return copies
 
 
+def _forms(own: np.ndarray, raw: np.ndarray, total: np.ndarray) -> _Numbers:
+    """Returns a target, its share and its rank, and the sum and the extremes of all targets.
+
+    `raw` has all targets, in shape (targets, rows). The target `own` and their sum `total` have
+    shape (rows,).
+    """
+    forms = [own, total, raw.max(axis=0), raw.min(axis=0)]
+    if raw.min() >= 0:
+        share = own / np.maximum(total, 1e-150)
+        forms.append(share)
+    # Whatever grows with time follows the rank of a target that does.
+    trend = np.sign(np.diff(own)).mean()
+    if abs(trend) < 0.5:
+        rank = np.searchsorted(np.sort(own), own)
+        forms.append(rank.astype(float))
+    named = {str(place): form for place, form in enumerate(forms)}
+    return _Numbers.of(named, rows=len(own))
+
+
 def _classes(
     features: Mapping[str, np.ndarray], targets: Mapping[str, np.ndarray]
 ) -> dict[str, list[str]]:
-    """Features that cut a target into classes, as "high" and "low" do."""
+    """Returns, by target, the features that cut it into classes, as "high" and "low" do."""
     found: dict[str, list[str]] = {}
     orders = {target: np.argsort(values) for target, values in targets.items()}
     for name, values in features.items():
