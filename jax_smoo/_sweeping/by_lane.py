@@ -19,7 +19,10 @@ ByLane: TypeAlias = Mapping[str, npt.ArrayLike] | None
 def check_by_lane(
     by_lane: ByLane, problem: CheckedProblem, solver: Solver, vectors: int
 ) -> tuple[dict[str, np.ndarray], int]:
-    """The columns, and the number of lanes: a single row of weights serves any number."""
+    """Returns the columns, each of shape (lanes,), and the number of lanes.
+
+    `vectors` counts the rows of frequencies or weights. A single row serves any number of lanes.
+    """
     if by_lane is None:
         return {}, vectors
     if not (isinstance(by_lane, Mapping) or columns_of(by_lane) is not None):
@@ -30,21 +33,27 @@ def check_by_lane(
     names = map(str, columns_of(by_lane) or by_lane)
     columns = {name: np.asarray(by_lane[name]) for name in names}
     known = settings_of(problem, solver)
-    if unknown := [name for name in columns if name not in known]:
+    unknown = [name for name in columns if name not in known]
+    if unknown:
         raise ValueError(
             f"by_lane names {listing(unknown)}, but this solver has only {listing(known)}. A plain "
             f"number as the optimiser is 'step_size'. An Optax optimiser shows its constants once "
             f"it is made as optax.inject_hyperparams(optax.adam)(learning_rate=1e-3)."
         )
-    lanes = max([vectors, *(x.size for x in columns.values())]) if vectors == 1 else vectors
-    return {name: _column(name, x, lanes) for name, x in columns.items()}, lanes
+
+    lanes = vectors
+    if vectors == 1:
+        sizes = [column.size for column in columns.values()]
+        lanes = max([vectors, *sizes])
+    return {name: _column(name, column, lanes) for name, column in columns.items()}, lanes
 
 
 def settings_of(problem: CheckedProblem, solver: Solver) -> list[str]:
-    """The names that can differ by lane."""
+    """Returns the names that can differ by lane."""
     shapes = problem.shapes()
-    part = Setup.of(problem, solver, shapes).whole(shapes).take(shapes)
-    return [*optimizer.names_of(solver.optimizer, part), SEED]
+    whole = Setup.of(problem, solver, shapes).whole(shapes)
+    trained = whole.take(shapes)
+    return [*optimizer.names_of(solver.optimizer, trained), SEED]
 
 
 def _column(name: str, column: np.ndarray, lanes: int) -> np.ndarray:
@@ -55,10 +64,17 @@ def _column(name: str, column: np.ndarray, lanes: int) -> np.ndarray:
         )
     if column.dtype.kind not in "iuf" or not np.isfinite(column).all():
         raise ValueError(f"by_lane[{name!r}] must hold finite numbers, got {column!r:.60}.")
-    if name == SEED and (column % 1 + (column < 0) + (column >= 2**32)).any():
+    if name == SEED and not _are_seeds(column):
         raise ValueError(f"by_lane['seed'] must hold whole numbers from 0, got {column!r:.60}.")
     if name == optimizer.STEP_SIZE and (column < 0).any():
         raise ValueError(
             f"by_lane[{name!r}] holds the step size {column.min()}; pass positive ones."
         )
-    return np.broadcast_to(column, lanes).astype(np.int64 if name == SEED else np.float64)
+    dtype = np.int64 if name == SEED else np.float64
+    return np.broadcast_to(column, lanes).astype(dtype)
+
+
+def _are_seeds(column: np.ndarray) -> bool:
+    has_fraction = column % 1 != 0
+    is_out_of_range = (column < 0) | (column >= 2**32)
+    return not (has_fraction | is_out_of_range).any()

@@ -3,8 +3,9 @@
 Each compiled part takes and returns (what lanes share, a piece of lanes).
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax_smoo._algorithm import loop, stretches
 from jax_smoo._algorithm.lane import first_lane, with_settings
 from jax_smoo._algorithm.parts import Solver, draws_per_iteration
 from jax_smoo._algorithm.state import Lane, Shared
-from jax_smoo._algorithm.stretches import feeding
+from jax_smoo._algorithm.stretches import Feed, feeding
 from jax_smoo._base.shuffling import is_tied_to_batch
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import take, with_keys
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 
 
 class Chunk(NamedTuple):
+    """The results of a chunk's lanes, on the host."""
+
     params: PyTree
     values: np.ndarray
     ok: np.ndarray
@@ -40,7 +43,32 @@ class Chunk(NamedTuple):
     history: History | None
 
 
+@dataclasses.dataclass
+class _Progress:
+    """Where a chunk stands between two stretches."""
+
+    # The lanes' numbers in the job, and their pieces.
+    numbers: range
+    lanes: list[Lane]
+    shared: Shared
+    # The outer iterations that lie behind.
+    done: int = 0
+    # The values for the history, each of shape (lanes, q).
+    records: list[np.ndarray] = dataclasses.field(default_factory=list)
+    stops: StoppingState | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def have_all_stopped(self) -> bool:
+        return self.stops is not None and bool(self.stops.is_done.all())
+
+
 class ChunkRunner:
+    """Runs the chunks of one job. `report` is told of the iterations done, summed over lanes."""
+
     def __init__(
         self,
         job: Job,
@@ -50,29 +78,39 @@ class ChunkRunner:
         checkpoint: "Checkpoint | None",
         report: Callable[[int], object],
     ) -> None:
-        self.job, self.placement, self.checkpoint, self.report = job, placement, checkpoint, report
-        self.first_shared, self.budget = shared, budget
+        self.job = job
+        self.placement = placement
+        self.first_shared = shared
+        self.budget = budget
+        self.checkpoint = checkpoint
+        self.report = report
+
         self.evaluating = placement.for_large_arrays()
         self.solver, self.key = placement.share((job.solver, job.key))
-        self.placed = {id(x): placement.share(x) for x in job.problems}
+        self.placed = {id(problem): placement.share(problem) for problem in job.problems}
         self.problem = self.placed[id(job.problem)]
         self.draws = int(draws_per_iteration(job.problem, job.solver, job.total))
         self.params_like: PyTree = None
         self.snapshots: dict[int, Params] = {}
 
     def run(self, numbers: range, meanwhile: Callable[[], object]) -> Chunk:
-        """`meanwhile` is called before the first step, if there is compiling to be done."""
+        """Returns the results of the lanes with these numbers.
+
+        `meanwhile` is called before the first step, if there is compiling to be done.
+        """
         lanes = self.started(numbers)
         # What is needed after the run compiles on other cores, while Python traces the loop.
         if self.evaluating.prepare(finish, self._ending, lanes):
             meanwhile()
-        return self._finished(len(numbers), *self.trained(numbers, lanes))
+        lanes, records, stops = self.trained(numbers, lanes)
+        return self._finished(len(numbers), lanes, records, stops)
 
     def started(self, numbers: range) -> list[Lane]:
-        """The pieces of these lanes before their first step."""
+        """Returns the pieces of these lanes before their first step."""
         job = self.job
         inputs = (job.start_numbers, job.frequencies, job.starts, job.tuning)
-        pieces = self.placement.scatter(take(inputs, slice(numbers.start, numbers.stop)))
+        in_chunk = slice(numbers.start, numbers.stop)
+        pieces = self.placement.scatter(take(inputs, in_chunk))
         _, lanes = self.placement.call(start, (self.problem, self.solver, self.key), pieces)
         self.params_like = jax.tree.map(_type_alone, lanes[0].params)
         return lanes
@@ -80,57 +118,141 @@ class ChunkRunner:
     def trained(
         self, numbers: range, lanes: list[Lane]
     ) -> tuple[list[Lane], list[np.ndarray], StoppingState | None]:
-        """The pieces after their last step, and what was recorded on the way.
+        """Runs a chunk from its start, or from its checkpoint, to its last step.
 
-        `lanes` is updated in place, so that the caller does not keep the first ones in memory.
+        Args:
+          numbers: the lanes' numbers in the job.
+          lanes: their pieces, as `started` returns them. The list is updated in place, so that
+            the caller does not keep the first ones in memory.
+
+        Returns:
+          The pieces after their last step; the values for the history, each of shape (lanes, q);
+          and, with `tol` or `best_on`, where each lane stopped and what it returns.
         """
-        job, placement, count = self.job, self.placement, len(numbers)
-        done, shared, first = 0, self.first_shared, self._watched(lanes, numbers)
-        records = [self._values(job.recorded, lanes, count)] if job.every else []
-        stops, checkpoint = self._looked_at(None, 0, lanes, numbers), self.checkpoint
-        if checkpoint and (saved := checkpoint.restore(numbers, lanes[0], shared, stops)):
-            done, restored, shared, records, stops = saved
-            lanes[:] = placement.scatter(restored)
-            self.report(done * count)
+        job = self.job
+        progress = _Progress(numbers, lanes, self.first_shared)
+        first_params = self._watched_params(progress)
+        self._record_if_due(progress)
+        self._judge_if_due(progress)
+        self._resume_if_saved(progress)
+        progress.shared = self.placement.share(progress.shared)
 
-        # The compiled loop runs in stretches, which end wherever the host has something to do.
-        shared, end = placement.share(shared), done if _is_over(stops) else job.iterations
-        halfway = -(-job.iterations // 2) if job.watched else 0
-        periods = job.every, checkpoint.every if checkpoint else 0, halfway
-        looks, is_timed = job.stopping.looks if job.stopping else (), not placement.is_distributed
-        with feeding(job.problem, self.draws, range(done, end), placement.share) as feed:
-            intervals = [n for n in periods if n] + feed.intervals
-            for stretch in stretches.stretches(done, end, intervals, is_timed, looks):
-                problem, shared = feed.ready(self.problem, shared, stretch)
-                common = (problem, self.solver, shared, np.int32(len(stretch)))
-                shared, lanes[:] = placement.call(advance_piece, common, lanes)
-                done, is_last = stretch.stop, stretch.stop == job.iterations
-                if done == halfway:
-                    now = self._watched(lanes, numbers)
-                    self.snapshots |= jax.tree.map(lambda *x: np.stack(x), first, now)
-                if job.every and (is_last or done % job.every == 0):
-                    records.append(self._values(job.recorded, lanes, count))
-                stops = self._looked_at(stops, done, lanes, numbers)
-                if checkpoint and (is_last or _is_over(stops) or done % checkpoint.every == 0):
-                    gathered = placement.gather(lanes, count)
-                    checkpoint.save(numbers, done, gathered, shared, records, stops)
-                self.report(len(stretch) * count)
-                if _is_over(stops):
+        end = progress.done if progress.have_all_stopped else job.iterations
+        remaining = range(progress.done, end)
+        with feeding(job.problem, self.draws, remaining, self.placement.share) as feed:
+            for stretch in self._stretches(remaining, feed):
+                self._advance(progress, stretch, feed)
+                self._snapshot_if_halfway(progress, first_params)
+                self._record_if_due(progress)
+                self._judge_if_due(progress)
+                self._save_if_due(progress)
+                self.report(len(stretch) * progress.count)
+                if progress.have_all_stopped:
                     break
-        self.report((job.iterations - done) * count)
-        return lanes, records, stops
+
+        skipped = job.iterations - progress.done
+        self.report(skipped * progress.count)
+        return lanes, progress.records, progress.stops
+
+    def _stretches(self, remaining: range, feed: Feed) -> Iterator[range]:
+        """Cuts the remaining iterations wherever the host has something to do."""
+        job = self.job
+        save_every = self.checkpoint.every if self.checkpoint else 0
+        periods = [period for period in (job.every, save_every, self._halfway) if period]
+        return stretches.stretches(
+            remaining.start,
+            remaining.stop,
+            intervals=periods + feed.intervals,
+            timed=not self.placement.is_distributed,
+            stops=job.stopping.looks if job.stopping else (),
+        )
+
+    def _advance(self, progress: _Progress, stretch: range, feed: Feed) -> None:
+        """Runs the compiled loop over one stretch, on every piece."""
+        problem, progress.shared = feed.ready(self.problem, progress.shared, stretch)
+        common = (problem, self.solver, progress.shared, np.int32(len(stretch)))
+        progress.shared, pieces = self.placement.call(advance_piece, common, progress.lanes)
+        progress.lanes[:] = pieces
+        progress.done = stretch.stop
+
+    def _snapshot_if_halfway(self, progress: _Progress, first_params: dict[int, Params]) -> None:
+        """Keeps the watched lanes' parameters at the start and now, for the convergence check."""
+        if progress.done == self._halfway:
+            params = self._watched_params(progress)
+            self.snapshots |= jax.tree.map(lambda *pair: np.stack(pair), first_params, params)
+
+    def _record_if_due(self, progress: _Progress) -> None:
+        job = self.job
+        if not job.every:
+            return
+        is_last = progress.done == job.iterations
+        if is_last or progress.done % job.every == 0:
+            values = self._values(job.recorded, progress.lanes, progress.count)
+            progress.records.append(values)
+
+    def _judge_if_due(self, progress: _Progress) -> None:
+        """Scores the lanes for `best_on`, and tests them for `tol`."""
+        job = self.job
+        stopping = job.stopping
+        if stopping is None or progress.done not in stopping.looks:
+            return
+        weights = self._weights(progress.numbers)
+        params = self.placement.gather([piece.output() for piece in progress.lanes], progress.count)
+        stops = progress.stops or stopping.init(params, weights)
+
+        if progress.done in stopping.scores:
+            losses = self._losses(job.validation, progress)
+            with np.errstate(all="ignore"):
+                stops = stopping.scored(stops, progress.done, params, losses, weights)
+        if progress.done in stopping.tests:
+            losses = self._losses(job.problem, progress)
+            with np.errstate(all="ignore"):
+                stops = stopping.tested(stops, progress.done, params, losses, weights)
+        progress.stops = stops
+
+    def _save_if_due(self, progress: _Progress) -> None:
+        if not self.checkpoint:
+            return
+        is_last = progress.done == self.job.iterations or progress.have_all_stopped
+        if is_last or progress.done % self.checkpoint.every == 0:
+            gathered = self.placement.gather(progress.lanes, progress.count)
+            self.checkpoint.save(
+                progress.numbers,
+                progress.done,
+                gathered,
+                progress.shared,
+                progress.records,
+                progress.stops,
+            )
+
+    def _resume_if_saved(self, progress: _Progress) -> None:
+        if not self.checkpoint:
+            return
+        saved = self.checkpoint.restore(
+            progress.numbers, progress.lanes[0], progress.shared, progress.stops
+        )
+        if saved is None:
+            return
+        progress.done, restored, progress.shared, progress.records, progress.stops = saved
+        progress.lanes[:] = self.placement.scatter(restored)
+        self.report(progress.done * progress.count)
 
     def _finished(
         self, count: int, lanes: list[Lane], records: list[np.ndarray], stops: StoppingState | None
     ) -> Chunk:
-        job, placement = self.job, self.placement
+        """Returns the results of `count` lanes, from what `trained` returned for them."""
+        job = self.job
         if stops is not None:
-            kept = placement.scatter(with_keys(stops.params, self.params_like))
-            lanes = [x._replace(params=p, kept=None) for x, p in zip(lanes, kept, strict=True)]
+            kept = self.placement.scatter(with_keys(stops.params, self.params_like))
+            lanes = [
+                piece._replace(params=params, kept=None)
+                for piece, params in zip(lanes, kept, strict=True)
+            ]
         _, found = self.evaluating.call(finish, self._ending, lanes)
-        params, values, ok = placement.gather(found, count)
+        params, values, ok = self.placement.gather(found, count)
         if job.problem.stream is not None:
             values = self._values(job.problem, lanes, count)
+
         history = self._history(lanes, np.stack(records, axis=1), stops) if records else None
         iterations = None if stops is None else np.asarray(stops.iterations)
         return Chunk(params, values, ok, iterations, history)
@@ -138,58 +260,65 @@ class ChunkRunner:
     def _history(
         self, lanes: list[Lane], records: np.ndarray, stops: StoppingState | None
     ) -> History:
-        """A lane that has stopped shows the values of what it returns."""
+        """Returns the history for `records` of shape (lanes, records, q).
+
+        A lane that has stopped shows, from there on, the values of what it returns.
+        """
         job = self.job
         assert job.every is not None
         if stops is None or not stops.is_done.any():
             return History(lifecycle.record_points(job.iterations, job.every), records)
+
         ends = np.where(stops.is_done, stops.stopped, job.iterations + 1)
         points = lifecycle.record_points(min(job.iterations, ends.max()), job.every)
-        records = records[:, np.minimum(np.arange(len(points)), records.shape[1] - 1)]
-        last = self._values(job.recorded, lanes, len(records))[:, None]
-        return History(points, np.where((points >= ends[:, None])[..., None], last, records))
+        columns = np.minimum(np.arange(len(points)), records.shape[1] - 1)
+        records = records[:, columns]
+        returned = self._values(job.recorded, lanes, len(records))
+        has_stopped = points >= ends[:, None]
+        return History(points, np.where(has_stopped[..., None], returned[:, None], records))
 
-    def _looked_at(
-        self, stops: StoppingState | None, at: int, lanes: list[Lane], numbers: range
-    ) -> StoppingState | None:
-        job, count = self.job, len(numbers)
-        if (stopping := job.stopping) is None or at not in stopping.looks:
-            return stops
-        factors = 1 if self.first_shared.factors is None else np.asarray(self.first_shared.factors)
-        weights = job.frequencies[numbers.start : numbers.stop].astype(float) * factors
-        params = self.placement.gather([piece.output() for piece in lanes], count)
-        stops = stops or stopping.init(params, weights)
-        for problem, due, judged in (
-            (job.validation, stopping.scores, stopping.scored),
-            (job.problem, stopping.tests, stopping.tested),
-        ):
-            if at in due:
-                values = self._values(problem, lanes, count)
-                losses = np.where(job.problem.maximize, -values, values)
-                with np.errstate(all="ignore"):
-                    stops = judged(stops, at, params, losses, weights)
-        return stops
-
-    def _watched(self, lanes: list[Lane], numbers: range) -> dict[int, Params]:
-        if not (wanted := [number for number in self.job.watched if number in numbers]):
+    def _watched_params(self, progress: _Progress) -> dict[int, Params]:
+        """Returns copies of the parameters of this chunk's watched lanes, by their numbers."""
+        numbers = progress.numbers
+        watched = [number for number in self.job.watched if number in numbers]
+        if not watched:
             return {}
-        params = self.placement.gather([piece.params for piece in lanes], len(numbers))
-        return {
-            number: jax.tree.map(lambda x, i=number - numbers.start: x[i].copy(), params)
-            for number in wanted
-        }
+        params = self.placement.gather([piece.params for piece in progress.lanes], progress.count)
+
+        def copy_of(lane: int) -> Params:
+            return jax.tree.map(lambda x: x[lane].copy(), params)
+
+        return {number: copy_of(number - numbers.start) for number in watched}
+
+    def _weights(self, numbers: range) -> np.ndarray:
+        """Returns these lanes' weights on the unscaled losses, of shape (lanes, q)."""
+        factors = 1 if self.first_shared.factors is None else np.asarray(self.first_shared.factors)
+        frequencies = self.job.frequencies[numbers.start : numbers.stop]
+        return frequencies.astype(float) * factors
+
+    def _losses(self, problem: CheckedProblem | None, progress: _Progress) -> np.ndarray:
+        values = self._values(problem, progress.lanes, progress.count)
+        return np.where(self.job.problem.maximize, -values, values)
 
     def _values(self, problem: CheckedProblem | None, lanes: list[Lane], count: int) -> np.ndarray:
+        """Returns the lanes' values on all rows of `problem`, of shape (count, q)."""
+
         def measure(part: CheckedProblem) -> np.ndarray:
             placed = self.placed[id(part)] if part is problem else self.placement.share(part)
-            found = self.evaluating.call(record, (placed, self._at_once(part)), lanes)[1]
+            _, found = self.evaluating.call(record, (placed, self._at_once(part)), lanes)
             return self.placement.gather(found, count)
 
         assert problem is not None
         return np.asarray(on_all_rows(problem, measure))
 
+    @property
+    def _halfway(self) -> int:
+        """The iteration of the snapshots, or 0 if no lane is watched."""
+        return -(-self.job.iterations // 2) if self.job.watched else 0
+
     @functools.cached_property
     def _ending(self) -> PyTree:
+        """What all pieces share in `finish`."""
         return self.problem, self.solver, self._at_once(self.job.problem)
 
     def _at_once(self, problem: CheckedProblem) -> Static[int]:
@@ -200,11 +329,8 @@ def _type_alone(leaf: jax.Array) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
-def _is_over(stops: StoppingState | None) -> bool:
-    return stops is not None and bool(stops.is_done.all())
-
-
 def start(common: tuple[CheckedProblem, Solver, jax.Array], inputs: PyTree) -> tuple[None, Lane]:
+    """Returns a piece before its first step. `inputs` are what differs by lane in the `Job`."""
     problem, solver, key = common
 
     def start_lane(given: tuple[jax.Array, jax.Array, Params, dict[str, jax.Array]]) -> Lane:
@@ -213,12 +339,14 @@ def start(common: tuple[CheckedProblem, Solver, jax.Array], inputs: PyTree) -> t
         lane = first_lane(problem, solver, params, frequencies)
         return with_settings(solver.optimizer, lane, tuning)
 
-    return None, over_lanes(start_lane, inputs, 1 if is_tied_to_batch(key) else len(inputs[0]))
+    at_once = 1 if is_tied_to_batch(key) else len(inputs[0])
+    return None, over_lanes(start_lane, inputs, at_once)
 
 
 def advance_piece(
     common: tuple[CheckedProblem, Solver, Shared, Count], lanes: Lane
 ) -> tuple[Shared, Lane]:
+    """Runs a piece for some outer iterations. A single lane runs without its lane axis."""
     problem, solver, shared, iterations = common
     if len(lanes.counts) > 1:
         lanes, shared = loop.advance(problem, solver, lanes, shared, iterations)

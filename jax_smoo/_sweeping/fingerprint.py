@@ -31,17 +31,35 @@ HALF_TOLERANCE = {"float16": 2e-3, "bfloat16": 2e-2}
 
 
 def fingerprint(job: Job) -> dict[str, object]:
-    problem, method, size = _repeatable(job.problem), job.solver.method, job.solver.optimizer.size
+    """Returns the job's platform, its settings, and what its functions give on the probes."""
+    problem = _repeatable(job.problem)
+    settings = _settings(job, problem)
+
+    period = plain(job.solver.method.cycle_length(job.total))
+    # An accelerator's own rounding of products differs by more than the tolerance between runs.
+    with jax.default_matmul_precision("highest"):
+        data = _repeatable(job.problem, has_ones=True).data
+        found = _probe(problem, data, job.solver, job.key, job.iterations, period)
+    return {
+        "platform": default_platform(),
+        "settings": settings,
+        "probes": {name: np.asarray(x, np.float64).ravel().tolist() for name, x in found.items()},
+    }
+
+
+def _settings(job: Job, problem: CheckedProblem) -> dict[str, object]:
+    """Returns all that must match exactly, with arrays as digests. `problem` is repeatable."""
+    step_size = job.solver.optimizer.size
     shapes = problem.shapes()
+    groups = Setup.of(problem, job.solver, shapes).partition.groups
+    history_data = _repeatable(job.recorded).data if job.every and job.recorded else None
     settings = {
         # What a checkpoint holds for a method that has no such choice.
         "objective_order": "contiguous",
         "steps": None,
-        **method.settings(),
-        "step size": None if size is None else float(size),
-        "blocks": [
-            [list(g.leaves), g.axis] for g in Setup.of(problem, job.solver, shapes).partition.groups
-        ],
+        **job.solver.method.settings(),
+        "step size": None if step_size is None else float(step_size),
+        "blocks": [[list(group.leaves), group.axis] for group in groups],
         "parameters": [[list(x.shape), str(x.dtype)] for x in jax.tree.leaves(shapes)],
         "init": digest(problem.init),
         "bounds": digest(problem.bounds),
@@ -52,9 +70,7 @@ def fingerprint(job: Job) -> dict[str, object]:
         "iterations": job.iterations,
         "scale": "auto" if isinstance(job.factors, Static) else digest(job.factors),
         "history": job.every,
-        "history_data": digest(
-            _repeatable(job.recorded).data if job.every and job.recorded else None
-        ),
+        "history_data": digest(history_data),
     }
     if job.solver.frequencies is not None:
         settings["frequencies beside weights"] = job.solver.frequencies.tolist()
@@ -66,61 +82,78 @@ def fingerprint(job: Job) -> dict[str, object]:
         settings["tol"] = job.stopping.tol
         settings["best_on"] = job.validation and digest(_repeatable(job.validation).data)
     settings |= {f"by_lane[{name!r}]": digest(column) for name, column in job.by_lane.items()}
-    period = plain(method.cycle_length(job.total))
-    # An accelerator's own rounding of products differs by more than the tolerance between runs.
-    with jax.default_matmul_precision("highest"):
-        data = _repeatable(job.problem, has_ones=True).data
-        probes = _probe(problem, data, job.solver, job.key, job.iterations, period)
-    return {
-        "platform": default_platform(),
-        "settings": settings,
-        "probes": {name: np.asarray(x, np.float64).ravel().tolist() for name, x in probes.items()},
-    }
+    return settings
 
 
 def _repeatable(problem: CheckedProblem, has_ones: bool = False) -> CheckedProblem:
-    """A loader may shuffle, so a stream is known only by the layout of its batches."""
+    """Returns the problem with a made-up batch in place of its stream, if it has one.
+
+    A loader may shuffle, so a stream is known only by the layout of its batches.
+    """
     if problem.stream is None:
         return problem
 
     def made_up(like: jax.Array) -> np.ndarray:
         numbers = (np.arange(like.size) % 7 + 1) / 8
         # Integers that are all 0, as the stored probes of values have them, can mask out a loss.
-        numbers = numbers.round() if has_ones and like.dtype.kind in "iu" else numbers
+        if has_ones and like.dtype.kind in "iu":
+            numbers = numbers.round()
         return numbers.reshape(like.shape).astype(like.dtype)
 
     return dataclasses.replace(problem, data=jax.tree.map(made_up, problem.data), stream=None)
 
 
 def differences(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    found = []
+    """Returns the settings in which two fingerprints differ or, if there are none, the probes."""
+    return _changed_settings(saved, now) or _changed_probes(saved, now)
+
+
+def _changed_settings(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    changed = []
     for name in now["settings"] | saved["settings"]:
-        if (old := saved["settings"].get(name)) != (new := now["settings"].get(name)):
+        old = saved["settings"].get(name)
+        new = now["settings"].get(name)
+        if old != new:
             is_short = len(f"{old}{new}") < 60
-            found.append(f"{name} (was {old!r}, is {new!r})" if is_short else name)
-    if found:
-        return found
+            changed.append(f"{name} (was {old!r}, is {new!r})" if is_short else name)
+    return changed
+
+
+def _changed_probes(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """Returns the names of the probes that differ. The gradients are named only if no other is."""
     # Up to d219ccc a checkpoint did not say where it was written.
     is_moved = saved.get("platform", "cpu") != now["platform"]
     least = TOLERANCE_ELSEWHERE if is_moved else PROBE_TOLERANCE
-    tolerance = max(HALF_TOLERANCE.get(d, least) for _, d in now["settings"]["parameters"])
+    dtypes = [dtype for _, dtype in now["settings"]["parameters"]]
+    tolerance = max(HALF_TOLERANCE.get(dtype, least) for dtype in dtypes)
 
     def is_same(name: str, old: list[float], new: list[float]) -> bool:
-        # A gradient's entries cancel, and some are nothing but rounding.
-        rtol, atol = (tolerance**0.5, tolerance) if name == "gradients" else (tolerance, 0)
-        return len(old) == len(new) and np.allclose(old, new, rtol, atol, equal_nan=True)
+        if len(old) != len(new):
+            return False
+        if name == "gradients":
+            # A gradient's entries cancel, and some are nothing but rounding.
+            return np.allclose(old, new, rtol=tolerance**0.5, atol=tolerance, equal_nan=True)
+        return np.allclose(old, new, rtol=tolerance, atol=0, equal_nan=True)
 
     # A checkpoint is held only to the probes that it has.
-    found = [x for x, old in saved["probes"].items() if not is_same(x, old, now["probes"][x])]
-    return [x for x in found if x != "gradients"] or found
+    changed = [
+        name for name, old in saved["probes"].items() if not is_same(name, old, now["probes"][name])
+    ]
+    beside_gradients = [name for name in changed if name != "gradients"]
+    return beside_gradients or changed
 
 
 @compiled
 def _probe(
-    problem: CheckedProblem, for_gradients: Data, solver: Solver, key: jax.Array,
-    iterations: Count, period: Count,
-) -> dict[str, jax.Array]:  # fmt: skip
-    start, method = problem.start(key, 0), solver.method
+    problem: CheckedProblem,
+    for_gradients: Data,
+    solver: Solver,
+    key: jax.Array,
+    iterations: Count,
+    period: Count,
+) -> dict[str, jax.Array]:
+    """Returns a few numbers for each of the user's functions, at and around lane 0's start."""
+    start = problem.start(key, 0)
     setup = Setup.of(problem, solver, start)
     whole = setup.whole(start)
 
@@ -132,16 +165,18 @@ def _probe(
         leaves = jax.tree.leaves(whole.take(params))
         return jnp.stack([jnp.abs(x).astype(np.float32).mean() for x in leaves])
 
-    projection, proximal = method.projection, method.proximal
+    projection = solver.method.projection
+    proximal = solver.method.proximal
     size = jnp.asarray(0.1)
     far = [moved(distance) for distance in (0.1, 10.0, 1e4)]
-    projected = (
-        [setup.problem.apply(projection.value, x, "projection") for x in far] if projection else []
-    )
-    shrunk = (
-        [setup.problem.apply(proximal.value, x, "proximal", size) for x in far] if proximal else []
-    )
+    projected = []
+    if projection:
+        projected = [setup.problem.apply(projection.value, x, "projection") for x in far]
+    shrunk = []
+    if proximal:
+        shrunk = [setup.problem.apply(proximal.value, x, "proximal", size) for x in far]
     inside = problem.clip(projected[0] if projected else far[0])
+
     return {
         "init": summary(start),
         "objectives": jnp.stack([problem.training_losses(start), problem.training_losses(inside)]),
@@ -153,23 +188,28 @@ def _probe(
 
 
 def _probe_gradients(problem: CheckedProblem, data: Data, block: Block) -> jax.Array:
-    """Equal values can come with other gradients, through `stop_gradient` or a custom rule."""
+    """Returns a row for each objective, which sums up its gradient by leaf and by sign.
+
+    Equal values can come with other gradients, through `stop_gradient` or a custom rule.
+    """
     sample = dataclasses.replace(problem, data=data).first_sample()
 
     def summary(k: jax.Array) -> jax.Array:
         gradient = as_real(problem.objectives.gradient(block, sample, k, 1))
-        sums = jnp.stack([
-            (jnp.maximum(sign * x.astype(np.float32), 0) * (2 + wave(x))).sum()
-            for x in jax.tree.leaves(gradient)
-            for sign in (1, -1)
-        ])  # fmt: skip
+        by_leaf_and_sign = []
+        for leaf in jax.tree.leaves(gradient):
+            for sign in (1, -1):
+                one_sided = jnp.maximum(sign * leaf.astype(np.float32), 0)
+                weighted = one_sided * (2 + wave(leaf))
+                by_leaf_and_sign.append(weighted.sum())
+        sums = jnp.stack(by_leaf_and_sign)
         return jnp.append(sums / sums.max(), jnp.log(sums.max()))
 
     return lax.map(summary, jnp.arange(problem.objectives.count, dtype=np.int32))
 
 
 def _probe_optimizer(solver: Solver, part: PyTree, iterations: Count, period: Count) -> jax.Array:
-    """On a miniature of the parameters, unless the optimiser insists on their own shapes."""
+    """Returns `_distances` on a miniature of `part`, or on its shapes if the optimiser insists."""
     small = jax.tree.map(lambda x: jnp.ones([min(n, 2) for n in x.shape], np.float32), part)
     try:
         return _distances(solver, small, iterations, period)
@@ -179,8 +219,12 @@ def _probe_optimizer(solver: Solver, part: PyTree, iterations: Count, period: Co
 
 
 def _distances(solver: Solver, small: PyTree, iterations: Count, period: Count) -> jax.Array:
-    """How far these parameters move in a whole run, on made-up gradients."""
-    group = Group(0, 1, tuple(range(len(jax.tree.leaves(small)))), None)
+    """Returns how far these parameters move in a whole run, on made-up gradients.
+
+    The gradients come in seven sizes, in turn, and the result has the shape (7, leaves).
+    """
+    leaves = tuple(range(len(jax.tree.leaves(small))))
+    group = Group(first=0, size=1, leaves=leaves, axis=None)
 
     def step(i: jax.Array, carry: tuple[OptState, jax.Array]) -> tuple[OptState, jax.Array]:
         state, moved = carry
@@ -190,12 +234,20 @@ def _distances(solver: Solver, small: PyTree, iterations: Count, period: Count) 
             return factor * optax.tree.sum(jax.tree.map(jnp.square, params))
 
         gradient = jax.grad(value)(small)
+        iteration = (i // period).astype(np.int32)
         change, state = solver.optimizer.update(
-            Block(group, 0, small), gradient, state, (i // period).astype(np.int32),
-            value=value(small), grad=gradient, value_fn=value,
-        )  # fmt: skip
+            Block(group, 0, small),
+            gradient,
+            state,
+            iteration,
+            value=value(small),
+            grad=gradient,
+            value_fn=value,
+        )
         sizes = jnp.stack([jnp.abs(x).sum() for x in jax.tree.leaves(change)])
         return state, moved.at[i % 7].add(sizes)
 
-    first = solver.optimizer.init(group, small), jnp.zeros((7, len(group.leaves)), np.float32)
-    return lax.fori_loop(0, iterations * period, step, first)[1]
+    state = solver.optimizer.init(group, small)
+    moved = jnp.zeros((7, len(leaves)), np.float32)
+    _, moved = lax.fori_loop(0, iterations * period, step, (state, moved))
+    return moved

@@ -23,43 +23,60 @@ Run: TypeAlias = Callable[[Job, RunOptions], tuple[Front, RunRecord]]
 
 
 def in_groups(run: Run, job: Job, options: RunOptions) -> tuple[Front, RunRecord]:
-    """The lanes in their order, and the first group's record."""
+    """Runs each group, and returns all lanes in the job's order with the first group's record."""
     if SEED not in job.by_lane and not job.has_several_scales:
         return run(job, options)
-    groups, fronts, records = _groups(job), list[Front](), list[RunRecord]()
+
+    groups = _groups(job)
+    fronts: list[Front] = []
+    records: list[RunRecord] = []
     for name, lanes in groups.items():
         folder = options.checkpoint and f"{os.fspath(options.checkpoint)}/{name}"
-        front, record = run(of_lanes(job, lanes), dataclasses.replace(options, checkpoint=folder))
+        group_job = of_lanes(job, lanes)
+        group_options = dataclasses.replace(options, checkpoint=folder)
+        front, record = run(group_job, group_options)
         if isinstance(job.factors, Static):
             # One scale for all, or equal rows would mean different trade-offs.
             job = dataclasses.replace(job, factors=np.asarray(record.shared.factors, np.float64))
         fronts.append(front)
         records.append(record)
+
     if job.every is not None:
         histories = of_one_length([front.history for front in fronts if front.history])
-        fronts = [dataclasses.replace(f, history=h) for f, h in zip(fronts, histories, strict=True)]
-    return Front.concatenate(fronts)[np.argsort(np.concatenate([*groups.values()]))], records[0]
+        fronts = [
+            dataclasses.replace(front, history=history)
+            for front, history in zip(fronts, histories, strict=True)
+        ]
+    as_run = np.concatenate(list(groups.values()))
+    return Front.concatenate(fronts)[np.argsort(as_run)], records[0]
 
 
 def _groups(job: Job) -> dict[str, np.ndarray]:
-    """Their lanes, by the name of their checkpoint's folder."""
+    """Returns the numbers of each group's lanes, by the name of its checkpoint's folder."""
     parts = []
     if SEED in job.by_lane:
         parts.append([f"seed-{seed:.0f}" for seed in job.by_lane[SEED]])
     if job.has_several_scales:
-        numbers = np.unique(np.asarray(job.factors), axis=0, return_inverse=True)[1]
+        _, numbers = np.unique(np.asarray(job.factors), axis=0, return_inverse=True)
         parts.append([f"scale-{number}" for number in numbers.ravel()])
     names = np.array(["-".join(words) for words in zip(*parts, strict=True)])
-    return {name: np.flatnonzero(names == name) for name in dict.fromkeys(names.tolist())}
+    distinct = dict.fromkeys(names.tolist())
+    return {name: np.flatnonzero(names == name) for name in distinct}
 
 
 def of_lanes(job: Job, lanes: np.ndarray) -> Job:
-    """The job of some lanes of one group."""
-    fields = "frequencies", "weights", "starts", "by_lane"
-    job = dataclasses.replace(job, **{name: take(getattr(job, name), lanes) for name in fields})
+    """Returns the job of some lanes of one group."""
+    job = dataclasses.replace(
+        job,
+        frequencies=take(job.frequencies, lanes),
+        weights=take(job.weights, lanes),
+        starts=take(job.starts, lanes),
+        by_lane=take(job.by_lane, lanes),
+    )
     if job.has_several_scales:
         job = dataclasses.replace(job, factors=np.asarray(job.factors)[lanes[0]])
-    key, starts = job.key, job.starts
+    key = job.key
+    starts = job.starts
     if SEED in job.by_lane:
         key, starts = seeded(job.problem, key, starts, job.by_lane[SEED][0])
     return dataclasses.replace(job, starts=starts, key=key, watched=())
@@ -68,11 +85,15 @@ def of_lanes(job: Job, lanes: np.ndarray) -> Job:
 def seeded(
     problem: CheckedProblem, key: jax.Array, starts: Params, seed: Array
 ) -> tuple[jax.Array, Params]:
-    """The key and the starts of lanes with this seed, which is NaN for those without one."""
+    """Returns the key and the starts of lanes with this seed, which is NaN if they have none."""
     if is_traced(seed):
-        key = jnp.where(jnp.isnan(seed), key, jax.random.fold_in(key, seed.astype(np.uint32)))
+        has_no_seed = jnp.isnan(seed)
+        folded = jax.random.fold_in(key, seed.astype(np.uint32))
+        key = jnp.where(has_no_seed, key, folded)
     elif np.isnan(seed):
         return key, starts
     else:
         key = jax.random.fold_in(key, np.uint32(seed))
-    return key, None if starts is None else problem.model.reseeded(starts, seed_of(key))
+    if starts is not None:
+        starts = problem.model.reseeded(starts, seed_of(key))
+    return key, starts

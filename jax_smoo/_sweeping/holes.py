@@ -1,5 +1,7 @@
 """Finding the holes in a front, and the frequencies that are likely to fill them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -12,74 +14,160 @@ SHARES = np.array([4, 3, 5, 2, 6]) / 8
 EMPTY_WEIGHT = 6
 # The weight that every objective has in the choice of a start, so that none is left untrained.
 SLACK = 0.05
+# Frequencies that are this close count as the same.
+SAME_FREQUENCIES = 1e-6
+
+
+class _Candidates(NamedTuple):
+    """Places for new lanes: every pair of neighbours at the first of `SHARES`, then at the next."""
+
+    # Their frequencies, and the scaled losses that they are expected to reach; (candidates, q).
+    rows: np.ndarray
+    guesses: np.ndarray
+    # From the guess to the nearer lane of its pair; (candidates,).
+    distance: np.ndarray
+    # From the guess to the nearest non-dominated value of each objective; (candidates, q).
+    empty: np.ndarray
+    # Whether either lane of its pair is non-dominated; (candidates,).
+    matters: np.ndarray
 
 
 def largest(front: Front, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies for at most `most` new lanes, and the lane that each starts from."""
-    rows, good = front.frequencies.astype(np.float64), np.flatnonzero(front.ok)
-    good = good[np.unique(rows[good], axis=0, return_index=True)[1]]
-    tree = KDTree(rows[good])
-    a, b = good[_neighbours(tree)]
-    shares = SHARES[:, None, None]
-    candidates = ((1 - shares) * rows[a] + shares * rows[b]).reshape(-1, rows.shape[1])
+    """Returns frequencies for at most `most` new lanes, and the lane that each starts from.
 
-    losses, is_best = front._losses(), front.nondominated
-    levels, first, second = _scaled_values(front.frequencies, losses, is_best, a, b)
-    guesses = ((1 - shares) * first + shares * second).reshape(candidates.shape)
-    away = np.outer(np.minimum(SHARES, 1 - SHARES), np.linalg.norm(second - first, axis=1)).ravel()
-    empty = np.stack(
-        [KDTree(x[:, None]).query(guesses[:, [k]])[0] for k, x in enumerate(levels)], axis=1
-    )
-    empty[candidates == 0] = 0
-    matters = np.tile(is_best[a] | is_best[b], len(SHARES))
-    # Frequencies that were tried before, and failed, come last.
-    rank = np.where(KDTree(rows).query(candidates)[0] > 1e-6, 0.0, -1.0)
-    chosen: list[int] = []
-    while len(chosen) < min(most, len(a)):
-        i = int(np.argmax(rank + matters * (away + EMPTY_WEIGHT * empty.max(axis=1))))
-        chosen.append(i)
-        away = np.minimum(away, np.linalg.norm(guesses - guesses[i], axis=1))
-        empty = np.minimum(empty, np.abs(guesses - guesses[i]))
-        rank[np.abs(candidates - candidates[i]).max(axis=1) < 1e-6] = -np.inf
-        rank[i % len(a) :: len(a)] = -np.inf
+    Their shapes are (new, q) and (new,).
+    """
+    rows = front.frequencies.astype(np.float64)
+    finite = np.flatnonzero(front.ok)
+    _, distinct = np.unique(rows[finite], axis=0, return_index=True)
+    good = finite[distinct]
+    tree = KDTree(rows[good])
+
+    a, b = good[_neighbours(tree)]
+    candidates = _candidates(front, rows, a, b)
+    chosen = _choose(candidates, tried=rows, pairs=len(a), most=most)
+    new = candidates.rows[chosen]
 
     # The best of the lanes nearby, not their mean: two good models need not be good halfway.
-    new = candidates[chosen]
-    nearby = good[tree.query(new, k=min(2 * rows.shape[1] - 2, len(good)))[1]]
-    losses = losses / (1 if front.scale is None else front.scale)
-    weights = new / new.sum(axis=1, keepdims=True) + SLACK
-    best = np.einsum("lnk,lk->ln", losses[nearby], weights).argmin(axis=1)
-    return new.astype(np.float32), nearby[np.arange(len(nearby)), best]
+    _, nearest = tree.query(new, k=min(2 * rows.shape[1] - 2, len(good)))
+    parents = _best_for(new, good[nearest], front)
+    return new.astype(np.float32), parents
 
 
 def _neighbours(tree: KDTree) -> np.ndarray:
-    """Two rows of point numbers: the pairs with no other point nearer to their middle."""
-    near = tree.query(tree.data, k=min(NEIGHBOURS, tree.n))[1]
-    pairs = np.stack([np.repeat(np.arange(tree.n), near.shape[1] - 1), near[:, 1:].ravel()], 1)
+    """Returns the pairs with no other point nearer to their middle, as numbers; (2, pairs)."""
+    _, near = tree.query(tree.data, k=min(NEIGHBOURS, tree.n))
+    points = np.repeat(np.arange(tree.n), near.shape[1] - 1)
+    others = near[:, 1:].ravel()
+    pairs = np.stack([points, others], axis=1)
     pairs = np.unique(np.sort(pairs, axis=1), axis=0).T
+
     a, b = tree.data[pairs]
-    return pairs[:, tree.query((a + b) / 2)[0] > 0.499 * np.linalg.norm(a - b, axis=1)]
+    clearance, _ = tree.query((a + b) / 2)
+    length = np.linalg.norm(a - b, axis=1)
+    return pairs[:, clearance > 0.499 * length]
+
+
+def _candidates(front: Front, rows: np.ndarray, a: np.ndarray, b: np.ndarray) -> _Candidates:
+    """Returns the places between the lanes `a` and their neighbours `b`, both of shape (pairs,)."""
+    between = _along(rows[a], rows[b])
+    losses = front._losses()
+    is_best = front.nondominated
+    levels, first, second = _scaled_values(front.frequencies, losses, is_best, a, b)
+    guesses = _along(first, second)
+
+    nearer_share = np.minimum(SHARES, 1 - SHARES)
+    lengths = np.linalg.norm(second - first, axis=1)
+    distance = np.outer(nearer_share, lengths).ravel()
+
+    by_objective = []
+    for k, values in enumerate(levels):
+        to_nearest, _ = KDTree(values[:, None]).query(guesses[:, [k]])
+        by_objective.append(to_nearest)
+    empty = np.stack(by_objective, axis=1)
+    empty[between == 0] = 0
+
+    matters = np.tile(is_best[a] | is_best[b], len(SHARES))
+    return _Candidates(between, guesses, distance, empty, matters)
+
+
+def _along(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Returns the points at `SHARES` of the way between ends of shape (pairs, q), one in a row."""
+    shares = SHARES[:, None, None]
+    points = (1 - shares) * first + shares * second
+    return points.reshape(-1, first.shape[1])
+
+
+def _choose(candidates: _Candidates, tried: np.ndarray, pairs: int, most: int) -> list[int]:
+    """Returns the numbers of at most `most` candidates, each in the largest hole that is left."""
+    rows, guesses, distance, empty, matters = candidates
+    # Frequencies that were tried before, and failed, come last.
+    to_tried, _ = KDTree(tried).query(rows)
+    rank = np.where(to_tried > SAME_FREQUENCIES, 0.0, -1.0)
+
+    chosen: list[int] = []
+    while len(chosen) < min(most, pairs):
+        hole = distance + EMPTY_WEIGHT * empty.max(axis=1)
+        best = int(np.argmax(rank + matters * hole))
+        chosen.append(best)
+
+        offsets = guesses - guesses[best]
+        distance = np.minimum(distance, np.linalg.norm(offsets, axis=1))
+        empty = np.minimum(empty, np.abs(offsets))
+        has_same_row = np.abs(rows - rows[best]).max(axis=1) < SAME_FREQUENCIES
+        of_same_pair = slice(best % pairs, None, pairs)
+        rank[has_same_row] = -np.inf
+        rank[of_same_pair] = -np.inf
+    return chosen
+
+
+def _best_for(rows: np.ndarray, nearby: np.ndarray, front: Front) -> np.ndarray:
+    """Returns for each of the (new, q) `rows` the best lane in its row of `nearby`."""
+    scale = 1 if front.scale is None else front.scale
+    losses = front._losses() / scale
+    weights = rows / rows.sum(axis=1, keepdims=True) + SLACK
+    weighted_sums = np.einsum("lnk,lk->ln", losses[nearby], weights)
+    best = weighted_sums.argmin(axis=1)
+    return nearby[np.arange(len(nearby)), best]
 
 
 def _scaled_values(
-    rows: np.ndarray, losses: np.ndarray, best: np.ndarray, a: np.ndarray, b: np.ndarray
+    rows: np.ndarray, losses: np.ndarray, is_best: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """Each objective's non-dominated values, and the pairs' ends, in units of the front's range.
+    """Returns each objective's non-dominated values, and the losses at the ends `a` and `b`.
+
+    All are in units of the front's range. The ends have the shape (pairs, q).
+    """
+    distance = np.linalg.norm(rows[a] - rows[b], axis=1)
+    levels = []
+    first, second = np.empty((2, len(a), rows.shape[1]))
+    for k, (values, has_weight) in enumerate(zip(losses.T, rows.T > 0, strict=True)):
+        seen = values[is_best & has_weight]
+        if len(np.unique(seen)) <= 1:
+            seen = values[is_best]
+        span = np.ptp(seen) or 1.0
+        levels.append(seen / span)
+
+        cap = _cap(values, has_weight, a, b, distance)
+        ends = np.minimum([values[a], values[b]], cap)
+        first[:, k], second[:, k] = ends / span
+    return levels, first, second
+
+
+def _cap(
+    values: np.ndarray, has_weight: np.ndarray, a: np.ndarray, b: np.ndarray, distance: np.ndarray
+) -> np.ndarray:
+    """Returns the most that one objective's values count for at each pair's ends; (pairs,).
 
     An objective with no weight can end anywhere: its own parameters stay untrained. Lanes beside
     such a one would never close the jump, so it counts as no more than a steep stretch.
     """
-    distance, levels = np.linalg.norm(rows[a] - rows[b], axis=1), []
-    first, second = np.empty((2, len(a), rows.shape[1]))
-    for k, (values, has_weight) in enumerate(zip(losses.T, rows.T > 0, strict=True)):
-        seen = values[best & has_weight]
-        seen = seen if len(np.unique(seen)) > 1 else values[best]
-        span = np.ptp(seen) or 1.0
-        levels.append(seen / span)
-        cap = np.full(len(a), np.inf)
-        if (is_known := has_weight[a] & has_weight[b]).any():
-            steep = np.quantile((np.abs(values[a] - values[b]) / distance)[is_known], 0.9)
-            rise = np.where(has_weight[a] | has_weight[b], steep * distance, 0)
-            cap = np.where(is_known, cap, np.minimum(values[a], values[b]) + rise)
-        first[:, k], second[:, k] = np.minimum([values[a], values[b]], cap) / span
-    return levels, first, second
+    no_cap = np.full(len(a), np.inf)
+    is_known = has_weight[a] & has_weight[b]
+    if not is_known.any():
+        return no_cap
+    slopes = np.abs(values[a] - values[b]) / distance
+    steep = np.quantile(slopes[is_known], 0.9)
+    rise = np.where(has_weight[a] | has_weight[b], steep * distance, 0)
+    lower_end = np.minimum(values[a], values[b])
+    return np.where(is_known, no_cap, lower_end + rise)

@@ -24,7 +24,7 @@ SAME_WEIGHTS = 1e-5
 
 
 class Inheritance(NamedTuple):
-    """As in `Aims`."""
+    """A scale and settings by lane, as in `Aims`."""
 
     scale: Array | None
     settings: Mapping[str, Array]
@@ -34,32 +34,49 @@ NOTHING = Inheritance(None, {})
 
 
 def inheritance(start: object, problem: Problem, wanted: TradeOffs) -> Inheritance:
-    """A scale and settings are part of what weights mean, so they hold while those are the same."""
-    if not isinstance(start, Front | Solution) or (start.scale is None and not start.by_lane):
+    """Returns the scale and the settings that a run for `wanted` takes over from `start`.
+
+    They are part of what weights mean, so they hold while those are the same.
+    """
+    if not isinstance(start, Front | Solution):
+        return NOTHING
+    if start.scale is None and not start.by_lane:
         return NOTHING
     if np.shape(start.frequencies)[-1] != len(problem.names):
         return NOTHING
+
     aims = aims_in_order(start, problem)
     scale = aims.scale if wanted.solver.method.weighting.follows_weights else None
+    found = Inheritance(scale, aims.settings)
     if wanted.are_the_starts:
-        return Inheritance(scale, aims.settings)
+        return found
+
     rows = wanted.given.reshape(-1, len(problem.names))
     if is_traced((rows, aims.rows)):
-        return _where_same(Inheritance(scale, aims.settings), aims.rows, rows)
+        return _where_same(found, aims.rows, rows)
     if len(rows) != len(aims.rows) and 1 not in (len(rows), len(aims.rows)):
         return NOTHING
-    before, now = shares(aims.rows.astype(float)), shares(rows.astype(float))
+    before = shares(aims.rows.astype(float))
+    now = shares(rows.astype(float))
     is_same = np.allclose(before, now, rtol=SAME_WEIGHTS, atol=0)
-    return Inheritance(scale, aims.settings) if is_same else NOTHING
+    return found if is_same else NOTHING
 
 
 def _where_same(found: Inheritance, before: Array, now: Array) -> Inheritance:
-    """The same decision at run time. A seed changes no aim, and stays."""
-    old, new = (shares(jnp.asarray(rows, float)) for rows in (before, now))
+    """Returns `found` if the traced rows are the same, and else a scale of 1 and NaN settings.
+
+    A seed changes no aim, and stays.
+    """
+    old = shares(jnp.asarray(before, float))
+    new = shares(jnp.asarray(now, float))
     is_same = jnp.allclose(old, new, rtol=SAME_WEIGHTS, atol=0)
-    scale = None if found.scale is None else jnp.where(is_same, jnp.asarray(found.scale, float), 1)
+
+    def if_same(inherited: Array, otherwise: float) -> Array:
+        return jnp.where(is_same, jnp.asarray(inherited, float), otherwise)
+
+    scale = None if found.scale is None else if_same(found.scale, 1)
     settings = {
-        name: column if name == SEED else jnp.where(is_same, jnp.asarray(column, float), np.nan)
+        name: column if name == SEED else if_same(column, np.nan)
         for name, column in found.settings.items()
     }
     return Inheritance(scale, settings)
@@ -68,10 +85,18 @@ def _where_same(found: Inheritance, before: Array, now: Array) -> Inheritance:
 def usable_settings(
     settings: Mapping[str, Array], problem: CheckedProblem, solver: Solver, argument: str
 ) -> dict[str, Array]:
-    """Those that this solver has. `argument` names the result that they come from."""
-    given = {n: x for n, x in settings.items() if is_traced(x) or not np.isnan(x).all()}
+    """Returns the settings that this solver has, and warns of the others.
+
+    `argument` names the result that they come from.
+    """
+    given = {
+        name: column
+        for name, column in settings.items()
+        if is_traced(column) or not np.isnan(column).all()
+    }
     known = settings_of(problem, solver) if given else []
-    if lost := [name for name in given if name not in known]:
+    lost = [name for name in given if name not in known]
+    if lost:
         checks.warn(
             f"{argument} has the settings {checks.listing(lost)} by lane, which this solver lacks, "
             f"so the run goes on without them. Pass the solver that it was swept with; or, if that "

@@ -46,7 +46,7 @@ class Job:
     starts_alike: bool = False
 
     def off_the_mesh(self) -> "Job":
-        """A mesh that the user has put arrays on has no say in where the lanes run."""
+        """Returns the job unsharded, so that the user's mesh has no say in where the lanes run."""
         problem, key, starts, validation = unsharded(
             (self.problem, self.key, self.starts, self.validation)
         )
@@ -56,8 +56,10 @@ class Job:
         )
 
     def scale(self, shared: Shared) -> np.ndarray | None:
-        """What came of `scale=`. A solver may set factors of its own, which are no part of it."""
-        return None if self.factors is None else 1 / np.asarray(shared.factors, np.float64)
+        """Returns what came of `scale=`. Factors that a solver sets itself are no part of it."""
+        if self.factors is None:
+            return None
+        return 1 / np.asarray(shared.factors, np.float64)
 
     @property
     def has_several_scales(self) -> bool:
@@ -65,9 +67,10 @@ class Job:
 
     @property
     def problems(self) -> list[CheckedProblem]:
-        """Those that it evaluates, each once."""
+        """The problems that the job evaluates, each once."""
         given = self.problem, self.recorded, self.validation
-        return list({id(x): x for x in given if x is not None}.values())
+        by_identity = {id(problem): problem for problem in given if problem is not None}
+        return list(by_identity.values())
 
     @property
     def tuning(self) -> dict[str, np.ndarray]:
@@ -76,9 +79,14 @@ class Job:
 
     @property
     def start_numbers(self) -> np.ndarray:
-        """For an `init` that is a function. Lanes with a seed start as `solve` does with it."""
-        are_apart = not (self.starts_alike or SEED in self.by_lane)
-        return np.arange(len(self.frequencies), dtype=np.int32) * are_apart
+        """The number of each lane's start, for an `init` that is a function.
+
+        Lanes with a seed start as `solve` does with it.
+        """
+        lanes = len(self.frequencies)
+        if self.starts_alike or SEED in self.by_lane:
+            return np.zeros(lanes, dtype=np.int32)
+        return np.arange(lanes, dtype=np.int32)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -31,7 +31,10 @@ def count_iterations(
     iterations: int | None,
     epochs: float | None,
 ) -> Count:
-    """The length of a run in outer iterations; traced only for `epochs` with a traced `total`."""
+    """Returns the length of a run in outer iterations.
+
+    It is traced only for `epochs` with a traced `total`.
+    """
     draws = draws_per_iteration(problem, solver, total)
     if (iterations is None) == (epochs is None):
         raise ValueError(
@@ -41,59 +44,84 @@ def count_iterations(
     if iterations is not None:
         count: Count = checks.whole_number("iterations", iterations, minimum=0)
     else:
-        if not problem.batches_per_epoch:
-            raise ValueError(
-                f"epochs={epochs!r} counts passes over data, and this problem has no data; "
-                f"pass iterations= instead."
-            )
-        epochs = checks.real_number("epochs", epochs, "20")
-        if not 0 <= epochs < math.inf:
-            raise ValueError(f"epochs must be finite and not negative, got {epochs!r}.")
-        # Rounded first, or 0.1 * 30 would be a little over 3 and count as 4.
-        batches = math.ceil(round(epochs * problem.batches_per_epoch, 9))
+        batches = _batches_in(epochs, problem)
         count = -(-batches // draws)
     if isinstance(count, int) and count > MAX_ITERATIONS:
         raise ValueError(f"the run has {count:,} iterations; the limit is {MAX_ITERATIONS:,}.")
     return count
 
 
+def _batches_in(epochs: float | None, problem: CheckedProblem) -> int:
+    """Checks `epochs`, and returns the minibatches in so many passes, rounded up."""
+    if not problem.batches_per_epoch:
+        raise ValueError(
+            f"epochs={epochs!r} counts passes over data, and this problem has no data; "
+            f"pass iterations= instead."
+        )
+    epochs = checks.real_number("epochs", epochs, "20")
+    if not 0 <= epochs < math.inf:
+        raise ValueError(f"epochs must be finite and not negative, got {epochs!r}.")
+    # Rounded first, or 0.1 * 30 would be a little over 3 and count as 4.
+    return math.ceil(round(epochs * problem.batches_per_epoch, 9))
+
+
 def check_history(
     problem: Problem, history: int | None, history_data: PyTree
 ) -> tuple[int | None, CheckedProblem]:
-    """The interval between records, and the problem that they evaluate."""
+    """Returns the interval between records, and the problem that they evaluate."""
     if history is None:
         if history_data is not None:
             raise ValueError("history_data is given without history; pass history=1, for example.")
         return None, checked_of(problem)
     every = checks.whole_number("history", history)
-    return every, checked_of(problem) if history_data is None else on_data(problem, history_data)
+    recorded = checked_of(problem) if history_data is None else on_data(problem, history_data)
+    return every, recorded
 
 
 def check_stopping(
-    problem: Problem, solver: Solver, total: Count, count: Count, every: int | None,
-    tol: float | None, best_on: Data,
-) -> tuple[Stopping | None, CheckedProblem | None]:  # fmt: skip
-    """The rule for `tol` and `best_on`, and the problem on the validation data."""
+    problem: Problem,
+    solver: Solver,
+    total: Count,
+    count: Count,
+    every: int | None,
+    tol: float | None,
+    best_on: Data,
+) -> tuple[Stopping | None, CheckedProblem | None]:
+    """Returns the rule for `tol` and `best_on`, and the problem on the validation data."""
     if tol is None and best_on is None:
         return None, None
     checked = checked_of(problem)
     validation = None if best_on is None else on_data(problem, best_on, "best_on")
     draws = draws_per_iteration(checked, solver, total)
-    stopping = stopping_for(checked, solver, tol, validation is not None, count, draws, every)
+    stopping = stopping_for(
+        checked,
+        solver,
+        tol,
+        is_validated=validation is not None,
+        cap=count,
+        draws=draws,
+        every=every,
+    )
     return stopping, validation
 
 
 def each_within_budget(
-    resources: Resources, lanes: int, problem: CheckedProblem, recorded: CheckedProblem,
+    resources: Resources,
+    lanes: int,
+    problem: CheckedProblem,
+    recorded: CheckedProblem,
     validation: CheckedProblem | None,
-) -> tuple[CheckedProblem, CheckedProblem, CheckedProblem | None]:  # fmt: skip
-    """The problems of a run, ready to be evaluated on all of their rows."""
+) -> tuple[CheckedProblem, CheckedProblem, CheckedProblem | None]:
+    """Returns the three problems of a run, ready to be evaluated on all of their rows."""
     fit = functools.partial(within_budget, resources=resources, lanes=lanes)
     own = fit(problem)
-    return own, own if recorded is problem else fit(recorded), validation and fit(validation)
+    recorded = own if recorded is problem else fit(recorded)
+    validation = None if validation is None else fit(validation)
+    return own, recorded, validation
 
 
 def record_points(iterations: int, every: int) -> np.ndarray:
+    """Returns the iterations of a history: 0, the multiples of `every`, and the last."""
     return np.append(np.arange(0, iterations, every), iterations).astype(np.int32)
 
 
@@ -106,27 +134,30 @@ def first_shared(
     factors: jax.Array | Static[str] | None,
     pilot_placement: Static[PilotPlacement] = ONE_BY_ONE,
 ) -> tuple[Shared, Pilots | None]:
+    """Returns what lanes share as they start, and the pilots if `factors` are to be found."""
     shared = Shared.first(problem, key, period, iterations)
-    setup = dataclasses.replace(
-        Setup.of(problem, solver, problem.shapes()), pilot_placement=pilot_placement.value
-    )
+    setup = Setup.of(problem, solver, problem.shapes())
+    setup = dataclasses.replace(setup, pilot_placement=pilot_placement.value)
     if isinstance(factors, Static):
         return find_factors(setup, shared, key, iterations)
     shared = shared._replace(factors=factors)
-    return solver.method.weighting.prepare(setup, shared, key, iterations), None
+    shared = solver.method.weighting.prepare(setup, shared, key, iterations)
+    return shared, None
 
 
 def warn_of_pilots(solver: Solver, shared: Shared) -> None:
-    if warning := solver.method.weighting.warning(shared):
+    warning = solver.method.weighting.warning(shared)
+    if warning:
         checks.warn(warning)
 
 
 def finish(
     problem: CheckedProblem, solver: Solver, lane: Lane
 ) -> tuple[PyTree, jax.Array, jax.Array]:
-    """One lane's output, its values, and whether all is finite."""
+    """Returns one lane's output, its values of shape (q,), and whether all is finite."""
     params = lane.output()
     values = problem.values(params)
     trainable = Setup.of(problem, solver, params).partition.trainable
     watched = jax.tree.leaves([trainable.take(params, 0), trainable.take(lane.params, 0), values])
-    return params, values, jnp.stack([jnp.isfinite(leaf).all() for leaf in watched]).all()
+    are_finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in watched])
+    return params, values, are_finite.all()

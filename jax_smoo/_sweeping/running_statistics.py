@@ -3,6 +3,8 @@
 In training they follow other weights in every step, and so fit none.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,29 +23,39 @@ from jax_smoo._problem.objectives import Sample
 from jax_smoo._problem.weights import farthest, log_grid
 
 # The places where they are measured, for each control point, and the minibatches at each place.
-NODES, BATCHES = 3, 48
+NODES = 3
+BATCHES = 48
 # The places are chosen from so many weights, whose ratios reach this number.
-CANDIDATES, SPAN = 1000, 1e4
+CANDIDATES = 1000
+SPAN = 1e4
 
 
 def measured(problem: CheckedProblem, learned: ParetoSet, key: jax.Array) -> Statistics | None:
-    """None for a model whose steps change no real numbers but its parameters."""
+    """Returns the running statistics at some places across the set.
+
+    Returns None for a model whose steps change no real numbers but its parameters.
+    """
     changed = problem.updates and problem.updates.changed(problem.shapes(), problem.sample_shapes())
     if not _real(changed or {}):
         return None
-    count, points = problem.objectives.count, len(learned._log_coefficients)
+
+    count = problem.objectives.count
+    control_points = len(learned._log_coefficients)
     candidates = learned._shares(log_grid(count, CANDIDATES, SPAN))
-    nodes = farthest(learned._shares(np.eye(count)), candidates, NODES * points)
+    ends = learned._shares(np.eye(count))
+    nodes = farthest(ends, candidates, NODES * control_points)
 
     def model_at(node: np.ndarray) -> Params:
-        return take(problem.model.arrays(learned._mixed(node[None])), 0)
+        mixed = learned._mixed(node[None])
+        return take(problem.model.arrays(mixed), 0)
 
     with jax.set_mesh(None):
         problem, key = unsharded((on_held_rows(problem), key))
         rates = _rates(problem, model_at(nodes[0]))
         # One at a time, as a single model may be all that fits.
         found = [_settled(problem, model_at(node), rates, key) for node in nodes]
-    return Statistics(nodes, jax.tree.map(lambda *x: np.stack(x), *found))
+    stacked = jax.tree.map(lambda *at_nodes: np.stack(at_nodes), *found)
+    return Statistics(nodes, stacked)
 
 
 def _real(changes: Changes) -> Changes:
@@ -52,52 +64,64 @@ def _real(changes: Changes) -> Changes:
 
 @compiled
 def _settled(problem: CheckedProblem, params: Params, rates: Changes, key: jax.Array) -> Changes:
-    """Where the statistics would come to rest, without waiting for their momentum."""
-    shared = Shared.first(problem, key, 1, 1)
+    """Returns where the statistics would come to rest, without waiting for their momentum."""
+    shared = Shared.first(problem, key, period=1, iterations=1)
 
     def step(carry: tuple[Params, Shared], n: jax.Array) -> tuple[tuple[Params, Shared], None]:
         params, shared = carry
         sample, key, cursors = problem.draw(shared.seed, shared.key, shared.cursors)
-        new, old = _changes(problem, params, sample), jax.tree.leaves(params)
+        new = _changes(problem, params, sample)
+        old = jax.tree.leaves(params)
         for i, rate in rates.items():
             # A mean that favours the later batches, as a layer may depend on the statistics below.
             gain = jnp.where(rate > 0, 2 / (n + 2).astype(rate.dtype) / rate, 1)
-            new[i] = cast_like(widen(old[i]) + gain * (widen(new[i]) - widen(old[i])), old[i])
-        return (with_leaves(params, new), shared._replace(key=key, cursors=cursors)), None
+            mean = widen(old[i]) + gain * (widen(new[i]) - widen(old[i]))
+            new[i] = cast_like(mean, old[i])
+        params = with_leaves(params, new)
+        shared = shared._replace(key=key, cursors=cursors)
+        return (params, shared), None
 
-    leaves = jax.tree.leaves(lax.scan(step, (params, shared), jnp.arange(BATCHES))[0][0])
+    (params, _), _ = lax.scan(step, (params, shared), jnp.arange(BATCHES))
+    leaves = jax.tree.leaves(params)
     return {i: leaves[i] for i in rates}
 
 
 def _changes(problem: CheckedProblem, params: Params, sample: Sample) -> Changes:
     assert problem.updates is not None
-    return problem.updates.of_all(params, sample, jnp.ones(problem.objectives.count, bool))
+    every_objective = jnp.ones(problem.objectives.count, bool)
+    return problem.updates.of_all(params, sample, every_objective)
 
 
 @compiled
 def _rates(problem: CheckedProblem, params: Params) -> Changes:
-    """For each entry of a moving average, 1 - momentum; 0 for state of any other kind.
+    """Returns 1 - momentum for each entry of a moving average, and 0 for any other state.
 
     An array is moved, twice as far the second time, to see how much of that a step keeps.
     """
     sample = problem.first_sample()
-    at_rest, leaves = _real(_changes(problem, params, sample)), jax.tree.leaves(params)
+    at_rest = _real(_changes(problem, params, sample))
+    leaves = jax.tree.leaves(params)
     sizes = {i: jnp.abs(widen(leaves[i])) + 1 for i in at_rest}
 
     def forgotten(probe: jax.Array) -> Changes:
+        """Returns the share of a move that a step undoes. `probe` is (array number, distance)."""
         moves = {i: (probe[0] == i) * probe[1] for i in at_rest}
-        moved = {
-            i: cast_like(widen(leaves[i]) + moves[i].astype(x.dtype) * x, leaves[i])
-            for i, x in sizes.items()
-        }
-        new = _changes(problem, with_leaves(params, moved), sample)
-        return {
-            i: 1 - (widen(new[i]) - widen(at_rest[i])) / (widen(moved[i]) - widen(leaves[i]))
-            for i in at_rest
-        }
+        moved = {}
+        for i, size in sizes.items():
+            shifted = widen(leaves[i]) + moves[i].astype(size.dtype) * size
+            moved[i] = cast_like(shifted, leaves[i])
 
-    probes = np.array([(i, distance) for i in at_rest for distance in (1, 2)], np.int32)
-    found, rates = lax.map(forgotten, probes), {}
+        new = _changes(problem, with_leaves(params, moved), sample)
+        undone = {}
+        for i in at_rest:
+            kept = widen(new[i]) - widen(at_rest[i])
+            move = widen(moved[i]) - widen(leaves[i])
+            undone[i] = 1 - kept / move
+        return undone
+
+    probes = np.array(list(itertools.product(at_rest, (1, 2))), np.int32)
+    found = lax.map(forgotten, probes)
+    rates = {}
     for n, i in enumerate(at_rest):
         near, far = found[i][2 * n], found[i][2 * n + 1]
         is_average = (near > 1e-4) & (near < 1.01) & (jnp.abs(far - near) < 0.01 * near)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jax_smoo._base import checks
 from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.tracing import Length, Static, is_traced, plain, under_transformation
 from jax_smoo._base.trees import raw, take, with_keys
-from jax_smoo._base.types import Array, Count, Data, Frequencies, Params, PyTree, Weights
+from jax_smoo._base.types import Array, Count, Data, Frequencies, Params, Weights
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
@@ -38,7 +38,7 @@ from jax_smoo._sweeping.inheritance import inheritance, usable_settings
 from jax_smoo._sweeping.job import SEED, Job, RunOptions
 from jax_smoo._sweeping.stopping import Stopping, StoppingState
 from jax_smoo._sweeping.sweep import warn_of_failures
-from jax_smoo._sweeping.trade_offs import check_trade_offs, for_lanes
+from jax_smoo._sweeping.trade_offs import TradeOffs, check_trade_offs, for_lanes
 
 # Stands for the steps since the last `init`.
 _latest_run = object()
@@ -90,69 +90,71 @@ def solve(
     >>> print(np.round(solution.values, 3))
     [2.25 0.25]
     """
-    checked, key = unconstrained(problem, "solve"), checks.random_key(key)
-    wanted = check_trade_offs(problem, solver, frequencies, weights, 1, start)
-    given, vector, total, are_weights, solver, _ = wanted
+    checked = unconstrained(problem, "solve")
+    key = checks.random_key(key)
+    wanted = check_trade_offs(problem, solver, frequencies, weights, ndim=1, start=start)
+    solver = wanted.solver
+
     scale, settings = inheritance(start, problem, wanted)
-    starts = None if start is None else for_lanes(check_start(start, checked), 1)
+    starts = None if start is None else for_lanes(check_start(start, checked), lanes=1)
     settings = usable_settings(settings, checked, solver, "start")
     if SEED in settings:
         key, starts = seeded(checked, key, starts, settings[SEED][0])
     start, by_lane = take((starts, settings), 0)
     tuning = {name: value for name, value in by_lane.items() if name != SEED}
     factors = None if scale is None else 1 / scale
-    count = lifecycle.count_iterations(checked, solver, total, iterations, epochs)
+
+    count = lifecycle.count_iterations(checked, solver, wanted.total, iterations, epochs)
     every, recorded = lifecycle.check_history(problem, history, history_data)
     stopping, validation = lifecycle.check_stopping(
-        problem, solver, total, count, every, tol, best_on
+        problem, solver, wanted.total, count, every, tol, best_on
     )
     checked, recorded, validation = lifecycle.each_within_budget(
-        Resources(), 1, checked, recorded, validation
+        Resources(), lanes=1, problem=checked, recorded=recorded, validation=validation
     )
+    monitoring = _Monitoring(every, recorded, stopping, validation)
+    run = _Run(
+        problem=checked,
+        solver=solver,
+        start=start,
+        frequencies=wanted.running,
+        key=key,
+        total=_fixed(wanted.total),
+        iterations=_fixed(count),
+        factors=factors,
+        tuning=tuning,
+    )
+
+    given = wanted.given
     is_streamed = any(x and x.stream for x in (checked, recorded, validation))
     if under_transformation():
-        if is_streamed:
-            raise TypeError("solve cannot be transformed with a stream, which is read on the host.")
-        if every is not None and stopping is not None:
-            raise TypeError("under jit or vmap, history cannot be combined with tol or best_on.")
-        if every is not None and is_traced(count):
-            raise TypeError("history with traced frequencies needs iterations=, not epochs=.")
-        lengths = _fixed(total), _fixed(count)
-        run = _Run(checked, solver, start, vector, key, *lengths, factors, tuning)
+        _check_traceable(monitoring, count, is_streamed)
         given = jnp.asarray(given)
         if stopping is None:
             found = _traced(run, recorded, Static(every))
         else:
             found = _traced_with_stopping(run, validation, Static(stopping))
     elif stopping is None and not is_streamed:
-        run = _Run(checked, solver, start, vector, key, int(total), int(count), factors, tuning)
+        # Left unfixed, these lengths can change without anything being compiled anew.
+        run = run._replace(total=int(wanted.total), iterations=int(count))
         found = _in_stretches(run, recorded, every, problem.names, progress)
     else:
         # A sweep knows how to stop early and to read streams, so this is a sweep of one lane.
-        job = Job(
-            problem=checked,
-            solver=solver,
-            frequencies=np.asarray(vector)[None],
-            total=int(total),
-            key=key,
-            iterations=int(count),
-            factors=None if factors is None else np.asarray(factors),
-            every=every,
-            recorded=recorded,
-            starts=starts,
-            weights=np.asarray(given)[None] if are_weights else None,
-            by_lane={name: np.asarray(settings[name]) for name in tuning},
-            stopping=stopping,
-            validation=validation,
-        )
+        job = _job_of_one_lane(run, monitoring, wanted, starts, settings)
         front, record = run_job(problem, job, RunOptions(chunk_size=1, progress=progress))
         warn_of_failures(job, front, record)
         return dataclasses.replace(front[0], violation=None, feasible=None, by_lane=by_lane or None)
+
     return dataclasses.replace(
-        found, params=checked.model.whole(found.params, base=base_of(problem)), frequencies=given,
-        names=problem.names, maximize=problem.maximize, _held=checked.model.held,
-        scale=scale, by_lane=by_lane or None,
-    )  # fmt: skip
+        found,
+        params=checked.model.whole(found.params, base=base_of(problem)),
+        frequencies=given,
+        names=problem.names,
+        maximize=problem.maximize,
+        _held=checked.model.held,
+        scale=scale,
+        by_lane=by_lane or None,
+    )
 
 
 @public_call()
@@ -179,19 +181,31 @@ def init(
     """
     global _latest_run
     _latest_run = object()
-    checked, key = unconstrained(problem, "solve"), checks.random_key(key)
-    _, vector, total, are_weights, solver, _ = check_trade_offs(
-        problem, solver, frequencies, weights, 1
-    )
+    checked = unconstrained(problem, "solve")
+    key = checks.random_key(key)
+    wanted = check_trade_offs(problem, solver, frequencies, weights, ndim=1)
+    solver = wanted.solver
     if checked.stream is not None:
         raise ValueError(
             "the problem has a stream, which init and step cannot read; call solve or sweep, or "
             "write your own loop with smoo.alternate."
         )
     solver.method.weighting.check_run(iterations, None)
-    count = lifecycle.count_iterations(checked, solver, total, iterations or 0, None)
-    run = _Run(checked, solver, None, vector, key, _fixed(total), _fixed(count), None, {})
-    return State(*_begin(run), are_weights, checked.model, base_of(problem))
+    count = lifecycle.count_iterations(checked, solver, wanted.total, iterations or 0, epochs=None)
+
+    run = _Run(
+        problem=checked,
+        solver=solver,
+        start=None,
+        frequencies=wanted.running,
+        key=key,
+        total=_fixed(wanted.total),
+        iterations=_fixed(count),
+        factors=None,
+        tuning={},
+    )
+    lane, shared = _begin(run)
+    return State(lane, shared, wanted.are_weights, checked.model, base_of(problem))
 
 
 def step(problem: Problem, solver: Solver, state: State) -> State:
@@ -201,7 +215,9 @@ def step(problem: Problem, solver: Solver, state: State) -> State:
     """
     if not isinstance(state, State):
         raise TypeError(f"state must come from smoo.init or smoo.step, got {state!r:.80}.")
-    solver = for_weights(check_solver(solver)) if state._has_weights else check_solver(solver)
+    solver = check_solver(solver)
+    if state._has_weights:
+        solver = for_weights(solver)
     with public_call(_latest_run):
         lane, shared = _advance_in_trace(
             checked_of(problem), solver, state._lane, state._shared, Static(1)
@@ -214,6 +230,8 @@ def _fixed(length: Count) -> Length:
 
 
 class _Run(NamedTuple):
+    """All that one lane needs to begin, as a pytree."""
+
     problem: CheckedProblem
     solver: Solver
     start: Params
@@ -227,21 +245,80 @@ class _Run(NamedTuple):
     tuning: Mapping[str, Array]
 
 
+class _Monitoring(NamedTuple):
+    """What is evaluated during a run, for its history and for stopping, as in a `Job`."""
+
+    every: int | None
+    recorded: CheckedProblem
+    stopping: Stopping | None
+    validation: CheckedProblem | None
+
+
+def _check_traceable(monitoring: _Monitoring, iterations: Count, is_streamed: bool) -> None:
+    """Refuses a run that cannot be one computation, as it must be under `jit`, `vmap` or `grad`."""
+    if is_streamed:
+        raise TypeError("solve cannot be transformed with a stream, which is read on the host.")
+    if monitoring.every is not None and monitoring.stopping is not None:
+        raise TypeError("under jit or vmap, history cannot be combined with tol or best_on.")
+    if monitoring.every is not None and is_traced(iterations):
+        raise TypeError("history with traced frequencies needs iterations=, not epochs=.")
+
+
+def _job_of_one_lane(
+    run: _Run,
+    monitoring: _Monitoring,
+    wanted: TradeOffs,
+    starts: Params,
+    settings: Mapping[str, Array],
+) -> Job:
+    """Returns the run as a sweep's job. `starts` and `settings` have a lane axis of length 1."""
+    return Job(
+        problem=run.problem,
+        solver=run.solver,
+        frequencies=np.asarray(run.frequencies)[None],
+        total=int(plain(run.total)),
+        key=run.key,
+        iterations=int(plain(run.iterations)),
+        factors=None if run.factors is None else np.asarray(run.factors),
+        every=monitoring.every,
+        recorded=monitoring.recorded,
+        starts=starts,
+        weights=np.asarray(wanted.given)[None] if wanted.are_weights else None,
+        by_lane={name: np.asarray(settings[name]) for name in run.tuning},
+        stopping=monitoring.stopping,
+        validation=monitoring.validation,
+    )
+
+
 @compiled
 def _begin(run: _Run) -> Carry:
-    problem, solver, params, vector, key, total, count, factors, tuning = run
-    params = problem.start(key, 0) if params is None else params
-    # Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
-    valid = (vector >= 0).all() & (vector.sum() > 0) & (vector.sum() <= MAX_SUM)
-    params = jax.tree.map(
-        lambda x: jnp.where(valid, x, np.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x,
-        params,
-    )
-    period = solver.method.cycle_length(total)
-    own = None if factors is None else jnp.asarray(factors)
-    shared, _ = lifecycle.first_shared(problem, solver, key, period, plain(count), own)
-    lane = first_lane(problem, solver, params, jnp.asarray(vector))
-    return with_settings(solver.optimizer, lane, tuning), shared
+    """Returns the lane, and what it would share with others, before the first step."""
+    problem = run.problem
+    solver = run.solver
+    params = problem.start(run.key, 0) if run.start is None else run.start
+    params = _spoilt_if_invalid(params, run.frequencies)
+
+    period = solver.method.cycle_length(run.total)
+    factors = None if run.factors is None else jnp.asarray(run.factors)
+    iterations = plain(run.iterations)
+    shared, _ = lifecycle.first_shared(problem, solver, run.key, period, iterations, factors)
+    lane = first_lane(problem, solver, params, jnp.asarray(run.frequencies))
+    return with_settings(solver.optimizer, lane, run.tuning), shared
+
+
+def _spoilt_if_invalid(params: Params, frequencies: Array) -> Params:
+    """Returns the parameters, with NaN for their real numbers if the frequencies are not valid.
+
+    Traced frequencies cannot be refused, so bad ones spoil the run where it shows.
+    """
+    is_valid = (frequencies >= 0).all() & (frequencies.sum() > 0) & (frequencies.sum() <= MAX_SUM)
+
+    def spoilt(leaf: jax.Array) -> jax.Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        return jnp.where(is_valid, leaf, np.nan)
+
+    return jax.tree.map(spoilt, params)
 
 
 @compiled
@@ -255,7 +332,10 @@ def _advance(
 def _advance_in_trace(
     problem: CheckedProblem, solver: Solver, lane: Lane, shared: Shared, count: Length
 ) -> Carry:
-    """The same where any length that is not fixed comes from frequencies that the user traces."""
+    """Takes outer iterations as `_advance` does.
+
+    Here any length that is not fixed comes from frequencies that the user traces.
+    """
     are_fixed = isinstance(count, Static) and isinstance(shared.cycle_length, Static)
     return advance(problem, solver, lane, shared, plain(count), may_be_mapped=not are_fixed)
 
@@ -269,84 +349,133 @@ _finish = compiled(lifecycle.finish)
 
 
 def _in_stretches(
-    run: _Run, recorded: CheckedProblem, every: int | None, names: Sequence[str],
+    run: _Run,
+    recorded: CheckedProblem,
+    every: int | None,
+    names: Sequence[str],
     progress: bool | None,
-) -> Solution:  # fmt: skip
-    """From the host, which can show progress, be interrupted, and explain a failure."""
-    problem, solver, start, vector = run[:4]
-    (lane, began), count = _begin(run), int(plain(run.iterations))
-    lifecycle.warn_of_pilots(solver, began)
-    shared, records = began, [_record(recorded, lane)] if every else []
+) -> Solution:
+    """Runs from the host, which can show progress, be interrupted, and explain a failure."""
+    problem = run.problem
+    solver = run.solver
+    lane, first_shared = _begin(run)
+    count = int(plain(run.iterations))
+    lifecycle.warn_of_pilots(solver, first_shared)
+
+    shared = first_shared
+    records = [_record(recorded, lane)] if every else []
+    intervals = [every] if every else []
     with progress_bar(progress, count, "solve") as report:
-        for stretch in stretches.stretches(0, count, [every] if every else [], timed=True):
+        for stretch in stretches.stretches(0, count, intervals, timed=True):
             carry = _advance(problem, solver, lane, shared, len(stretch))
             lane, shared = jax.block_until_ready(carry)
             if every and (stretch.stop % every == 0 or stretch.stop == count):
                 records.append(_record(recorded, lane))
             report(len(stretch))
+
     params, values, ok = _finish(problem, solver, lane)
     if not ok:
-        message = f"the run turned non-finite (values {np.asarray(values)}), so ok is False. "
-        start = problem.start(run.key, 0) if start is None else start
-        cause = failures.explain(problem, solver, names, start, vector, began, count, run.tuning)
-        checks.warn(message + cause)
-    past = History(lifecycle.record_points(count, every), np.stack(records)) if every else None
-    return Solution(params, values, ok, vector, past)
+        _warn_of_failure(run, values, names, first_shared, count)
+    history = History(lifecycle.record_points(count, every), np.stack(records)) if every else None
+    return Solution(params, values, ok, run.frequencies, history)
+
+
+def _warn_of_failure(
+    run: _Run, values: Array, names: Sequence[str], first_shared: Shared, iterations: int
+) -> None:
+    message = f"the run turned non-finite (values {np.asarray(values)}), so ok is False. "
+    start = run.problem.start(run.key, 0) if run.start is None else run.start
+    cause = failures.explain(
+        run.problem, run.solver, names, start, run.frequencies, first_shared, iterations, run.tuning
+    )
+    checks.warn(message + cause)
 
 
 @compiled
 def _traced(run: _Run, recorded: CheckedProblem, interval: Static[int | None]) -> Solution:
-    """The whole run as one computation, with every length fixed that `grad` needs fixed."""
-    problem, solver, count, carry = run.problem, run.solver, run.iterations, _begin(run)
-    if (every := interval.value) is None:
-        lane, _ = _advance_in_trace(problem, solver, *carry, count)
-        return Solution(*_finish(problem, solver, lane), run.frequencies)
+    """Does the whole run as one computation, with every length fixed that `grad` needs fixed."""
+    problem = run.problem
+    solver = run.solver
+    every = interval.value
+    lane, shared = _begin(run)
+    if every is None:
+        lane, _ = _advance_in_trace(problem, solver, lane, shared, run.iterations)
+        params, values, ok = _finish(problem, solver, lane)
+        return Solution(params, values, ok, run.frequencies)
 
     def stretch(carry: Carry, length: int) -> tuple[Carry, jax.Array]:
-        before = _record(recorded, carry[0])
-        return _advance_in_trace(problem, solver, *carry, Static(length)), before
+        lane, shared = carry
+        before = _record(recorded, lane)
+        return _advance_in_trace(problem, solver, lane, shared, Static(length)), before
 
-    assert isinstance(count, Static)
-    whole, rest = divmod(count.value, every)
-    carry, values = lax.scan(lambda c, _: stretch(c, every), carry, length=whole)
+    assert isinstance(run.iterations, Static)
+    count = run.iterations.value
+    whole, rest = divmod(count, every)
+    carry, records = lax.scan(lambda carry, _: stretch(carry, every), (lane, shared), length=whole)
     if rest:
         carry, before = stretch(carry, rest)
-        values = jnp.concatenate([values, before[None]])
-    values = jnp.concatenate([values, _record(recorded, carry[0])[None]])
-    past = History(lifecycle.record_points(count.value, every), values)
-    return Solution(*_finish(problem, solver, carry[0]), run.frequencies, past)
+        records = jnp.concatenate([records, before[None]])
+    lane, _ = carry
+    last = _record(recorded, lane)
+    records = jnp.concatenate([records, last[None]])
+
+    history = History(lifecycle.record_points(count, every), records)
+    params, values, ok = _finish(problem, solver, lane)
+    return Solution(params, values, ok, run.frequencies, history)
+
+
+# The number of the next look, and where the run stands.
+_Looking: TypeAlias = tuple[jax.Array, Lane, Shared, StoppingState]
 
 
 @compiled
 def _traced_with_stopping(
     run: _Run, validation: CheckedProblem | None, rule: Static[Stopping]
 ) -> Solution:
-    """The same with `tol` or `best_on`. Its length depends on its values, so `grad` fails."""
-    problem, solver, stopping, (lane, shared) = run.problem, run.solver, rule.value, _begin(run)
+    """Does a run with `tol` or `best_on` as one computation.
+
+    Its length depends on its values, so `grad` fails.
+    """
+    problem = run.problem
+    solver = run.solver
+    stopping = rule.value
+    lane, shared = _begin(run)
     weights = lane.weights(float)[None]
     if shared.factors is not None:
         weights *= shared.factors.astype(float)[None]
 
-    def seen(lane: Lane) -> Params:
-        return jax.tree.map(lambda x: raw(x)[None], lane.output())
+    def goes_on(carry: _Looking) -> jax.Array:
+        number, _, _, state = carry
+        return (number < len(stopping.looks)) & ~state.is_done[0]
 
-    def look(carry: PyTree) -> PyTree:
+    def look(carry: _Looking) -> _Looking:
         number, lane, shared, state = carry
         at = jnp.asarray(stopping.looks, np.int32)[number]
         lane, shared = advance(problem, solver, lane, shared, at - shared.iteration)
 
         def judged(judge: Callable[..., StoppingState], on: CheckedProblem) -> StoppingState:
-            return judge(state, at, seen(lane), on.losses(lane.output())[None], weights)
+            params = _output_with_lane_axis(lane)
+            losses = on.losses(lane.output())[None]
+            return judge(state, at, params, losses, weights)
 
         if validation is not None:
             state = judged(stopping.scored, validation)
         if stopping.tests:
-            is_due = jnp.asarray(np.isin(stopping.looks, stopping.tests))[number]
+            is_test = np.isin(stopping.looks, stopping.tests)
+            is_due = jnp.asarray(is_test)[number]
             state = lax.cond(is_due, lambda: judged(stopping.tested, problem), lambda: state)
         return number + 1, lane, shared, state
 
-    first, looks = (jnp.int32(0), lane, shared, stopping.init(seen(lane), weights)), stopping.looks
-    *_, state = lax.while_loop(lambda c: (c[0] < len(looks)) & ~c[3].is_done[0], look, first)
-    params = with_keys(jax.tree.map(lambda x: x[0], state.params), lane.params)
-    found = _finish(problem, solver, lane._replace(params=params, kept=None))
-    return Solution(*found, run.frequencies, iterations=state.iterations[0])
+    number = jnp.int32(0)
+    state = stopping.init(_output_with_lane_axis(lane), weights)
+    *_, state = lax.while_loop(goes_on, look, (number, lane, shared, state))
+
+    kept = jax.tree.map(lambda x: x[0], state.params)
+    lane = lane._replace(params=with_keys(kept, lane.params), kept=None)
+    params, values, ok = _finish(problem, solver, lane)
+    return Solution(params, values, ok, run.frequencies, iterations=state.iterations[0])
+
+
+def _output_with_lane_axis(lane: Lane) -> Params:
+    """Returns the lane's output as a `StoppingState` holds it, with keys as their bits."""
+    return jax.tree.map(lambda x: raw(x)[None], lane.output())

@@ -19,8 +19,10 @@ from jax_smoo._base.types import Array, Count, Params
 from jax_smoo._problem.checked import CheckedProblem
 
 # Lanes are looked at ever more rarely, as each look evaluates all rows.
-TEST_GROWTH, SCORE_GROWTH = 1.2, 1.05
-LEAST_STEPS, LEAST_EPOCHS = 10, 0.25
+TEST_GROWTH = 1.2
+SCORE_GROWTH = 1.05
+LEAST_STEPS = 10
+LEAST_EPOCHS = 0.25
 # The tests over which a lane must be still: the last two fifths of its run.
 WINDOW = 4
 # Validation can get worse early on, while running statistics catch up.
@@ -45,6 +47,8 @@ class StoppingState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Stopping:
+    """The rule of one run. Its methods take `losses` and `weights` of shape (lanes, q)."""
+
     tol: float | None
     # The iterations at which lanes are tested for having settled, and scored on validation data.
     tests: tuple[int, ...]
@@ -59,61 +63,105 @@ class Stopping:
         return self.scores or self.tests
 
     def init(self, params: Params, weights: Array) -> StoppingState:
-        xp, (lanes, count) = namespace(weights), weights.shape
-        none, unknown = xp.zeros(lanes, np.int32), xp.full((lanes, count), np.inf, weights.dtype)
+        xp = namespace(weights)
+        lanes, count = weights.shape
+        zeros = xp.zeros(lanes, np.int32)
+        unknown = xp.full((lanes, count), np.inf, weights.dtype)
         recent = xp.zeros((lanes, WINDOW, count), weights.dtype)
-        return StoppingState(params, none, none - 1, unknown, recent, unknown)
+        return StoppingState(
+            params=params,
+            iterations=zeros,
+            stopped=zeros - 1,
+            first=unknown,
+            recent=recent,
+            best=unknown,
+        )
 
     def scored(
         self, state: StoppingState, at: Count, params: Params, losses: Array, weights: Array
     ) -> StoppingState:
+        """Returns the state with `params` kept in lanes whose validation `losses` are better."""
         xp = namespace(weights)
-        new, old = (xp.where(weights > 0, x.astype(weights.dtype), 0) for x in (losses, state.best))
+        new = _where_weighted(losses, weights)
+        old = _where_weighted(state.best, weights)
         if self.is_sum:
             is_better = (weights * new).sum(axis=1) < (weights * old).sum(axis=1)
         else:
             is_better = (new < old).any(axis=1)
         is_better &= xp.isfinite(new).all(axis=1) & ~state.is_done
-        return _kept(state, is_better, at, params)._replace(
-            best=xp.where(is_better[:, None], new, state.best)
-        )
+
+        state = _kept(state, is_better, at, params)
+        best = xp.where(is_better[:, None], new, state.best)
+        return state._replace(best=best)
 
     def tested(
         self, state: StoppingState, at: Count, params: Params, losses: Array, weights: Array
     ) -> StoppingState:
-        assert self.tol is not None
-        xp, rounding = namespace(weights), 4 * float(jnp.finfo(losses.dtype).eps)
-        losses = xp.where(weights > 0, losses.astype(weights.dtype), 0)
-        first = xp.where(at == 0, xp.where(xp.isfinite(losses), losses, 0), state.first)
+        """Returns the state with the lanes stopped that have settled, or are no longer finite."""
+        xp = namespace(weights)
+        rounding = 4 * float(jnp.finfo(losses.dtype).eps)
+        losses = _where_weighted(losses, weights)
+        is_start = at == 0
+        finite_losses = xp.where(xp.isfinite(losses), losses, 0)
+        first = xp.where(is_start, finite_losses, state.first)
         recent = xp.concatenate([state.recent[:, 1:], losses[:, None]], axis=1)
+
+        is_over = self._has_settled(losses, first, recent, weights, rounding)
+        if self.scores:
+            best_is_old = 2 * state.iterations <= at
+            is_over |= best_is_old & (at >= LEAST_PATIENCE * self.spacing)
+        else:
+            state = _kept(state, ~state.is_done, at, params)
+        is_over = is_over & (at >= self.earliest)
+        has_failed = ~xp.isfinite(losses).all(axis=1)
+        stops_now = (is_over | has_failed) & ~state.is_done
+
+        stopped = xp.where(stops_now, at, state.stopped).astype(np.int32)
+        return state._replace(stopped=stopped, first=first, recent=recent)
+
+    def _has_settled(
+        self, losses: Array, first: Array, recent: Array, weights: Array, rounding: float
+    ) -> Array:
+        """Returns whether each lane is calm, with no loss on its way in one direction; (lanes,).
+
+        `recent` has the shape (lanes, WINDOW, q), and ends with `losses`.
+        """
+        assert self.tol is not None
+        xp = namespace(weights)
         # A value that goes to 0 has no size of its own to be measured by.
         size = xp.maximum(xp.abs(losses), self.tol * xp.abs(first))
         limit = max(self.tol, min(rounding, 1e-6)) * size
 
-        steps, net = xp.diff(recent, axis=1), xp.abs(losses - recent[:, 0])
-        is_steady = ((steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)) & (net > rounding * size)
+        steps = xp.diff(recent, axis=1)
+        net_change = xp.abs(losses - recent[:, 0])
+        is_monotone = (steps >= 0).all(axis=1) | (steps <= 0).all(axis=1)
+        is_steady = is_monotone & (net_change > rounding * size)
+        is_fast = net_change > limit
         # However slowly it goes, a lane that has not slowed down has only begun.
-        is_moving = is_steady & ((net > limit) | (net > xp.abs(losses - first) / 4))
+        has_only_begun = net_change > xp.abs(losses - first) / 4
+        is_moving = is_steady & (is_fast | has_only_begun)
+
         if self.is_sum:
             # Noise moves each objective far more than it moves their sum, which is at its minimum.
             sums = (recent * weights[:, None]).sum(axis=2)
             is_calm = xp.ptp(sums, axis=1) <= (limit * weights).sum(axis=1)
         else:
             is_calm = (xp.ptp(recent, axis=1) <= limit).all(axis=1)
-        is_over = is_calm & ~is_moving.any(axis=1)
-
-        if self.scores:
-            is_over |= (2 * state.iterations <= at) & (at >= LEAST_PATIENCE * self.spacing)
-        else:
-            state = _kept(state, ~state.is_done, at, params)
-        is_over = (is_over & (at >= self.earliest)) | ~xp.isfinite(losses).all(axis=1)
-        stopped = xp.where(is_over & ~state.is_done, at, state.stopped).astype(np.int32)
-        return state._replace(stopped=stopped, first=first, recent=recent)
+        return is_calm & ~is_moving.any(axis=1)
 
 
-def _kept(state: StoppingState, lanes: Array, at: Count, params: Params) -> StoppingState:
-    iterations = namespace(lanes).where(lanes, at, state.iterations).astype(np.int32)
-    return state._replace(params=where_lanes(lanes, params, state.params), iterations=iterations)
+def _where_weighted(losses: Array, weights: Array) -> Array:
+    """Returns the losses in the weights' dtype, with 0 for an objective that has no weight."""
+    xp = namespace(weights)
+    return xp.where(weights > 0, losses.astype(weights.dtype), 0)
+
+
+def _kept(state: StoppingState, is_kept: Array, at: Count, params: Params) -> StoppingState:
+    """Returns the state in which the lanes of the mask `is_kept` return `params`, from `at`."""
+    xp = namespace(is_kept)
+    iterations = xp.where(is_kept, at, state.iterations).astype(np.int32)
+    params = where_lanes(is_kept, params, state.params)
+    return state._replace(params=params, iterations=iterations)
 
 
 def stopping_for(
@@ -125,7 +173,11 @@ def stopping_for(
     draws: Count,
     every: int | None,
 ) -> Stopping:
-    """`draws` batches make an outer iteration. Lanes are also scored for `every` record."""
+    """Checks `tol`, and returns the rule for a run of at most `cap` outer iterations.
+
+    `draws` batches make an outer iteration. With validation data, lanes are also scored at each
+    record of the history, which is taken once in `every` iterations.
+    """
     tol = None if tol is None else checks.real_number("tol", tol, "1e-4")
     if tol is not None and not 0 <= tol < 1:
         raise ValueError(f"tol is a relative change of the values, from 0 to below 1; got {tol!r}.")
@@ -134,20 +186,35 @@ def stopping_for(
             "tol and best_on need the length of a cycle while compiling, so the frequencies cannot "
             "be traced; pass them as a tuple, or trace weights= instead."
         )
-    spacing = math.ceil(max(LEAST_STEPS, LEAST_EPOCHS * problem.batches_per_epoch) / int(draws))
-    tests = () if tol is None else _looks(int(cap), spacing, TEST_GROWTH)
-    recorded = range(0, int(cap), every) if every else ()
-    scores = {*_looks(int(cap), spacing, SCORE_GROWTH), *tests, *recorded} if is_validated else ()
-    # A solver that anneals over the run only heads for its final point on the way.
-    earliest = WINDOW * spacing if solver.method.weighting.follows_weights else int(cap) // 2
+
+    cap = int(cap)
+    least_batches = max(LEAST_STEPS, LEAST_EPOCHS * problem.batches_per_epoch)
+    spacing = math.ceil(least_batches / int(draws))
+    tests = () if tol is None else _looks(cap, spacing, TEST_GROWTH)
+    scores: set[int] = set()
+    if is_validated:
+        recorded = range(0, cap, every) if every else ()
+        scores = {*_looks(cap, spacing, SCORE_GROWTH), *tests, *recorded}
+
+    earliest = WINDOW * spacing
+    if not solver.method.weighting.follows_weights:
+        # A solver that anneals over the run only heads for its final point on the way.
+        earliest = max(cap // 2, earliest)
     return Stopping(
-        tol, tests, tuple(sorted(scores)),
-        max(earliest, WINDOW * spacing), spacing, solver.method.follows_weights,
-    )  # fmt: skip
+        tol=tol,
+        tests=tests,
+        scores=tuple(sorted(scores)),
+        earliest=earliest,
+        spacing=spacing,
+        is_sum=solver.method.follows_weights,
+    )
 
 
 def _looks(cap: int, spacing: int, growth: float) -> tuple[int, ...]:
+    """Returns iterations from 0 to `cap` that grow by the factor `growth`, or by `spacing`."""
     looks = [0]
     while looks[-1] < cap:
-        looks.append(min(cap, max(looks[-1] + spacing, math.ceil(growth * looks[-1]))))
+        last = looks[-1]
+        following = max(last + spacing, math.ceil(growth * last))
+        looks.append(min(cap, following))
     return tuple(looks)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,15 @@ from jax_smoo._algorithm.pilots import check_scales
 from jax_smoo._algorithm.state import Shared
 from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
-from jax_smoo._base.types import Data, FilePath, Frequencies, FrequencyRows, Params, WeightRows
+from jax_smoo._base.types import (
+    Array,
+    Data,
+    FilePath,
+    Frequencies,
+    FrequencyRows,
+    Params,
+    WeightRows,
+)
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics import failures
 from jax_smoo._diagnostics.causes import converged_lanes
@@ -21,6 +29,7 @@ from jax_smoo._diagnostics.convergence import FinishedSweep, RunRecord, prepare_
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
 from jax_smoo._front.starts import check_start
+from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import fits_in_memory, on_held_rows
 from jax_smoo._problem.names import in_order
 from jax_smoo._problem.problem import Problem, unconstrained
@@ -98,27 +107,38 @@ def sweep(
     """
     checks.not_transformed("sweep")
     checked = unconstrained(problem, "sweep")
-    wanted = check_trade_offs(problem, solver, frequencies, weights, 2, start)
-    solver, total = wanted.solver, int(wanted.total)
+    wanted = check_trade_offs(problem, solver, frequencies, weights, ndim=2, start=start)
+    solver = wanted.solver
+    total = int(wanted.total)
     settings, lanes = check_by_lane(by_lane, checked, solver, len(wanted.given))
     starts = None if start is None else for_lanes(check_start(start, checked), lanes)
+
     scale = in_order("scale", scale, problem.names)
     inherited = inheritance(start, problem, wanted)
     scale = inherited.scale if scale is None else scale
     if by_lane is None or settings:
-        others = {name: x for name, x in inherited.settings.items() if name not in settings}
-        others = usable_settings(others, checked, solver, "start")
-        settings |= {name: np.broadcast_to(x, lanes) for name, x in others.items()}
-    given, running = (np.repeat(x, lanes // len(x), axis=0) for x in (wanted.given, wanted.running))
+        settings = _with_inherited(settings, inherited.settings, checked, solver, lanes)
+    given = _row_for_each(wanted.given, lanes)
+    running = _row_for_each(wanted.running, lanes)
+
     count = lifecycle.count_iterations(checked, solver, total, iterations, epochs)
     every, recorded = lifecycle.check_history(problem, history, history_data)
     stopping, validation = lifecycle.check_stopping(
         problem, solver, total, count, every, tol, best_on
     )
-    options = RunOptions(chunk_size, memory_budget, devices, checkpoint, checkpoint_every, progress)
-    checked, recorded, validation = lifecycle.each_within_budget(
-        options, min(lanes, options.chunk_size or lanes), checked, recorded, validation
+    options = RunOptions(
+        chunk_size=chunk_size,
+        memory_budget=memory_budget,
+        devices=devices,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        progress=progress,
     )
+    at_once = min(lanes, options.chunk_size or lanes)
+    checked, recorded, validation = lifecycle.each_within_budget(
+        options, at_once, checked, recorded, validation
+    )
+
     job = Job(
         problem=checked,
         solver=solver,
@@ -142,8 +162,29 @@ def sweep(
     return checked_front(job, front, record, options) if check else front
 
 
+def _with_inherited(
+    settings: dict[str, np.ndarray],
+    inherited: Mapping[str, Array],
+    problem: CheckedProblem,
+    solver: Solver,
+    lanes: int,
+) -> dict[str, np.ndarray]:
+    """Returns `settings`, and those of the start that they do not replace and the solver has."""
+    others = {name: column for name, column in inherited.items() if name not in settings}
+    usable = usable_settings(others, problem, solver, "start")
+    return settings | {name: np.broadcast_to(column, lanes) for name, column in usable.items()}
+
+
+def _row_for_each(rows: Array, lanes: int) -> np.ndarray:
+    """Returns rows of shape (lanes, q), from as many rows or from a single one."""
+    return np.repeat(rows, lanes // len(rows), axis=0)
+
+
 def to_watch(frequencies: np.ndarray, check: object) -> tuple[int, ...]:
-    return tuple(watched(frequencies).tolist()) if checks.flag("check", check) else ()
+    """Checks `check`, and returns the lanes whose snapshots the convergence check will need."""
+    if not checks.flag("check", check):
+        return ()
+    return tuple(watched(frequencies).tolist())
 
 
 def _can_be_checked(job: Job) -> bool:
@@ -158,36 +199,53 @@ def _prepare_check(job: Job, options: RunOptions) -> None:
 
 
 def checked_front(job: Job, front: Front, record: RunRecord, options: RunOptions) -> Front:
+    """Runs the convergence check, gives its warning, and returns the front with its verdict."""
     if not _can_be_checked(job):
         return front
     length = job.iterations if front.iterations is None else int(front.iterations.max())
-    run = job.solver, job.key, job.frequencies, job.total, length, job.starts is None
     comparable = front._with_aims(front._aims.on_one_scale())
-    converged, warning = converged_lanes(
-        FinishedSweep(on_held_rows(job.problem), *run, comparable, record, options)
+    finished = FinishedSweep(
+        problem=on_held_rows(job.problem),
+        solver=job.solver,
+        key=job.key,
+        frequencies=job.frequencies,
+        total=job.total,
+        iterations=length,
+        began_at_init=job.starts is None,
+        front=comparable,
+        record=record,
+        resources=options,
     )
+    converged, warning = converged_lanes(finished)
     if warning is not None:
         checks.warn(warning, ConvergenceWarning)
     return dataclasses.replace(front, converged=converged)
 
 
 def warn_of_failures(job: Job, front: Front, record: RunRecord) -> None:
+    """Warns if any lanes turned non-finite, and says why the first did."""
     if front.ok.all():
         return
-    lane = int(np.argmin(front.ok))
+    cause = _cause_of_failure(job, int(np.argmin(front.ok)), front.names, record)
+    checks.warn(
+        f"{(~front.ok).sum()} of {len(front)} lanes turned non-finite; they have ok == False and "
+        f"count in no front. The first was traced. {cause}"
+    )
+
+
+def _cause_of_failure(job: Job, lane: int, names: Sequence[str], record: RunRecord) -> str:
+    """Returns why this lane turned non-finite, which is found from how it began."""
     alone = of_lanes(job, np.array([lane]))
     start, frequencies, tuning = jax.tree.map(
         lambda x: x[0], (alone.starts, alone.frequencies, alone.tuning)
     )
-    start = job.problem.start(alone.key, job.start_numbers[lane]) if start is None else start
-    fresh = Shared.first(job.problem, alone.key, 1, 1)
+    if start is None:
+        start = job.problem.start(alone.key, job.start_numbers[lane])
+
+    fresh = Shared.first(job.problem, alone.key, period=1, iterations=1)
     shared = record.shared._replace(seed=fresh.seed, key=fresh.key)
     if job.has_several_scales:
         shared = shared._replace(factors=jnp.asarray(alone.factors))
-    cause = failures.explain(
-        job.problem, job.solver, front.names, start, frequencies, shared, job.iterations, tuning
-    )
-    checks.warn(
-        f"{(~front.ok).sum()} of {len(front)} lanes turned non-finite; they have ok == False and "
-        f"count in no front. The first was traced. {cause}"
+    return failures.explain(
+        job.problem, job.solver, names, start, frequencies, shared, job.iterations, tuning
     )

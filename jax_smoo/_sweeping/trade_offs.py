@@ -50,65 +50,95 @@ def check_trade_offs(
     ndim: int,
     start: object = None,
 ) -> TradeOffs:
-    """With neither frequencies nor weights, those of the result that is the `start`."""
+    """Returns the checked trade-offs, of shape (q,) if `ndim` is 1, and (lanes, q) if it is 2.
+
+    With neither frequencies nor weights, they are those of the result that is the `start`.
+    """
     if frequencies is None and weights is None and isinstance(start, Front | Solution):
-        return trade_offs_of(start, problem, solver, ndim)._replace(are_the_starts=True)
+        of_start = trade_offs_of(start, problem, solver, ndim)
+        return of_start._replace(are_the_starts=True)
     if frequencies is None and weights is None:
         raise TypeError(
             "pass frequencies (whole numbers of steps) or weights= (real numbers); got neither."
         )
-    solver, count = check_solver(solver), len(problem.names)
+
+    solver = check_solver(solver)
+    count = len(problem.names)
     ordered = in_order("frequencies", frequencies, problem.names, missing=0, prefix="m_")
     if weights is None:
-        vectors = (check_frequencies if ndim == 1 else check_frequency_grid)(ordered, count)
-        return _fitting(problem, TradeOffs(vectors, vectors, _total(vectors), False, solver))
+        check = check_frequencies if ndim == 1 else check_frequency_grid
+        vectors = check(ordered, count)
+        found = TradeOffs(
+            given=vectors, running=vectors, total=_total(vectors), are_weights=False, solver=solver
+        )
+        return _fitting(problem, found)
+
     weights = in_order("weights", weights, problem.names, missing=0, prefix="m_")
     weights = check_weights(weights, count, ndim)
     total: Count = cycle_for(count)
     if frequencies is not None:
         steps = check_both(ordered, weights)
-        solver, total = for_both(solver, steps), _total(steps)
-    return _fitting(problem, TradeOffs(weights, shares(weights), total, True, for_weights(solver)))
+        solver = for_both(solver, steps)
+        total = _total(steps)
+    found = TradeOffs(
+        given=weights,
+        running=shares(weights),
+        total=total,
+        are_weights=True,
+        solver=for_weights(solver),
+    )
+    return _fitting(problem, found)
 
 
 def _total(vectors: Array) -> Count:
-    return vectors.sum(dtype=np.int32) if is_traced(vectors) else int(vectors.sum(axis=-1).max())
+    if is_traced(vectors):
+        return vectors.sum(dtype=np.int32)
+    return int(vectors.sum(axis=-1).max())
 
 
 def trade_offs_of(
     result: Front | Solution, problem: Problem, solver: Solver, ndim: int = 2
 ) -> TradeOffs:
-    """Those that a result was run with. Joined fronts may have no common sum."""
+    """Returns the trade-offs that a result was run with.
+
+    Joined fronts may have no common sum, and their frequencies then count as weights.
+    """
     aims = aims_in_order(result, problem)
     vectors = aims.rows[0] if ndim == 1 and len(aims.rows) == 1 else aims.rows
     if aims.are_weights:
-        return check_trade_offs(problem, solver, None, vectors, ndim)
+        return check_trade_offs(problem, solver, frequencies=None, weights=vectors, ndim=ndim)
     if is_traced(vectors):
-        return check_trade_offs(problem, solver, vectors, None, ndim)
-    total = round(float(vectors.sum(axis=-1).max()))
-    if not np.allclose(vectors.sum(axis=-1), total, rtol=1e-5):
-        return check_trade_offs(problem, solver, None, vectors, ndim)
+        return check_trade_offs(problem, solver, frequencies=vectors, weights=None, ndim=ndim)
+
+    sums = vectors.sum(axis=-1)
+    total = round(float(sums.max()))
+    if not np.allclose(sums, total, rtol=1e-5):
+        return check_trade_offs(problem, solver, frequencies=None, weights=vectors, ndim=ndim)
     if (vectors == np.round(vectors)).all():
-        return check_trade_offs(problem, solver, vectors, None, ndim)
-    return _fitting(
-        problem, TradeOffs(vectors, vectors, total, False, for_fractions(check_solver(solver)))
-    )
+        return check_trade_offs(problem, solver, frequencies=vectors, weights=None, ndim=ndim)
+
+    solver = for_fractions(check_solver(solver))
+    found = TradeOffs(given=vectors, running=vectors, total=total, are_weights=False, solver=solver)
+    return _fitting(problem, found)
 
 
 def aims_in_order(result: Front | Solution, problem: Problem) -> Aims:
-    """With the objectives in the problem's order."""
+    """Returns the result's aims, with the objectives in the problem's order."""
     aims = result._aims
-    if (count := aims.rows.shape[-1]) != len(problem.names):
+    count = aims.rows.shape[-1]
+    if count != len(problem.names):
         raise ValueError(
             f"the result has {count} objectives and the problem {len(problem.names)}; "
             f"pass frequencies or weights for the problem's."
         )
     rows = aims.rows if is_traced(aims.rows) else np.asarray(aims.rows)
     aims = dataclasses.replace(aims, rows=rows.reshape(-1, count))
-    return aims.reordered(shared_order(result.names or problem.names, problem.names))
+    order = shared_order(result.names or problem.names, problem.names)
+    return aims.reordered(order)
 
 
 def _fitting(problem: Problem, found: TradeOffs) -> TradeOffs:
+    """Returns `found`, once it is checked against the problem and the solver."""
     check_fit(checked_of(problem), found.solver, found.running)
     if not is_traced(found.running):
         warn_of_objectives(checked_of(problem), problem.names, np.asarray(found.running))
@@ -116,11 +146,13 @@ def _fitting(problem: Problem, found: TradeOffs) -> TradeOffs:
 
 
 def for_lanes(starts: Params, lanes: int) -> Params:
-    """A single start serves all lanes."""
+    """Returns `starts` with a leading axis of length `lanes`. A single start serves all lanes."""
     count = len(jax.tree.leaves(starts)[0])
     if count not in (1, lanes):
         raise ValueError(
             f"start has {count} lanes, and the run has {lanes}; pass one start for each, or one "
             f"for all. Choose from a front by its lanes, as in start=front[[0, 0, 2]]."
         )
-    return starts if count == lanes else jax.tree.map(lambda x: x[np.zeros(lanes, int)], starts)
+    if count == lanes:
+        return starts
+    return jax.tree.map(lambda x: x[np.zeros(lanes, int)], starts)
