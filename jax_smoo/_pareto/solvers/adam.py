@@ -24,23 +24,30 @@ STEEPEST = 1e18
 
 # For formulas: the factor on the stride that gives a lane's first step. The share CAUTIOUS of the
 # lanes multiplies it by CAUTION, to get into narrow valleys and close to the front.
-STEP_FACTOR, CAUTIOUS, CAUTION = (0.1, 1.5), 0.25, 0.05
+STEP_FACTOR = 0.1, 1.5
+CAUTIOUS = 0.25
+CAUTION = 0.05
 # A first step, in widths of the box.
 STEP_RANGE = 1e-12, 0.3
 # A parameter may matter on a far finer scale than the others, or be stuck in a bad place. So each
 # moves by at least this share of the longest stride; a share above 1 counts as 1.
 LEAST_STRIDE = 1e-3, 30
-# The temperature over the distance to go, and the penalty parameter times the size of a step.
-TEMPERATURE, PENALTY = (0.3, 3), (0.3, 10)
+# The temperature over the distance to go.
+TEMPERATURE = 0.3, 3
+# The penalty parameter times the size of a step.
+PENALTY = 0.3, 10
 
 # For minibatches: the factor on the step size, the temperature and the penalty parameter.
-NOISY_STEP_FACTOR, NOISY_TEMPERATURE, NOISY_PENALTY = (0.03, 3), (0.1, 2), (1, 30)
+NOISY_STEP_FACTOR = 0.03, 3
+NOISY_TEMPERATURE = 0.1, 2
+NOISY_PENALTY = 1, 30
 # Restoring feasibility on one minibatch can do harm, so only this share of the lanes tries it.
 RESTORING = 0.5
 # The factor on the steps of the final rounds, which only average the noise out.
 FINAL_STEP = 0.1
 # The step size rises over this share of a round, from that share of its peak.
-WARM_UP, WARM_UP_FROM = 0.1, 0.05
+WARM_UP = 0.1
+WARM_UP_FROM = 0.05
 
 
 class _Moments(NamedTuple):
@@ -60,7 +67,7 @@ class _AdamRule(StepRule):
     needs_curvature = False
 
     def init(self, given: LaneInput) -> _Moments:
-        return _Moments(jnp.zeros_like(given.x), jnp.zeros_like(given.x))
+        return _Moments(mean=jnp.zeros_like(given.x), square=jnp.zeros_like(given.x))
 
     def step_size(self, share_done: jax.Array) -> jax.Array:
         return self.sharpening**-share_done
@@ -72,38 +79,55 @@ class _AdamRule(StepRule):
         self, state: _Moments, here: Evaluation, given: LaneInput, clock: Clock, bounds: Box
     ) -> Move:
         # Adam would tilt the part that a projection takes back into a drift along the boundary.
-        gradient = here.projected_gradient
-        cap = jnp.where(state.square > 0, SPIKE * jnp.sqrt(state.square), STEEPEST)
-        gradient = jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -cap, cap))
+        gradient = _capped(here.projected_gradient, state.square)
+
         # Plain means at first, in place of Adam's bias correction, as the cap needs the moment.
         seen = (clock.step + 1).astype(gradient.dtype)
-        mean = state.mean + jnp.maximum(1 - self.b1, 1 / seen) * (gradient - state.mean)
-        square = state.square + jnp.maximum(1 - self.b2, 1 / seen) * (gradient**2 - state.square)
-        step, old = jnp.where(square > 0, mean * lax.rsqrt(square), 0), given.merit.multipliers
-        return Move(
-            here.x - self.step_size(clock.share_done(step.dtype)) * given.step_scale * step,
-            old + self.multiplier_rate * (here.multiplier_estimate - old),
-            _Moments(mean, square),
-        )
+        mean_rate = jnp.maximum(1 - self.b1, 1 / seen)
+        mean = state.mean + mean_rate * (gradient - state.mean)
+        square_rate = jnp.maximum(1 - self.b2, 1 / seen)
+        square = state.square + square_rate * (gradient**2 - state.square)
+
+        direction = jnp.where(square > 0, mean * lax.rsqrt(square), 0)
+        step_size = self.step_size(clock.share_done(direction.dtype))
+        x = here.x - step_size * given.step_scale * direction
+
+        old = given.merit.multipliers
+        multipliers = old + self.multiplier_rate * (here.multiplier_estimate - old)
+        return Move(x, multipliers, _Moments(mean, square))
+
+
+def _capped(gradient: jax.Array, mean_square: jax.Array) -> jax.Array:
+    """Returns the gradient with its spikes clipped, and with 0 for NaN."""
+    cap = jnp.where(mean_square > 0, SPIKE * jnp.sqrt(mean_square), STEEPEST)
+    return jnp.where(jnp.isnan(gradient), 0, jnp.clip(gradient, -cap, cap))
 
 
 class Adam(GradientSolver):
-    """For a cheap formula with every parameter between bounds."""
+    """The solver for a cheap formula with every parameter between bounds."""
 
-    rule, extra_weight = _AdamRule(), 0.05
+    rule = _AdamRule()
+    extra_weight = 0.05
 
     def settings(self, subproblems: Subproblems, is_final: bool) -> StepSettings:
-        rng, count = self.context.rng, len(subproblems.x)
+        rng = self.context.rng
+        count = len(subproblems.x)
+
         widths = self.context.region.widths(subproblems.x)
         strides = subproblems.stride / widths
         longest = strides.max(axis=1, keepdims=True)
-        least = longest * np.minimum(log_uniform(rng, *LEAST_STRIDE, (count, 1)), 1)
+        least_share = np.minimum(log_uniform(rng, *LEAST_STRIDE, (count, 1)), 1)
+        strides = np.maximum(strides, longest * least_share)
+
         factor = log_uniform(rng, *STEP_FACTOR, count)
-        factor *= np.where(rng.random(count) < CAUTIOUS, CAUTION, 1)
+        is_cautious = rng.random(count) < CAUTIOUS
+        factor *= np.where(is_cautious, CAUTION, 1)
+        first_steps = np.clip(strides * factor[:, None], *STEP_RANGE)
+
         distance = subproblems.distance * factor
         step = np.sqrt(distance * longest[:, 0] * factor + STEP_RANGE[0])
         return StepSettings(
-            step_scale=widths * np.clip(np.maximum(strides, least) * factor[:, None], *STEP_RANGE),
+            step_scale=widths * first_steps,
             temperature=distance * log_uniform(rng, *TEMPERATURE, count),
             penalty_parameter=log_uniform(rng, *PENALTY, count) / step,
             restores=np.ones(count, bool),
@@ -117,20 +141,23 @@ class _NoisyAdamRule(_AdamRule):
     needs_curvature = True
 
     def step_size(self, share_done: jax.Array) -> jax.Array:
-        return jnp.clip(share_done * (1 / WARM_UP), WARM_UP_FROM, 1) * (1 - share_done)
+        warm_up = jnp.clip(share_done * (1 / WARM_UP), WARM_UP_FROM, 1)
+        return warm_up * (1 - share_done)
 
 
 class NoisyAdam(GradientSolver):
-    """For minibatches, or other noise. The step size falls to zero, so that it averages out."""
+    """The solver for minibatches or other noise, which averages out as the steps fall to zero."""
 
     rule = _NoisyAdamRule(b1=0.9, b2=0.99, multiplier_rate=0.05)
 
     def settings(self, subproblems: Subproblems, is_final: bool) -> StepSettings:
-        rng, (count, size) = self.context.rng, subproblems.x.shape
+        rng = self.context.rng
+        count, size = subproblems.x.shape
         scale = self.scale_from_curvature(subproblems)
         factor = log_uniform(rng, *NOISY_STEP_FACTOR, count)
+        shortening = FINAL_STEP if is_final else 1
         return StepSettings(
-            step_scale=scale * factor[:, None] / np.sqrt(size) * (FINAL_STEP if is_final else 1),
+            step_scale=scale * factor[:, None] / np.sqrt(size) * shortening,
             temperature=log_uniform(rng, *NOISY_TEMPERATURE, count),
             penalty_parameter=log_uniform(rng, *NOISY_PENALTY, count),
             restores=np.less(rng.random(count), RESTORING),

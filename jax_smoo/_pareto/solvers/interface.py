@@ -56,8 +56,9 @@ class Stage:
     exploring: float = 0.0
     # Whether its values are those of a sample of the rows.
     is_sampled: bool = False
-    # Whether it is left out if the stage before it settled, and whether unless that met a kink.
+    # Whether it is left out if the stage before it settled.
     is_fallback: bool = False
+    # Whether it is left out unless the stage before it met a kink.
     is_for_kinks: bool = False
     # Whether optimising its machine code would take longer than all of its steps.
     compiles_quickly: bool = False
@@ -89,29 +90,44 @@ class LocalSolver:
 
     def __init__(self, stage: Stage, context: Context, previous: "LocalSolver | None") -> None:
         """`previous` ran the stage before this one, and may have learned something of use."""
-        self.stage, self.context, self.description = stage, context, stage.description
+        self.stage = stage
+        self.context = context
+        self.description = stage.description
 
     def evaluate_starts(self, starts: Points) -> Points:
-        """The finite ones, with their values. It sets `context.scales`, and what is kept still."""
+        """Returns the starts that are finite, with their values.
+
+        It also sets `context.scales`, and which parameters the region keeps still.
+        """
         raise NotImplementedError
 
     def before_round(self, archive: Archive, number: int) -> None:
-        """A chance to measure the problem anew, near the front as it now is."""
+        """Lets the solver measure the problem anew, near the front as it now is."""
 
     def solve(self, subproblems: Subproblems, steps: int, is_final: bool = False) -> Points:
-        """The best point of each lane, if it is finite. A final round only fills or polishes."""
+        """Returns the best point of each lane, if it is finite.
+
+        A final round only fills holes or polishes.
+        """
         raise NotImplementedError
 
     def normals(self, points: Points, span: np.ndarray) -> np.ndarray:
-        """A last chance to correct those of the points that will be returned."""
+        """Returns the front's normals (points, q) at the points that the user will get.
+
+        This is the last chance to correct them. `span` (q,) is the front's range.
+        """
         return points.normal
 
     def evidence(self, archive: Archive) -> Evidence | None:
-        """After its last round: None if its lanes did what they were meant to."""
+        """Returns what speaks against the front after the solver's last round.
+
+        That is None if its lanes did what they were meant to.
+        """
         raise NotImplementedError
 
 
 def not_finite(first_values: np.ndarray) -> ValueError:
+    """Returns the error for a problem that is finite at none of its starts."""
     return ValueError(
         f"the objectives or constraints are not finite at any start; at the first they are "
         f"{first_values.tolist()!s:.300}. Pass an init, or bounds, where they are."

@@ -38,26 +38,36 @@ class Merit(NamedTuple):
     def scalarisation(
         self, losses: jax.Array, sharpness: jax.Array | float
     ) -> tuple[jax.Array, jax.Array]:
-        """The value, and its derivative by each z. `sharpness` divides the temperature."""
-        z, temperature = (losses - self.reference) / self.scale, self.temperature / sharpness
+        """Returns the value for these losses (q,), and its derivative (q,) by each z.
+
+        `sharpness` divides the temperature.
+        """
+        z = (losses - self.reference) / self.scale
+        temperature = self.temperature / sharpness
         scores = z / temperature + self.log_weights
         shares = jnp.exp(scores - scores.max())
         smooth_max = temperature * (scores.max() + jnp.log(shares.sum()))
         value = self.chebyshev * smooth_max + (self.linear_weights * z).sum()
-        return value, self.chebyshev * shares / shares.sum() + self.linear_weights
+        weights = self.chebyshev * shares / shares.sum() + self.linear_weights
+        return value, weights
 
     def unsmoothed(self, losses: jax.Array) -> jax.Array:
-        """The scalarisation at a temperature of zero."""
+        """Returns the scalarisation at a temperature of zero."""
         z = (losses - self.reference) / self.scale
         return (self.chebyshev * z + (self.linear_weights * z).sum()).max()
 
     def penalty(
         self, scaled: jax.Array, is_equality: np.ndarray, sharpness: jax.Array | float
     ) -> tuple[jax.Array, jax.Array]:
-        """The value for these scaled constraint values, and its derivative by each of them."""
-        rho, multipliers = self.penalty_parameters * sharpness, self.multipliers
+        """Returns the value for these scaled constraint values (c,), and its derivative (c,).
+
+        `sharpness` multiplies the penalty parameters.
+        """
+        rho = self.penalty_parameters * sharpness
+        multipliers = self.multipliers
         # An inequality that holds by a wide margin adds a constant.
         active = jnp.where(is_equality, scaled, jnp.maximum(scaled, -multipliers / rho))
         estimate = multipliers + rho * scaled
         estimate = jnp.where(is_equality, estimate, jnp.maximum(estimate, 0))
-        return (active * (multipliers + rho * active / 2)).sum(), estimate
+        value = (active * (multipliers + rho * active / 2)).sum()
+        return value, estimate
