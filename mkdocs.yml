@@ -1,5 +1,5 @@
 site_name: jax_smoo
-site_description: Trade off several losses in JAX
+site_description: Multi-objective optimisation and multi-task learning in JAX
 site_dir: build/docs
 use_directory_urls: false
 strict: true
@@ -35,14 +35,11 @@ nav:
       - tables.md
   - Going further:
       - solvers.md
-      - optimisers.md
       - models.md
       - pretrained.md
       - long-runs.md
-      - streams.md
-      - large-sweeps.md
-      - accelerators.md
       - speed.md
+      - accelerators.md
   - In your own loop:
       - training-loop.md
       - rules.md
