@@ -218,7 +218,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 _run_front(args)
     except (ValueError, OSError, MemoryError) as error:
         sys.stdout.flush()
-        print(f"jax-smoo: error: {error or 'out of memory'}", file=sys.stderr)
+        print(f"jax-smoo: error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("jax-smoo: interrupted", file=sys.stderr)

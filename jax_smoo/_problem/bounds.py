@@ -186,7 +186,9 @@ def _are_two_pairs(bounds: PyTree) -> bool:
             f"bounds {bounds!r} could be (low, high) or a pair for each of the two variables; "
             f"pass (low, high) as a tuple of two lists or arrays."
         )
-    return as_pairs and not as_sides
+    # Equal ends fix a variable, so they are no reason to choose a reading that cannot hold.
+    pairs_cross = a > b or c > d
+    return (as_pairs and not as_sides) or (sides_cross and not pairs_cross)
 
 
 def _filled(side: PyTree, shapes: Params, unbounded: float) -> Params:

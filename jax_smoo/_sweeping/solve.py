@@ -181,7 +181,7 @@ def init(
     """
     global _latest_run
     _latest_run = object()
-    checked = unconstrained(problem, "solve")
+    checked = unconstrained(problem, "init")
     key = checks.random_key(key)
     wanted = check_trade_offs(problem, solver, frequencies, weights, ndim=1)
     solver = wanted.solver

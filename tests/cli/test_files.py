@@ -98,6 +98,15 @@ def test_the_choice_of_member(load):
     with pytest.raises(ValueError, match="choose with --member"):
         load("t.zip")
     assert_reads_as(load("t.zip", member="*.csv")[0], T)
+    Path("t.zip.gz").write_bytes(gzip.compress(Path("t.zip").read_bytes()))
+    assert_reads_as(load("t.zip.gz", member="a.csv")[0], T[:50])
+    with zipfile.ZipFile("outer.zip", "w") as packed:
+        packed.write("t.zip")
+    with zipfile.ZipFile("one.zip", "w") as packed:
+        packed.writestr("data.csv", CSV)
+    with zipfile.ZipFile("outer.zip", "a") as packed:
+        packed.write("one.zip")
+    assert_reads_as(load("outer.zip", member="one.zip")[0], T)
 
 
 @pytest.mark.parametrize(("name", "reader"), [("t.xlsx", "openpyxl"), ("t.parquet", "pyarrow")])

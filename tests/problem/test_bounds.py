@@ -52,6 +52,11 @@ def test_bounds_on_a_tree(bounds):
     )
 
 
+def test_a_pair_may_fix_one_of_two_variables():
+    low, high = read([(2, 2), (0, 5)], np.zeros(2))
+    assert (list(low), list(high)) == ([2, 0], [2, 5])
+
+
 def test_a_series_bounds_a_dictionary_by_name():
     assert read((pd.Series({"b": 1, "a": 2}), 9), {"a": 0.0, "b": 0.0})[0] == {"a": 2, "b": 1}
 

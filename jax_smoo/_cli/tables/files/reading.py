@@ -52,11 +52,11 @@ def _check_paths(paths: Sequence[Path]) -> None:
 
 def _check_flags_were_used(choices: Choices, seen: set[formats.Format]) -> None:
     for flag, value, what, kinds in (
-        ("--sheet", choices.sheet, "workbook", binary.ENGINES.keys()),
-        ("--member", choices.member, "archive", {"zip", "tar"}),
+        ("--sheet", choices.sheet, "a workbook", binary.ENGINES.keys()),
+        ("--member", choices.member, "an archive", {"zip", "tar"}),
     ):
         if value is not None and not seen & kinds:
-            raise ValueError(f"{flag} {value!r} was passed, but no table is a {what}; drop it.")
+            raise ValueError(f"{flag} {value!r} was passed, but no table is {what}; drop it.")
 
 
 @dataclasses.dataclass
@@ -68,6 +68,8 @@ class _Reader:
     notes: list[str]
     room: Room = dataclasses.field(default_factory=Room)
     seen: set[formats.Format] = dataclasses.field(default_factory=set)
+    # Whether an archive around the present file has already been chosen from by `--member`.
+    is_in_archive: bool = False
 
     def tables(self, file: IO[bytes], name: str, depth: int) -> list[Table]:
         """Returns the tables in a file that lies inside `depth` layers of packing."""
@@ -91,7 +93,7 @@ class _Reader:
 
     def _members(self, file: IO[bytes], kind: formats.Format, name: str, depth: int) -> list[Table]:
         """Reads the members that `--member` names, or else the only one that has the targets."""
-        is_inner_zip = kind == "zip" and depth > 0
+        is_inner_zip = kind == "zip" and self.is_in_archive
         pattern = None if is_inner_zip else self.choices.member
         members = formats.members(file, kind, name, pattern)
         self.room.check_bytes(name, sum(member.size for member in members))
@@ -132,8 +134,9 @@ class _Reader:
         """Returns the tables in an archive's member, and raises if the first lacks a target."""
         with formats.reader_errors(label, "a packed file"):
             stream = member.open() or io.BytesIO()
+        inside = dataclasses.replace(self, is_in_archive=True)
         with formats.spooled(stream, label, self.room) as inner:
-            tables = self.tables(inner, label, depth + 1)
+            tables = inside.tables(inner, label, depth + 1)
         for target in self.choices.targets:
             tables[0].column(target)
         return tables
