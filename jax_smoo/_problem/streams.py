@@ -34,7 +34,7 @@ ALIGNMENT = 64
 # An epoch that goes on for this many batches, or seconds of the loader's, may never end.
 LONG_BATCHES = 30_000
 LONG_SECONDS = 60
-
+# The thread reads so many pieces ahead. With the one in use, three are held at most.
 PIECES_AHEAD = 2
 # A loader that is stuck in a read must not keep an error or Ctrl-C from the user.
 PATIENCE_SECONDS = 2.0

@@ -27,6 +27,7 @@ from jax_smoo._sweeping.job import Job
 PROBE_TOLERANCE = 1e-5
 # Another kind of device adds up in another order, and has its own exponentials and roots.
 TOLERANCE_ELSEWHERE = 1e-3
+# About two units of the last digit of parameters in half precision.
 HALF_TOLERANCE = {"float16": 2e-3, "bfloat16": 2e-2}
 
 

@@ -21,8 +21,11 @@ from jax_smoo._problem.checked import CheckedProblem
 # Lanes are looked at ever more rarely, as each look evaluates all rows.
 TEST_GROWTH = 1.2
 SCORE_GROWTH = 1.05
+# Between two looks lie at least so many steps, and this share of an epoch.
 LEAST_STEPS = 10
 LEAST_EPOCHS = 0.25
+# A steady change over the window counts if it is this share of the whole change since the start.
+ONLY_BEGUN = 0.25
 # The tests over which a lane must be still: the last two fifths of its run.
 WINDOW = 4
 # Validation can get worse early on, while running statistics catch up.
@@ -138,7 +141,7 @@ class Stopping:
         is_steady = is_monotone & (net_change > rounding * size)
         is_fast = net_change > limit
         # However slowly it goes, a lane that has not slowed down has only begun.
-        has_only_begun = net_change > xp.abs(losses - first) / 4
+        has_only_begun = net_change > ONLY_BEGUN * xp.abs(losses - first)
         is_moving = is_steady & (is_fast | has_only_begun)
 
         if self.is_sum:

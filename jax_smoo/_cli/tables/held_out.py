@@ -14,6 +14,10 @@ MIN_ROWS = 10
 # Far worse: this many times the training error, and more by this share of the target's variance.
 FAR_WORSE = (4, 0.25)
 DISASTER = (25, 10)
+# No better than the mean: no target's error is under the first share of the mean's, and on average
+# they are not under the second.
+NO_BETTER_AT_BEST = 0.9
+NO_BETTER_ON_AVERAGE = 0.97
 
 
 def report(front: Front, tested: np.ndarray | None, data: Design, is_shuffled: bool) -> list[str]:
@@ -89,7 +93,7 @@ def verdict(data: Design, trained: np.ndarray, held: np.ndarray, is_shuffled: bo
     errors_of_mean = (rows**2).mean(axis=0)
     ratios = held / np.maximum(errors_of_mean, 1e-300)
     is_useless = ratios >= 1
-    if ratios.min() > 0.9 and ratios.mean() > 0.97:
+    if ratios.min() > NO_BETTER_AT_BEST and ratios.mean() > NO_BETTER_ON_AVERAGE:
         warning = "Warning: on the held-out rows the models do no better than the mean, or hardly."
         if trained.min() > 0.8:
             warning += " The features say little about the targets."

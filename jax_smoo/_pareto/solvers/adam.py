@@ -63,6 +63,7 @@ class _AdamRule(StepRule):
     # The share of the way that the multipliers move towards their estimate in each step.
     multiplier_rate: float = 0.2
 
+    # The step size falls by this factor too, so that a lane first travels and then settles.
     sharpening = 300.0
     needs_curvature = False
 
