@@ -5,6 +5,7 @@ slices, joins, reorders, stores or continues lanes does it through `Aims`. A new
 """
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -27,10 +28,15 @@ class Aims:
     def of(cls, front: Mapping[str, PyTree]) -> Self:
         """Reads the fields of a front."""
         settings = front["by_lane"] or {}
-        return cls(front["frequencies"], front["_has_weights"], front["scale"], settings)
+        return cls(
+            rows=front["frequencies"],
+            are_weights=front["_has_weights"],
+            scale=front["scale"],
+            settings=settings,
+        )
 
     def as_fields(self) -> dict[str, PyTree]:
-        """The same fields, to make a front with."""
+        """Returns the fields that `of` reads, to make a front with."""
         return {
             "frequencies": self.rows,
             "_has_weights": self.are_weights,
@@ -42,11 +48,13 @@ class Aims:
     def of_one(cls, solution: Mapping[str, PyTree]) -> Self:
         """Reads the fields of a solution, which may be traced. Only its dtype tells weights."""
         rows = _with_lane_axis(solution["frequencies"])
-        settings = {name: _with_lane_axis(x) for name, x in (solution["by_lane"] or {}).items()}
-        return cls(rows, rows.dtype.kind == "f", solution["scale"], settings)
+        by_lane = solution["by_lane"] or {}
+        settings = {name: _with_lane_axis(value) for name, value in by_lane.items()}
+        are_weights = rows.dtype.kind == "f"
+        return cls(rows, are_weights, solution["scale"], settings)
 
     def fields_of_lane(self, lane: int | np.ndarray) -> dict[str, PyTree]:
-        """Those of that lane's solution."""
+        """Returns the fields that hold the aims in that lane's `Solution`."""
         return {
             "frequencies": self.rows[lane],
             "scale": None if self.scale is None else self.scales[lane].copy(),
@@ -54,13 +62,14 @@ class Aims:
         }
 
     def stored(self) -> tuple[dict[str, object], dict[str, Array | None]]:
-        """Its entries in a file's header, and its arrays there."""
+        """Returns the entries for a file's header, and the arrays for that file."""
         header = {"weights": self.are_weights, "by_lane": list(self.settings)}
         columns = {f"by_lane_{i}": column for i, column in enumerate(self.settings.values())}
         return header, {"frequencies": self.rows, "scale": self.scale, **columns}
 
     @classmethod
     def restored(cls, header: Mapping[str, PyTree], arrays: Mapping[str, Array]) -> Self:
+        """Reads what `stored` returned, also from a file of an older format."""
         names = header.get("by_lane", ())
         settings = {name: arrays[f"by_lane_{i}"] for i, name in enumerate(names)}
         are_weights = header.get("weights", False)
@@ -81,17 +90,18 @@ class Aims:
         return Aims(self.rows[lanes], self.are_weights, scale, settings)
 
     def reordered(self, order: Sequence[int]) -> "Aims":
-        """With the objectives of these numbers first, second, and so on."""
+        """Returns the aims with the objectives of these numbers first, second, and so on."""
         scale = None if self.scale is None else self.scale[..., np.asarray(order)]
         return dataclasses.replace(self, rows=self.rows[:, np.asarray(order)], scale=scale)
 
     @staticmethod
     def joined(parts: Sequence["Aims"]) -> "Aims":
+        """Returns the lanes of all the parts. Each lane keeps its scale and its settings."""
         scale = parts[0].scale
         is_shared = all(np.array_equal(np.asarray(x.scale), np.asarray(scale)) for x in parts)
         if parts[0].has_several_scales or not is_shared:
             scale = _simplest(np.concatenate([part.scales for part in parts]))
-        names = dict.fromkeys(name for part in parts for name in part.settings)
+        names = dict.fromkeys(itertools.chain.from_iterable(part.settings for part in parts))
         return Aims(
             rows=np.concatenate([part.rows for part in parts]),
             are_weights=any(part.are_weights for part in parts),
@@ -103,25 +113,27 @@ class Aims:
         return self.settings.get(name, np.full(len(self.rows), np.nan))
 
     def on_scale(self, scale: Array | None) -> "Aims":
-        """The same trade-offs under another scale. Each row keeps its sum."""
+        """Returns the same trade-offs under another scale. Each row keeps its sum."""
         other = dataclasses.replace(self, scale=scale)
         if np.array_equal(self.scales, other.scales):
             return other
         rows = self.rows * other.scales / self.scales
-        sums = self.rows.sum(axis=1, keepdims=True) / rows.sum(axis=1, keepdims=True)
-        return dataclasses.replace(other, rows=rows * sums)
+        correction = self.rows.sum(axis=1, keepdims=True) / rows.sum(axis=1, keepdims=True)
+        return dataclasses.replace(other, rows=rows * correction)
 
     def on_one_scale(self) -> "Aims":
-        """With rows that can be compared: under the first lane's scale, if the lanes' differ."""
+        """Returns aims whose rows can be compared, as all are under the first lane's scale."""
         return self.on_scale(self.scales[0]) if self.has_several_scales else self
 
 
 def _with_lane_axis(entry: PyTree) -> Array:
-    return (entry if hasattr(entry, "dtype") else np.asarray(entry))[None]
+    array = entry if hasattr(entry, "dtype") else np.asarray(entry)
+    return array[None]
 
 
 def _simplest(scales: np.ndarray) -> np.ndarray | None:
-    """None or a single row, if that says as much."""
+    """Returns the `(lanes, q)` scales, or None or a single row if that says as much."""
     if (scales == 1).all():
         return None
-    return np.array(scales[0] if (scales == scales[0]).all() else scales)
+    is_shared = (scales == scales[0]).all()
+    return np.array(scales[0] if is_shared else scales)

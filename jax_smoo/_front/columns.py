@@ -31,7 +31,7 @@ MOST_PARAMETERS = 1000
 
 
 def annotated(front: "Front", function: Annotator) -> dict[str, np.ndarray]:
-    """The function's numbers by name, with NaN for failed lanes."""
+    """Returns the function's numbers by name, each `(lanes,)`, with NaN for failed lanes."""
     if not callable(function):
         raise TypeError(
             f"function must be a function params -> dictionary of numbers, got {function!r:.60}."
@@ -76,7 +76,8 @@ def refuse_annotator(on: object) -> None:
 
 
 def _number(value: npt.ArrayLike, name: str, lane: int) -> float:
-    array = np.asarray(value, object if isinstance(value, list | tuple) else None)
+    dtype = object if isinstance(value, list | tuple) else None
+    array = np.asarray(value, dtype)
     if array.ndim or not _is_real(array):
         raise TypeError(
             f"function must return one real number for each name; for lane {lane}, {name!r} is "
@@ -90,8 +91,10 @@ def _is_real(array: Array) -> bool:
 
 
 def check_names(annotations: Collection[str], front: "Front") -> None:
-    taken = {*RESERVED, *front.names, *(f"m_{n}" for n in front.names), *(front.by_lane or ())}
-    if clashes := [name for name in annotations if name in taken]:
+    frequency_names = [f"m_{name}" for name in front.names]
+    taken = {*RESERVED, *front.names, *frequency_names, *(front.by_lane or ())}
+    clashes = [name for name in annotations if name in taken]
+    if clashes:
         raise ValueError(
             f"an annotation cannot share its name with an objective or another column of the "
             f"front, as {listing(clashes)} would; give one of the two another name."
@@ -99,31 +102,48 @@ def check_names(annotations: Collection[str], front: "Front") -> None:
 
 
 def _arrays(params: Params) -> list[tuple[KeyPath, Array]]:
-    return [(p, x) for p, x in jax.tree.leaves_with_path(arrays_of(params)) if not is_key(x)]
+    leaves = jax.tree.leaves_with_path(arrays_of(params))
+    return [(path, leaf) for path, leaf in leaves if not is_key(leaf)]
 
 
 def count_parameters(params: Params) -> int:
-    return sum(math.prod(x.shape[1:]) for _, x in _arrays(params))
+    """Returns how many numbers one lane holds."""
+    return sum(math.prod(leaf.shape[1:]) for _, leaf in _arrays(params))
 
 
 def of_parameters(params: Params, taken: Collection[str]) -> Columns:
-    """Named as in `depth`, `layers[0].kernel[2, 1]` or, for a bare array, `params[3]`."""
-    columns, is_nnx = [], has_variables(params)
+    """Returns a column `(lanes,)` for each number in a lane's parameters.
+
+    They are named as in `depth`, `layers[0].kernel[2, 1]` or, for a bare array, `params[3]`. All
+    names begin with `params` if a short one would be among those `taken`.
+    """
+    is_nnx = has_variables(params)
+    columns = []
     for path, leaf in _arrays(params):
-        # Every NNX variable keeps its array in an attribute, which tells the reader nothing.
-        path = path[:-1] if is_nnx and path[-1] == GetAttrKey("value") else path
-        parts = (keystr((part,), simple=True) for part in path)
-        stem = "".join(f"[{part}]" if part.isdigit() else f".{part}" for part in parts)
+        stem = _path_in_words(path, is_nnx)
         array = np.asarray(leaf)
         # Pandas knows no bfloat16.
-        array = array if array.dtype.type.__module__ == "numpy" else array.astype(np.float32)
+        if array.dtype.type.__module__ != "numpy":
+            array = array.astype(np.float32)
         for index in np.ndindex(array.shape[1:]):
-            columns.append((stem + (str(list(index)) if index else ""), array[:, *index]))
+            subscript = str(list(index)) if index else ""
+            columns.append((stem + subscript, array[:, *index]))
+
     is_short = all(name.startswith(".") and name[1:] not in taken for name, _ in columns)
-    return [(name[1:] if is_short else f"params{name}", x) for name, x in columns]
+    return [(name[1:] if is_short else f"params{name}", column) for name, column in columns]
+
+
+def _path_in_words(path: KeyPath, is_nnx: bool) -> str:
+    """Returns the path written as in `.layers[0].kernel`."""
+    # Every NNX variable keeps its array in an attribute, which tells the reader nothing.
+    if is_nnx and path[-1] == GetAttrKey("value"):
+        path = path[:-1]
+    parts = (keystr((part,), simple=True) for part in path)
+    return "".join(f"[{part}]" if part.isdigit() else f".{part}" for part in parts)
 
 
 def of_the_run(front: "Front") -> dict[str, np.ndarray]:
+    """Returns the columns that tell how each lane's run went, and the settings in `by_lane`."""
     found = {"ok": front.ok, "nondominated": front.nondominated}
     if front.converged is not None:
         found["converged"] = front.converged
@@ -144,7 +164,8 @@ def to_frame(front: "Front", with_params: bool) -> "pandas.DataFrame":
         *(front.annotations or {}).items(),
     ]
     if with_params:
-        if (count := count_parameters(front.params)) > MOST_PARAMETERS:
+        count = count_parameters(front.params)
+        if count > MOST_PARAMETERS:
             raise ValueError(
                 f"params=True would add {count:,} columns, and the limit is {MOST_PARAMETERS:,}. "
                 f"Choose the numbers that you need with front.annotate(function).to_frame(), or "
@@ -152,4 +173,5 @@ def to_frame(front: "Front", with_params: bool) -> "pandas.DataFrame":
             )
         columns += of_parameters(front.params, {"lane", *dict(columns)})
     frame = pandas.DataFrame({i: column for i, (_, column) in enumerate(columns)})
-    return frame.rename_axis("lane").set_axis([name for name, _ in columns], axis="columns")
+    names = [name for name, _ in columns]
+    return frame.rename_axis("lane").set_axis(names, axis="columns")

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpy.typing as npt
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
@@ -37,13 +37,15 @@ def _text(name: str) -> str:
 
 def _label(result: Front | Solution, k: int, gap: str = " ") -> str:
     is_maximised = result.maximize and result.maximize[k]
-    return _text(result.names[k]) + (f"{gap}(more is better)" if is_maximised else "")
+    note = f"{gap}(more is better)" if is_maximised else ""
+    return _text(result.names[k]) + note
 
 
 class _Shown(NamedTuple):
     """One front's values in the columns of the picture."""
 
     values: np.ndarray
+    # Masks of the lanes that are neither failed nor infeasible, and of the non-dominated ones.
     counts: np.ndarray
     best: np.ndarray
     maximize: np.ndarray
@@ -53,11 +55,13 @@ class _Shown(NamedTuple):
         columns = np.array(shared_order(front.names, first.names))[shown]
         maximize = np.array(front.maximize)[columns]
         values = front.values.astype(float)[:, columns]
-        return cls(values, front.ok & front.feasible, front.nondominated, maximize)
+        counts = front.ok & front.feasible
+        return cls(values, counts, best=front.nondominated, maximize=maximize)
 
 
 def _new_axes(projection: str | None = None, width: float = 6.4) -> Axes:
-    figure = plt.figure(figsize=(width, 5.4 if projection else 4.8), layout="constrained")
+    height = 5.4 if projection else 4.8
+    figure = plt.figure(figsize=(width, height), layout="constrained")
     # Labels are fitted before the layout has widened the axes.
     figure.subplotpars.update(left=0.03, right=0.97)
     return figure.add_subplot(projection=projection)
@@ -73,9 +77,10 @@ def _legend(ax: Axes, entries: list[tuple[str, dict[str, Any]]], **where: Any) -
 
 
 def _check_chosen(front: Front, chosen: object) -> None:
-    if chosen is not None and not (
-        isinstance(chosen, int | np.integer) and 0 <= chosen < len(front)
-    ):
+    if chosen is None:
+        return
+    is_lane = isinstance(chosen, int | np.integer) and 0 <= chosen < len(front)
+    if not is_lane:
         raise ValueError(
             f"chosen must be a lane number below {len(front)}, as front.pick() gives; got "
             f"{chosen!r:.60}."
@@ -106,15 +111,28 @@ def fronts(
     if isinstance(objectives, str | int):
         objectives = [objectives]
     shown = [objective_number(k, first.names) for k in objectives or range(len(first.names))]
-    names = [_label(first, k, "\n" if len(shown) > 2 else " ") for k in shown]
+    gap = "\n" if len(shown) > 2 else " "
+    names = [_label(first, k, gap) for k in shown]
+
     if ax is None:
-        ax = _new_axes("3d" if len(shown) == 3 else None, max(6.4, min(1.3 * len(shown), 20)))
+        projection = "3d" if len(shown) == 3 else None
+        width = max(6.4, min(1.3 * len(shown), 20))
+        ax = _new_axes(projection, width)
     if ax.name == "3d" and len(shown) != 3:
         raise ValueError(f"ax is 3-D, but {len(shown)} objectives are shown; pass flat axes.")
+
     is_lines = len(shown) > 2 and ax.name != "3d"
-    (_parallel if is_lines else _scatter)(
-        ax, [_Shown.of(front, first, shown) for front in labelled.values()], names, chosen
-    )
+    draw = _parallel if is_lines else _scatter
+    shown_fronts = [_Shown.of(front, first, shown) for front in labelled.values()]
+    draw(ax, shown_fronts, names, chosen)
+    _legend_of_fronts(ax, labelled, chosen, is_lines)
+    return ax
+
+
+def _legend_of_fronts(
+    ax: Axes, labelled: dict[str, Front], chosen: int | None, is_lines: bool
+) -> None:
+    """Adds a legend, if there is more than one kind of lane to tell apart."""
 
     def style(i: int, **more: object) -> dict[str, Any]:
         look = {} if is_lines else {"marker": MARKERS[i % len(MARKERS)], "linestyle": ""}
@@ -126,12 +144,15 @@ def fronts(
     if chosen is not None:
         star = {"marker": "*", "markersize": 13, "markeredgecolor": "black"}
         entries.append((f"lane {chosen}", style(0, color=CHOSEN["color"], **star)))
-    _legend(ax, entries if len(entries) > 1 else [], **(_below_names(ax) if is_lines else {}))
-    return ax
+    where = _below_names(ax) if is_lines else {}
+    if len(entries) > 1:
+        _legend(ax, entries, **where)
 
 
 def _below_names(ax: Axes) -> dict[str, object]:
-    inches = max(name.get_window_extent().height for name in ax.get_xticklabels()) / ax.figure.dpi
+    """Returns the arguments that place a legend under the names of parallel axes."""
+    pixels = max(name.get_window_extent().height for name in ax.get_xticklabels())
+    inches = pixels / ax.figure.dpi
     inches += ax.xaxis.get_tick_params()["pad"] / 72
     lowered = ax.transAxes + ScaledTranslation(0, -inches, ax.figure.dpi_scale_trans)
     anchor = {"bbox_to_anchor": (0.5, 0), "bbox_transform": lowered}
@@ -139,6 +160,7 @@ def _below_names(ax: Axes) -> dict[str, object]:
 
 
 def _labelled(given: object) -> dict[str, Front]:
+    """Returns the fronts that the user gave, by their labels in the legend."""
     if is_front(given):
         return {"non-dominated": given}
     if isinstance(given, list | tuple):
@@ -147,12 +169,15 @@ def _labelled(given: object) -> dict[str, Front]:
         raise TypeError(
             f"fronts must be a Front, or a list or dictionary of them; got {given!r:.60}."
         )
-    if len(counts := {len(front.names) for front in given.values()}) > 1:
+    counts = {len(front.names) for front in given.values()}
+    if len(counts) > 1:
         raise ValueError(f"fronts must have one number of objectives, got {sorted(counts)}.")
     return {str(label): front for label, front in given.items()}
 
 
 def _scatter(ax: Any, fronts: list[_Shown], names: list[str], chosen: int | None) -> None:
+    """Draws a point for each lane, on flat or 3-D axes. One objective is drawn by lane."""
+
     def points(front: _Shown) -> np.ndarray:
         lanes = np.arange(len(front.values))
         return np.column_stack([lanes, front.values]) if len(names) == 1 else front.values
@@ -167,6 +192,7 @@ def _scatter(ax: Any, fronts: list[_Shown], names: list[str], chosen: int | None
                 ax.scatter(*points(front)[lanes].T, s=20, **look, **flat)
     if chosen is not None:
         ax.scatter(*points(fronts[0])[[chosen]].T, zorder=10, **CHOSEN, **flat)
+
     labels = ["lane", *names] if len(names) == 1 else names
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
     ticks.tidy(ax.xaxis, is_whole=len(names) == 1)
@@ -180,6 +206,7 @@ def _scatter(ax: Any, fronts: list[_Shown], names: list[str], chosen: int | None
 
 
 def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | None) -> None:
+    """Draws parallel coordinates: an axis for each objective, and a line for each lane."""
     pooled = np.concatenate([front.values[front.counts] for front in fronts])
     ends = (pooled.min(axis=0), pooled.max(axis=0)) if len(pooled) else np.zeros((2, len(names)))
     # The best value of every objective is at the bottom.
@@ -187,6 +214,7 @@ def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | No
     places = np.arange(len(names))
 
     def lines(front: _Shown, lanes: np.ndarray | list[int]) -> np.ndarray:
+        """Returns the vertices of those lanes' lines, `(lanes, axes, 2)`."""
         heights = (front.values[lanes] - low) / np.where(high != low, high - low, 1)
         return np.stack([np.broadcast_to(places, heights.shape), heights], axis=-1)
 
@@ -194,9 +222,8 @@ def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | No
         best = front.best
         strength = float(np.clip(8 / np.sqrt(best.sum() + 1), 0.25, 0.9))
         for lanes, alpha in ((front.counts & ~best, FAINT * strength), (best, strength)):
-            ax.add_collection(
-                LineCollection(list(lines(front, lanes)), colors=colour, alpha=alpha, lw=0.8)
-            )
+            segments = list(lines(front, lanes))
+            ax.add_collection(LineCollection(segments, colors=colour, alpha=alpha, lw=0.8))
     if chosen is not None:
         line = lines(fronts[0], [chosen])[0]
         ax.plot(*line.T, color=CHOSEN["color"], lw=2.5, zorder=9)
@@ -230,42 +257,66 @@ def simplex(
             f"front has {len(front.names)} objectives, and the triangle needs 3; use front.plot()."
         )
     _check_chosen(front, chosen)
-    if colour is None:
-        shades = (front.values.astype(float) * signs_of(front.maximize)).mean(axis=1)
-        label = "mean of the objectives" + _negated(front)
-    elif np.ndim(colour) == 0:
-        k = objective_number(colour, front.names)
-        shades, label = front.values[:, k].astype(float), _label(front, k)
-    else:
-        shades, label = np.asarray(colour, float), _text(str(getattr(colour, "name", None) or ""))
-        if shades.shape != (len(front),):
-            raise ValueError(
-                f"colour must hold one number per lane ({len(front)}), got shape {shades.shape}."
-            )
-        # A column of `to_frame` may have been sorted since.
-        if (index := index_of(colour)) is not None and sorted(index) == list(range(len(front))):
-            shades = shades[index.argsort()]
+    shades, label = _shades(front, colour)
+
     ax = _new_axes() if ax is None else ax
     corners = np.array([[0, 0], [1, 0], [0.5, np.sqrt(0.75)]])
-    places = front.frequencies / front.frequencies.sum(axis=1, keepdims=True) @ corners
+    weights = front.frequencies / front.frequencies.sum(axis=1, keepdims=True)
+    places = weights @ corners
     ax.plot(*corners[[0, 1, 2, 0]].T, color="0.7", lw=1, zorder=0)
-    counts = front.ok & front.feasible
-    size, best = min(20_000 / max(len(front), 1), 160), front.nondominated[counts]
-    (x, y), opacity = places.T, np.where(best, 1, 0.5) if len(best) else None
-    dots = ax.scatter(
-        x[counts], y[counts], s=np.where(best, size, size / 3), c=shades[counts],
-        cmap="viridis", linewidths=0, alpha=cast(Any, opacity),
-    )  # fmt: skip
-    ax.scatter(x[~counts], y[~counts], marker="x", color="0.4", s=size / 3)
+    dots = _dots(ax, front, places, shades)
     if chosen is not None:
         ax.scatter(*places[[chosen]].T, zorder=10, **CHOSEN)
+
+    centred: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
     for name, corner, rise in zip(front.names, corners, (-16, -16, 14), strict=True):
-        centred: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
         ax.annotate(_text(f"only {name}"), corner, (0, rise), **centred)
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.75, format=ticks.Compact())
     ax.set(aspect="equal", xlim=(-0.12, 1.12), ylim=(-0.1, 0.96))
     ax.set_axis_off()
     return ax
+
+
+def _shades(front: Front, colour: ObjectiveId | npt.ArrayLike | None) -> tuple[np.ndarray, str]:
+    """Returns the number that colours each lane, `(lanes,)`, and the colour bar's label."""
+    if colour is None:
+        losses = front.values.astype(float) * signs_of(front.maximize)
+        return losses.mean(axis=1), "mean of the objectives" + _negated(front)
+    if np.ndim(colour) == 0:
+        k = objective_number(colour, front.names)
+        return front.values[:, k].astype(float), _label(front, k)
+
+    shades = np.asarray(colour, float)
+    name = getattr(colour, "name", None) or ""
+    if shades.shape != (len(front),):
+        raise ValueError(
+            f"colour must hold one number per lane ({len(front)}), got shape {shades.shape}."
+        )
+    # A column of `to_frame` may have been sorted since.
+    index = index_of(colour)
+    if index is not None and sorted(index) == list(range(len(front))):
+        shades = shades[index.argsort()]
+    return shades, _text(str(name))
+
+
+def _dots(ax: Axes, front: Front, places: np.ndarray, shades: np.ndarray) -> PathCollection:
+    """Draws the lanes at `places`, `(lanes, 2)`, and returns the dots of those that count."""
+    counts = front.ok & front.feasible
+    best = front.nondominated[counts]
+    size = min(20_000 / max(len(front), 1), 160)
+    opacity = np.where(best, 1, 0.5) if len(best) else None
+    x, y = places.T
+    dots = ax.scatter(
+        x[counts],
+        y[counts],
+        s=np.where(best, size, size / 3),
+        c=shades[counts],
+        cmap="viridis",
+        linewidths=0,
+        alpha=cast(Any, opacity),
+    )
+    ax.scatter(x[~counts], y[~counts], marker="x", color="0.4", s=size / 3)
+    return dots
 
 
 def convergence(
@@ -280,14 +331,13 @@ def convergence(
       ax: axes to draw on.
       chosen: a lane of the front to mark.
     """
-    if (history := result.history) is None:
+    history = result.history
+    if history is None:
         raise ValueError("result has no history; pass history=1 (or a longer interval) to the run.")
-    steps, values = np.asarray(history.iterations), np.asarray(history.values).astype(float)
-    weights = np.asarray(result.frequencies) / np.sum(result.frequencies, axis=-1, keepdims=True)
-    weighted = (
-        np.where(weights[..., None, :] > 0, values * signs_of(result.maximize or False), 0)
-        @ weights[..., None]
-    )
+    steps = np.asarray(history.iterations)
+    values = np.asarray(history.values).astype(float)
+    weighted = _weighted(result, values)
+
     ax = _new_axes() if ax is None else ax
     if is_front(result):
         _check_chosen(result, chosen)
@@ -299,15 +349,30 @@ def convergence(
         lines = list(zip(result.names, values.T, itertools.cycle(COLOURS[:-1])))
         lines.append(("weighted" + _negated(result, " "), weighted, "black"))
         ax.set_ylabel("objective")
+
     entries = []
     for (label, line, colour), dashes in zip(lines, itertools.cycle(["-", "--", "-.", ":"])):
-        entries.append((label, {"color": colour, "linestyle": dashes, "lw": 2}))
-        ax.plot(steps, line, **entries[-1][1])
+        style: dict[str, Any] = {"color": colour, "linestyle": dashes, "lw": 2}
+        ax.plot(steps, line, **style)
+        entries.append((label, style))
     _legend(ax, entries)
-    seen = values[np.isfinite(values)]
-    if len(seen) and not any(result.maximize) and seen.min() > 0 and seen.max() > 30 * seen.min():
+
+    if not any(result.maximize) and _suits_log_scale(values):
         ax.set_yscale("log")
     ax.set_xlabel("outer iteration")
     ticks.tidy(ax.xaxis, is_whole=True)
     ticks.tidy(ax.yaxis)
     return ax
+
+
+def _weighted(result: Front | Solution, values: np.ndarray) -> np.ndarray:
+    """Returns the weighted objective `(..., records, 1)` of the values `(..., records, q)`."""
+    weights = np.asarray(result.frequencies) / np.sum(result.frequencies, axis=-1, keepdims=True)
+    losses = values * signs_of(result.maximize or False)
+    has_weight = weights[..., None, :] > 0
+    return np.where(has_weight, losses, 0) @ weights[..., None]
+
+
+def _suits_log_scale(values: np.ndarray) -> bool:
+    finite = values[np.isfinite(values)]
+    return len(finite) > 0 and finite.min() > 0 and finite.max() > 30 * finite.min()

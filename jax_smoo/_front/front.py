@@ -97,12 +97,14 @@ class Front:
 
     def __post_init__(self) -> None:
         values, ok, frequencies = map(np.asarray, (self.values, self.ok, self.frequencies))
-        lengths = {np.shape(x)[:1] for x in jax.tree.leaves([arrays_of(self.params), values, ok])}
+        lane_arrays = jax.tree.leaves([arrays_of(self.params), values, ok])
+        lengths = {np.shape(array)[:1] for array in lane_arrays}
         if values.ndim != 2 or frequencies.shape != values.shape or len(lengths) > 1:
             raise ValueError(
                 f"a Front needs values and frequencies of one shape (lanes, q), and that many "
                 f"lanes in ok and params; got {values.shape}, {frequencies.shape} and {lengths}."
             )
+
         names = objective_names(self.names or None, values.shape[1])
         checked = {
             "params": where_it_fits(self.params),
@@ -117,12 +119,12 @@ class Front:
             "scale": None if self.scale is None else np.asarray(self.scale),
             "_lacks_values": _per_lane(self._lacks_values, ok, bool),
             "iterations": None if self.iterations is None else _per_lane(self.iterations, ok, int),
-            "by_lane": {n: _per_lane(x, ok, None) for n, x in (self.by_lane or {}).items()} or None,
+            "by_lane": _per_lane_columns(self.by_lane, ok, dtype=None),
+            "annotations": _per_lane_columns(self.annotations, ok, dtype=float),
         }
-        added = {n: _per_lane(x, ok, float) for n, x in (self.annotations or {}).items()}
-        for name, value in (checked | {"annotations": added or None}).items():
+        for name, value in checked.items():
             object.__setattr__(self, name, value)
-        columns.check_names(added, self)
+        columns.check_names(self.annotations or {}, self)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -137,17 +139,7 @@ class Front:
     def __getitem__(
         self, lanes: int | np.integer | slice | Sequence[int] | np.ndarray
     ) -> "Solution | Front":
-        index = lanes if isinstance(lanes, slice) else np.asarray(lanes)
-        if isinstance(index, np.ndarray):
-            index = index if index.size else index.astype(int)
-            is_mask = index.dtype == bool and index.ndim == 1
-            if isinstance(lanes, tuple) or not (
-                is_mask or (index.dtype.kind in "iu" and index.ndim < 2)
-            ):
-                raise TypeError(
-                    f"a Front takes a lane number, a slice, a mask or a list of lanes; got "
-                    f"{lanes!r:.60}. For one objective's values use front.values[:, k]."
-                )
+        index = lanes if isinstance(lanes, slice) else _checked_index(lanes)
         chosen = np.arange(len(self))[index]
         if np.ndim(chosen) == 0:
             return solution_of(vars(self), chosen)
@@ -171,9 +163,8 @@ class Front:
         """
         if not (isinstance(fronts, list | tuple) and {type(f) for f in fronts} == {Front}):
             raise TypeError(f"fronts must be a list of one Front or more, got {fronts!r:.60}.")
-        return dataclasses.replace(
-            fronts[0], **joining.joined([dict(vars(f)) for f in fronts], BY_LANE)
-        )
+        fields = joining.joined([dict(vars(front)) for front in fronts], BY_LANE)
+        return dataclasses.replace(fronts[0], **fields)
 
     @property
     def nondominated(self) -> np.ndarray:
@@ -190,9 +181,12 @@ class Front:
 
     @public_call()
     def evaluate(
-        self, on: Problem | Data, *, maximize: Maximize | None = None,
+        self,
+        on: Problem | Data,
+        *,
+        maximize: Maximize | None = None,
         memory_budget: int | None = None,
-    ) -> "Front":  # fmt: skip
+    ) -> "Front":
         """The same lanes and annotations with other values, and without a history.
 
         Args:
@@ -207,7 +201,8 @@ class Front:
         """
         columns.refuse_annotator(on)
         if isinstance(on, Problem):
-            problem, checked = on, checked_of(on)
+            problem = on
+            checked = checked_of(on)
             maximize = on.maximize if maximize is None else maximize
         elif self._problem is None:
             raise ValueError(
@@ -215,45 +210,47 @@ class Front:
                 "pass a Problem with the objectives and the data."
             )
         else:
-            problem, checked = self._problem, on_data(self._problem, on)
+            problem = self._problem
+            checked = on_data(problem, on)
             maximize = self.maximize if maximize is None else maximize
         return self._evaluated(problem, checked, maximize, Resources(memory_budget=memory_budget))
 
     def _evaluated(
         self, problem: Problem, checked: CheckedProblem, maximize: Maximize, resources: Resources
     ) -> "Front":
+        """Returns the lanes with the problem's values, judged by its constraints and its domain."""
         checked = within_budget(checked, resources, max(1, len(self)))
         if checked.objectives.count != len(self.names):
             raise ValueError(
                 f"the problem has {checked.objectives.count} objectives and the front has "
                 f"{len(self.names)}; pass a problem with as many."
             )
-        front, base = self._in_order_of(problem.names), self._base
-        if isinstance(base, AbsentBase):
-            whole = (
-                Base.within(problem.init, base.digests) if checked.base is None else checked.base
-            )
-            require_same(base, whole, "the problem", "this front")
-            base = Base({path: whole.arrays[path] for path in base.digests})
+        front = self._in_order_of(problem.names)
+        base = self._base_for(problem, checked)
         if base is None and checked.base is None:
             params = arrays_of(checked.model.arrays(self.params))
         else:
             # The lanes are whole models, whichever part of them that problem trains.
-            params, base = arrays_of(self.params), base or Base({})
+            params = arrays_of(self.params)
+            base = base or Base({})
         measure = functools.partial(
             evaluation.evaluate, params=params, base=base, budget=resources.budget
         )
+
         if checked.constraints is not None and len(self):
             rows = in_memory(checked, "judging constraints")
             excess, is_met = measure(rows, measure=CheckedProblem.violations)
             front = dataclasses.replace(
-                front, violation=excess.max(axis=1), feasible=is_met.all(axis=1),
+                front,
+                violation=excess.max(axis=1),
+                feasible=is_met.all(axis=1),
                 _constraints=checked.constraints.names,
-            )  # fmt: skip
+            )
         if len(self) and judging.has_new_domain(self, checked):
             if base is not None:
                 params = base.for_lanes(len(self), checked.model.held).put_into(params)
             front = judging.within_domain(front, checked, checked.model.arrays(params))
+
         return dataclasses.replace(
             front,
             ok=self.ok | self._lacks_values,
@@ -265,6 +262,15 @@ class Front:
             _problem=problem,
             _base=base if base and base.arrays else None,
         )
+
+    def _base_for(self, problem: Problem, checked: CheckedProblem) -> Base | None:
+        """Returns the front's base. One that a file left out is taken from the problem."""
+        base = self._base
+        if not isinstance(base, AbsentBase):
+            return base
+        whole = Base.within(problem.init, base.digests) if checked.base is None else checked.base
+        require_same(base, whole, "the problem", "this front")
+        return Base({path: whole.arrays[path] for path in base.digests})
 
     def annotate(self, function: columns.Annotator) -> "Front":
         """The same lanes with more columns, in `annotations`. One of the same name is replaced.
@@ -289,8 +295,9 @@ class Front:
             largest value allowed, or a pair `(least, largest)` in which either may be None. A lane
             that such a limit rules out dominates no other.
         """
-        signs, added = signs_of(self.maximize), self.annotations or {}
-        return selection.pick(self._losses(), self.names, signs, weights, limits, added)
+        signs = signs_of(self.maximize)
+        annotations = self.annotations or {}
+        return selection.pick(self._losses(), self.names, signs, weights, limits, annotations)
 
     def knee(self) -> int:
         """The number of the lane where the front bulges most towards the ideal point.
@@ -358,18 +365,43 @@ class Front:
         return summary.as_html(self)
 
     def _in_order_of(self, names: tuple[str, ...]) -> "Front":
+        """Returns the front with its objectives in that order, if it has just these names."""
         if names == self.names or set(names) != set(self.names):
             return self
         return dataclasses.replace(self, **joining.reordered(vars(self), names))
 
     def _losses(self) -> np.ndarray:
+        """Returns the `(lanes, q)` losses, with NaN for the failed and the infeasible lanes."""
         counts = self.ok & self.feasible
-        return np.where(
-            counts[:, None], self.values.astype(float) * signs_of(self.maximize), np.nan
+        losses = self.values.astype(float) * signs_of(self.maximize)
+        return np.where(counts[:, None], losses, np.nan)
+
+
+def _checked_index(lanes: int | np.integer | Sequence[int] | np.ndarray) -> np.ndarray:
+    """Returns a lane's number, a mask or a list of lanes as an array to index with."""
+    index = np.asarray(lanes)
+    if not index.size:
+        index = index.astype(int)
+    is_mask = index.dtype == bool and index.ndim == 1
+    is_numbers = index.dtype.kind in "iu" and index.ndim < 2
+    if isinstance(lanes, tuple) or not (is_mask or is_numbers):
+        raise TypeError(
+            f"a Front takes a lane number, a slice, a mask or a list of lanes; got "
+            f"{lanes!r:.60}. For one objective's values use front.values[:, k]."
         )
+    return index
+
+
+def _per_lane_columns(
+    given: Mapping[str, np.ndarray] | None, ok: np.ndarray, dtype: type | None
+) -> dict[str, np.ndarray] | None:
+    if not given:
+        return None
+    return {name: _per_lane(column, ok, dtype) for name, column in given.items()}
 
 
 def _per_lane(given: np.ndarray, ok: np.ndarray, dtype: type | None) -> np.ndarray:
+    """Returns a new array of the shape of `ok`. A single value stands for all lanes."""
     if np.shape(given) not in ((), ok.shape):
         raise ValueError(
             f"a Front needs converged, violation, feasible, iterations, by_lane and annotations "

@@ -19,10 +19,15 @@ class History:
 
 
 def of_one_length(histories: Sequence[History]) -> list[History]:
-    """Of lanes that stopped at different times. A lane keeps its last values after its stop."""
+    """Returns the histories of lanes that stopped at different times, each as long as the longest.
+
+    Their values are `(lanes, records, q)`. A lane keeps its last values after its stop.
+    """
     longest = max((history.iterations for history in histories), key=lambda x: int(x[-1]))
     places = np.arange(len(longest))
-    return [
-        History(longest, history.values[:, np.minimum(places, len(history.iterations) - 1)])
-        for history in histories
-    ]
+
+    def extended(history: History) -> History:
+        records = np.minimum(places, len(history.iterations) - 1)
+        return History(longest, history.values[:, records])
+
+    return [extended(history) for history in histories]

@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jax_smoo._base.trees import is_key
-from jax_smoo._base.types import PyTree
+from jax_smoo._base.types import Array, PyTree
 from jax_smoo._front import outcome
 from jax_smoo._front.aims import Aims
 from jax_smoo._front.history import History
@@ -17,59 +17,87 @@ from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
 
 
 def reordered(front: dict[str, PyTree], names: tuple[str, ...]) -> dict[str, PyTree]:
-    """The fields that have an axis of objectives, with those in the order of `names`."""
-    order, history = [front["names"].index(name) for name in names], front["history"]
+    """Returns the fields that have an axis of objectives, with those in the order of `names`."""
+    order = [front["names"].index(name) for name in names]
+    history = front["history"]
+    if history is not None:
+        history = History(history.iterations, history.values[..., order])
     return {
         "names": names,
         "maximize": tuple(front["maximize"][k] for k in order),
         "values": front["values"][:, order],
         **Aims.of(front).reordered(order).as_fields(),
-        "history": history and History(history.iterations, history.values[..., order]),
+        "history": history,
     }
 
 
 def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str, PyTree]:
+    """Returns the fields of a front with the lanes of all `fronts`, one after another.
+
+    `by_lane` names the fields that are simply concatenated. The objectives take the first front's
+    order, and the entries of `fronts` are replaced to match.
+    """
     first = fronts[0]
     for i, front in enumerate(fronts):
         if set(front["names"]) == set(first["names"]):
-            front = fronts[i] = front | reordered(front, first["names"])
-        for what, mine, theirs in (
-            ("objectives", front["names"], first["names"]),
-            ("maximize", front["maximize"], first["maximize"]),
-            ("parameters", _layout(front["params"]), _layout(first["params"])),
-        ):
-            if mine != theirs:
-                raise ValueError(
-                    f"fronts[{i}] has {what} {mine!r:.200} and fronts[0] has {theirs!r:.200}; only "
-                    f"fronts of one problem can be joined. To compare others, pass a list of them "
-                    f"to smoo.plots.fronts or smoo.metrics."
-                )
-        if front["_base"] and first["_base"]:
-            require_same(first["_base"], front["_base"], f"fronts[{i}]", "fronts[0]")
+            fronts[i] = front | reordered(front, first["names"])
+        _check_same_problem(fronts[i], first, i)
+
     fields = {name: _stacked([front[name] for front in fronts]) for name in by_lane}
     fields |= Aims.joined([Aims.of(front) for front in fronts]).as_fields()
-    fields["annotations"] = {
-        name: np.concatenate([_annotation(front, name) for front in fronts])
-        for name in {name: None for front in fronts for name in front["annotations"] or ()}
-    }
-    histories = [front["history"] for front in fronts]
-    fields["history"] = None
-    if _alike([history and history.iterations for history in histories]):
-        fields["history"] = History(
-            histories[0].iterations, _stacked([h.values for h in histories])
-        )
+    fields["annotations"] = _joined_annotations(fronts)
+    fields["history"] = _joined_history([front["history"] for front in fronts])
     fields["_constraints"] = max(front["_constraints"] for front in fronts)
     fields["_outcome"] = outcome.joined([front["_outcome"] for front in fronts])
     return fields
 
 
+def _check_same_problem(front: dict[str, PyTree], first: dict[str, PyTree], i: int) -> None:
+    for what, mine, theirs in (
+        ("objectives", front["names"], first["names"]),
+        ("maximize", front["maximize"], first["maximize"]),
+        ("parameters", _layout(front["params"]), _layout(first["params"])),
+    ):
+        if mine != theirs:
+            raise ValueError(
+                f"fronts[{i}] has {what} {mine!r:.200} and fronts[0] has {theirs!r:.200}; only "
+                f"fronts of one problem can be joined. To compare others, pass a list of them "
+                f"to smoo.plots.fronts or smoo.metrics."
+            )
+    if front["_base"] and first["_base"]:
+        require_same(first["_base"], front["_base"], f"fronts[{i}]", "fronts[0]")
+
+
+def _joined_history(histories: list[PyTree]) -> History | None:
+    """Returns None unless every front has a history, and all were recorded at the same times."""
+    iterations = [None if history is None else history.iterations for history in histories]
+    if not _alike(iterations):
+        return None
+    values = _stacked([history.values for history in histories])
+    return History(histories[0].iterations, values)
+
+
+def _joined_annotations(fronts: list[dict[str, PyTree]]) -> dict[str, np.ndarray]:
+    """Returns every annotation that any front has, with NaN for the lanes of those that lack it."""
+    names: dict[str, None] = {}
+    for front in fronts:
+        names |= dict.fromkeys(front["annotations"] or ())
+    return {name: np.concatenate([_annotation(front, name) for front in fronts]) for name in names}
+
+
 def _annotation(front: dict[str, PyTree], name: str) -> np.ndarray:
-    return (front["annotations"] or {}).get(name, np.full(len(front["values"]), np.nan))
+    annotations = front["annotations"] or {}
+    return annotations.get(name, np.full(len(front["values"]), np.nan))
 
 
 def _layout(params: PyTree) -> dict[str, tuple[int, ...]]:
-    """By path, as two models that were built alike can differ in the identity of a function."""
-    return {keystr(path): x.shape[1:] for path, x in jax.tree.leaves_with_path(arrays_of(params))}
+    """Returns the shape of one lane of each array.
+
+    They are given by path, as two models that were built alike can differ in the identity of a
+    function.
+    """
+    leaves = jax.tree.leaves_with_path(arrays_of(params))
+    return {keystr(path): leaf.shape[1:] for path, leaf in leaves}
 
 
 def _alike(arrays: list[np.ndarray | None]) -> bool:
@@ -79,4 +107,8 @@ def _alike(arrays: list[np.ndarray | None]) -> bool:
 def _stacked(trees: list[PyTree]) -> PyTree:
     if any(tree is None for tree in trees):
         return None
-    return map_arrays(lambda *parts: (jnp if is_key(parts[0]) else np).concatenate(parts), *trees)
+    return map_arrays(_concatenated, *trees)
+
+
+def _concatenated(*parts: Array) -> Array:
+    return jnp.concatenate(parts) if is_key(parts[0]) else np.concatenate(parts)

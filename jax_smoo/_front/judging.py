@@ -16,26 +16,32 @@ if TYPE_CHECKING:
 
 
 def has_new_domain(front: "Front", problem: CheckedProblem) -> bool:
-    """A lane is within the bounds that it was trained under, whatever it holds frozen."""
+    """Returns whether the lanes have to be judged against the problem's domain.
+
+    A lane is within the bounds that it was trained under, whatever it holds frozen.
+    """
     if problem.integer is not None:
         return True
     if problem.bounds is None:
         return False
-    own = front._problem and checked_of(front._problem).bounds
-    old, new = jax.tree.leaves(own), jax.tree.leaves(problem.bounds)
+    own_bounds = None if front._problem is None else checked_of(front._problem).bounds
+    old = jax.tree.leaves(own_bounds)
+    new = jax.tree.leaves(problem.bounds)
     is_same = len(old) == len(new) and all(map(np.array_equal, old, new))
     return not (is_same and front.feasible.all())
 
 
 def within_domain(front: "Front", problem: CheckedProblem, params: Params) -> "Front":
-    """The front with each lane's distance from the domain counted in its violation."""
+    """Returns the front with each lane's distance from the domain counted in its violation."""
     outside = np.zeros(len(front))
     if problem.bounds is not None:
         outside = excess_over(problem.bounds, params, problem.model.carried)
     if problem.integer is not None:
         outside = np.maximum(outside, fractional_part(problem.integer, params))
+
     # Without constraints, what is known of the lanes came from another domain.
-    violation, is_met = (front.violation, front.feasible) if front._constraints else (0, 1)
+    violation = front.violation if front._constraints else 0
+    is_met = front.feasible if front._constraints else 1
     return dataclasses.replace(
         front, violation=np.maximum(violation, outside), feasible=is_met & (outside == 0)
     )

@@ -36,22 +36,39 @@ class Statistics(NamedTuple):
     values: dict[int, np.ndarray]
 
     def at(self, rows: np.ndarray) -> dict[int, np.ndarray]:
-        """A cubic spline in the shares, with a linear part (a polyharmonic spline)."""
+        """Returns the statistics for `rows` of shares, `(lanes, control points)`, by lane.
+
+        They follow a cubic spline in the shares, with a linear part (a polyharmonic spline).
+        """
 
         def terms(x: np.ndarray) -> np.ndarray:
-            return np.hstack([np.linalg.norm(x[:, None] - self.nodes, axis=2) ** 3, x])
+            distances = np.linalg.norm(x[:, None] - self.nodes, axis=2)
+            return np.hstack([distances**3, x])
 
-        count, points = self.nodes.shape
-        system = np.vstack([terms(self.nodes), np.pad(self.nodes.T, ((0, 0), (0, points)))])
-        mixture, found = terms(rows) @ np.linalg.pinv(system)[:, :count], {}
+        places, points = self.nodes.shape
+        side_conditions = np.pad(self.nodes.T, ((0, 0), (0, points)))
+        system = np.vstack([terms(self.nodes), side_conditions])
+        mixture = terms(rows) @ np.linalg.pinv(system)[:, :places]
+
+        found = {}
         for i, measured in self.values.items():
-            least = measured.astype(float).min(axis=0)
+            wide = measured.astype(float)
+            least = wide.min(axis=0)
             # A spline overshoots, and a variance must stay positive.
             floor = np.where(least > 0, least / 2, np.where(least == 0, 0, -np.inf))
-            found[i] = np.maximum(np.tensordot(mixture, measured.astype(float), 1), floor).astype(
-                measured.dtype
-            )
+            interpolated = np.tensordot(mixture, wide, 1)
+            found[i] = np.maximum(interpolated, floor).astype(measured.dtype)
         return found
+
+
+def _statistics_in(arrays: dict[str, np.ndarray]) -> Statistics | None:
+    """Returns the statistics among a file's arrays, if it has any."""
+    values = {}
+    for name, measured in arrays.items():
+        if name.startswith("statistic_"):
+            number = int(name.split("_")[1])
+            values[number] = measured
+    return Statistics(arrays["nodes"], values) if values else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -83,8 +100,11 @@ class ParetoSet:
 
         `weights` holds a non-negative number for each objective, in a list or by name.
         """
-        found = self._front(self._checked(weights, 1)[None])[0]
-        return found if self._problem else dataclasses.replace(found, ok=np.array(self._is_finite))
+        row = self._checked(weights, ndim=1)
+        solution = self._front(row[None])[0]
+        if self._problem is None:
+            return dataclasses.replace(solution, ok=np.array(self._is_finite))
+        return solution
 
     def front(self, weights: WeightRows | None = None) -> Front:
         """A lane for each row of weights; by default an even grid of up to 66 lanes."""
@@ -92,14 +112,15 @@ class ParetoSet:
             grids = (simplex_grid(len(self.names), parts) for parts in itertools.count(3))
             fitting = list(itertools.takewhile(lambda grid: len(grid) <= MOST_LANES, grids))
             weights = shares(fitting[-1] if fitting else simplex_grid(len(self.names), 2))
-        return self._front(self._checked(weights, 2))
+        return self._front(self._checked(weights, ndim=2))
 
     def save(self, path: FilePath) -> None:
         """Writes the control points to one `.npz` file, as `Front.save` does its lanes."""
         arrays = {"log_coefficients": self._log_coefficients, "scale": self.scale}
         if self._statistics is not None:
             nodes, values = self._statistics
-            arrays |= {"nodes": nodes, **{f"statistic_{i}": x for i, x in values.items()}}
+            arrays["nodes"] = nodes
+            arrays |= {f"statistic_{i}": measured for i, measured in values.items()}
         header = {"names": self.names, "maximize": self.maximize, "degree": self.degree}
         storage.PARETO_SET.write(path, header, arrays, self._points, self._base)
 
@@ -114,22 +135,30 @@ class ParetoSet:
         problem = like if isinstance(like, Problem) else None
         if problem is not None:
             checked = checked_of(problem)
-            like = checked.model.whole(checked.start(jax.random.key(0), 0), base=base_of(problem))
+            start = checked.start(jax.random.key(0), 0)
+            like = checked.model.whole(start, base=base_of(problem))
         header, stored, points, base = storage.PARETO_SET.read(path, like)
-        names, maximize = tuple(header["names"]), tuple(header["maximize"])
+        names = tuple(header["names"])
+        maximize = tuple(header["maximize"])
         if problem is not None and (problem.names, problem.maximize) != (names, maximize):
             raise ValueError(
                 f"like has the objectives {problem.names} with maximize={problem.maximize}, and "
                 f"{path} has {names} with {maximize}. Pass the problem that it was trained on; "
                 f"front.evaluate takes any other."
             )
-        arrays = {name: np.asarray(x) for name, x in stored.items()}
-        values = {int(n.split("_")[1]): x for n, x in arrays.items() if n.startswith("statistic_")}
+
+        arrays = {name: np.asarray(array) for name, array in stored.items()}
         return cls(
-            names, maximize, header["degree"], arrays.get("scale"), _points=points,
-            _log_coefficients=arrays["log_coefficients"], _problem=problem, _base=base,
-            _statistics=Statistics(arrays["nodes"], values) if values else None,
-        )  # fmt: skip
+            names=names,
+            maximize=maximize,
+            degree=header["degree"],
+            scale=arrays.get("scale"),
+            _points=points,
+            _log_coefficients=arrays["log_coefficients"],
+            _problem=problem,
+            _base=base,
+            _statistics=_statistics_in(arrays),
+        )
 
     def _checked(self, weights: Weights | WeightRows, ndim: int) -> np.ndarray:
         checks.not_transformed("a ParetoSet")
@@ -138,12 +167,19 @@ class ParetoSet:
 
     @public_call()
     def _front(self, weights: np.ndarray) -> Front:
+        """Returns a lane for each row of `weights`, evaluated if the set has its problem."""
         front = Front(
-            self._mixed(self._shares(weights)), np.zeros(weights.shape),
-            np.full(len(weights), self._is_finite), weights, names=self.names,
-            maximize=self.maximize, scale=self.scale, _has_weights=True, _problem=self._problem,
+            params=self._mixed(self._shares(weights)),
+            values=np.zeros(weights.shape),
+            ok=np.full(len(weights), self._is_finite),
+            frequencies=weights,
+            names=self.names,
+            maximize=self.maximize,
+            scale=self.scale,
+            _has_weights=True,
+            _problem=self._problem,
             _base=self._base,
-        )  # fmt: skip
+        )
         if self._problem is None:
             unknown = np.full(weights.shape, np.nan)
             return dataclasses.replace(front, values=unknown, _lacks_values=front.ok)
@@ -151,28 +187,31 @@ class ParetoSet:
         return front._evaluated(self._problem, checked_of(self._problem), self.maximize, resources)
 
     def _shares(self, weights: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            bezier_basis(self.degree, self._log_coefficients.astype(float), shares(weights))
-        )
+        """Returns the shares `(lanes, control points)` for the weights `(lanes, q)`."""
+        log_coefficients = self._log_coefficients.astype(float)
+        return np.asarray(bezier_basis(self.degree, log_coefficients, shares(weights)))
 
     def _weights_at(self, places: np.ndarray) -> np.ndarray:
-        """Rows that are spread over the set as `places` are over the weights."""
+        """Returns rows of weights that are spread over the set as `places` are over the weights."""
         corners = simplex_grid(len(self.names), self.degree).argmax(axis=0)
         logs = self._log_coefficients[corners].astype(float) / self.degree
-        return shares(places * np.exp(np.maximum(logs.min() - logs, -LARGEST_LOG_RATIO)))
+        log_factors = np.maximum(logs.min() - logs, -LARGEST_LOG_RATIO)
+        return shares(places * np.exp(log_factors))
 
     @np.errstate(all="ignore")
     def _mixed(self, rows: np.ndarray) -> Params:
-        """The parameters for rows of the control points' shares."""
+        """Returns a lane of parameters for each row of the control points' shares."""
         statistics = self._statistics.at(rows) if self._statistics else {}
         numbers = itertools.count()
 
         def mixed(points: Array) -> Array:
-            if (number := next(numbers)) in statistics:
+            number = next(numbers)
+            if number in statistics:
                 return statistics[number]
             if not jnp.issubdtype(points.dtype, jnp.inexact):
                 return points[np.zeros(len(rows), int)]
-            wide = np.asarray(points, np.complex128 if jnp.iscomplexobj(points) else np.float64)
+            wide_dtype = np.complex128 if jnp.iscomplexobj(points) else np.float64
+            wide = np.asarray(points, wide_dtype)
             # Taken from the first, an entry that all points share stays exactly as it is.
             return (wide[0] + np.tensordot(rows, wide - wide[0], 1)).astype(points.dtype)
 

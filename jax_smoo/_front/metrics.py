@@ -36,6 +36,7 @@ class _Directions(NamedTuple):
     signs: np.ndarray
 
     def point(self, argument: str, point: npt.ArrayLike) -> np.ndarray:
+        """Returns the user's point as losses, `(q,)`. One number stands for all objectives."""
         if self.names is not None or isinstance(point, Mapping):
             point = in_order(argument, point, objective_names(self.names, len(self.signs)))
         vector = np.asarray(point, dtype=np.float64)
@@ -50,40 +51,60 @@ class _Directions(NamedTuple):
 def _as_losses(
     given: Mapping[str, PointsLike], maximize: Maximize | None
 ) -> tuple[list[np.ndarray], _Directions]:
-    """Each argument's points to be minimised, with NaN in every row that does not count.
+    """Returns each argument's losses, `(points, q)`, with NaN in every row that does not count.
 
-    Names and directions come from whichever arguments have them.
+    Names and directions come from whichever arguments have them, and are returned too.
     """
     fronts = [points for points in given.values() if is_front(points)]
-    frames = [c for points in given.values() if (c := columns_of(points)) and not are_positions(c)]
-    names = fronts[0].names if fronts else tuple(map(str, frames[0])) if frames else None
+    names = _names_in(given, fronts)
     arrays = {argument: _array(argument, points, names) for argument, points in given.items()}
-    first, count = next((argument, array.shape[1]) for argument, array in arrays.items())
+
+    first = next(iter(arrays))
+    count = arrays[first].shape[1]
     for argument, array in arrays.items():
         if array.shape[1] != count:
             raise ValueError(
                 f"{argument} must have a row per point and {count} columns, as {first} has, for "
                 f"one number of objectives; got shape {array.shape}."
             )
+
     labels = objective_names(names, count)
     if maximize is None:
-        stated = {tuple(f.maximize[k] for k in shared_order(f.names, labels)) for f in fronts}
-        if len(stated) > 1:
-            raise ValueError(
-                f"the fronts differ in their objectives' directions: {stated}. Say which hold, "
-                f"with maximize=."
-            )
-        maximize = stated.pop() if stated else False
+        maximize = _stated_directions(fronts, labels)
     signs = signs_of(directions(maximize, labels))
     return [array * signs for array in arrays.values()], _Directions(names, signs)
 
 
-def _array(argument: str, points: PointsLike, names: tuple[str, ...] | None) -> np.ndarray:
-    if is_front(points) and names is not None:
-        order = (
-            shared_order(points.names, names) if len(names) == len(points.names) else slice(None)
+def _names_in(given: Mapping[str, PointsLike], fronts: list["Front"]) -> tuple[str, ...] | None:
+    """Returns the names in the first front, or else in the first table with named columns."""
+    headings = [columns_of(points) for points in given.values()]
+    named = [columns for columns in headings if columns and not are_positions(columns)]
+    if fronts:
+        return fronts[0].names
+    return tuple(map(str, named[0])) if named else None
+
+
+def _stated_directions(fronts: list["Front"], names: tuple[str, ...]) -> Maximize:
+    """Returns the fronts' `maximize` in the order of `names`, or False if there is no front."""
+    stated = set()
+    for front in fronts:
+        order = shared_order(front.names, names)
+        stated.add(tuple(front.maximize[k] for k in order))
+    if len(stated) > 1:
+        raise ValueError(
+            f"the fronts differ in their objectives' directions: {stated}. Say which hold, "
+            f"with maximize=."
         )
-        points = (points._losses() * signs_of(points.maximize))[:, order]
+    return stated.pop() if stated else False
+
+
+def _array(argument: str, points: PointsLike, names: tuple[str, ...] | None) -> np.ndarray:
+    """Returns the values `(points, q)` in the order of `names`, NaN in rows that do not count."""
+    if is_front(points) and names is not None:
+        has_as_many = len(names) == len(points.names)
+        order = shared_order(points.names, names) if has_as_many else slice(None)
+        values = points._losses() * signs_of(points.maximize)
+        points = values[:, order]
     elif names is not None and (has_labels(points) or isinstance(points, list | tuple)):
         points = in_order(argument, points, names)
     try:
@@ -97,23 +118,27 @@ def _array(argument: str, points: PointsLike, names: tuple[str, ...] | None) -> 
             f"{argument} must have a row per point and at least one column, one per objective; got "
             f"shape {array.shape}. Use reshape(-1, q) for q objectives."
         )
-    return np.where(np.isfinite(array).all(axis=1, keepdims=True), array, np.nan)
+    is_finite = np.isfinite(array).all(axis=1, keepdims=True)
+    return np.where(is_finite, array, np.nan)
 
 
 def _mask(losses: np.ndarray) -> np.ndarray:
+    """Returns the mask of the non-dominated rows."""
     finite = ~np.isnan(losses[:, 0])
     mask = np.zeros(len(losses), bool)
     if finite.any():
         # Adding zero turns -0.0 into 0.0, which it equals.
         unique, inverse = np.unique(losses[finite] + 0.0, axis=0, return_inverse=True)
-        best = (
-            np.arange(len(unique)) == 0 if losses.shape[1] == 1 else moocore.is_nondominated(unique)
-        )
+        if losses.shape[1] == 1:
+            best = np.arange(len(unique)) == 0
+        else:
+            best = moocore.is_nondominated(unique)
         mask[finite] = best[inverse.reshape(-1)]
     return mask
 
 
 def _best(losses: np.ndarray) -> np.ndarray:
+    """Returns the non-dominated rows, sorted and each only once."""
     return np.unique(losses[_mask(losses)] + 0.0, axis=0)
 
 
@@ -125,9 +150,8 @@ def _each_best(
             f"fronts must be a list of Fronts or arrays, got {fronts!r:.60}; for one front pass "
             f"[front]."
         )
-    losses, objectives = _as_losses(
-        {f"fronts[{i}]": front for i, front in enumerate(fronts)}, maximize
-    )
+    given = {f"fronts[{i}]": front for i, front in enumerate(fronts)}
+    losses, objectives = _as_losses(given, maximize)
     return list(map(_best, losses)), objectives
 
 
@@ -137,7 +161,8 @@ def nondominated(front: PointsLike, *, maximize: Maximize | None = None) -> np.n
     >>> smoo.metrics.nondominated([[0, 1], [0, 1], [1, 1], [np.nan, 0]]).tolist()
     [True, True, False, False]
     """
-    return _mask(_as_losses({"front": front}, maximize)[0][0])
+    (losses,), _ = _as_losses({"front": front}, maximize)
+    return _mask(losses)
 
 
 def purity(fronts: Sequence[PointsLike], *, maximize: Maximize | None = None) -> np.ndarray:
@@ -149,7 +174,9 @@ def purity(fronts: Sequence[PointsLike], *, maximize: Maximize | None = None) ->
     [1.0, 0.5]
     """
     sets, _ = _each_best(fronts, maximize)
-    masks = np.split(_mask(np.concatenate(sets)), np.cumsum([len(s) for s in sets])[:-1])
+    is_unbeaten = _mask(np.concatenate(sets))
+    boundaries = np.cumsum([len(points) for points in sets])[:-1]
+    masks = np.split(is_unbeaten, boundaries)
     return np.array([mask.mean() if len(mask) else np.nan for mask in masks])
 
 
@@ -158,7 +185,7 @@ def _gaps(
     extremes: Sequence[npt.ArrayLike] | None,
     maximize: Maximize | None,
 ) -> list[np.ndarray | None]:
-    """Each front's gaps d_0 ... d_N, a column per objective."""
+    """Returns each front's gaps d_0 ... d_N, `(N + 1, q)`, or None for a front without points."""
     sets, objectives = _each_best(fronts, maximize)
     if extremes is None:
         ends = _best(np.concatenate(sets))
@@ -169,7 +196,8 @@ def _gaps(
 
     def gaps(points: np.ndarray) -> np.ndarray:
         low, high = ends.min(axis=0), ends.max(axis=0)
-        return np.diff(np.vstack([low, np.sort(np.clip(points, low, high), axis=0), high]), axis=0)
+        ascending = np.sort(np.clip(points, low, high), axis=0)
+        return np.diff(np.vstack([low, ascending, high]), axis=0)
 
     return [gaps(points) if len(points) else None for points in sets]
 
@@ -188,7 +216,8 @@ def spread_gamma(
     >>> smoo.metrics.spread_gamma([[[0, 1], [0.25, 0.75], [1, 0]]]).tolist()
     [0.75]
     """
-    return np.array([np.nan if d is None else d.max() for d in _gaps(fronts, extremes, maximize)])
+    gaps_by_front = _gaps(fronts, extremes, maximize)
+    return np.array([np.nan if gaps is None else gaps.max() for gaps in gaps_by_front])
 
 
 def spread_delta(
@@ -207,13 +236,15 @@ def spread_delta(
     """
 
     def delta(gaps: np.ndarray) -> float:
-        inner, total = gaps[1:-1], gaps.sum(axis=0)
+        inner = gaps[1:-1]
+        total = gaps.sum(axis=0)
         if len(inner) == 0 or not total.any():
             return 1.0
         uneven = gaps[0] + gaps[-1] + np.abs(inner - inner.mean(axis=0)).sum(axis=0)
         return float((uneven[total > 0] / total[total > 0]).max())
 
-    return np.array([np.nan if d is None else delta(d) for d in _gaps(fronts, extremes, maximize)])
+    gaps_by_front = _gaps(fronts, extremes, maximize)
+    return np.array([np.nan if gaps is None else delta(gaps) for gaps in gaps_by_front])
 
 
 def hypervolume(
@@ -226,7 +257,8 @@ def hypervolume(
     """
     (losses,), objectives = _as_losses({"front": front}, maximize)
     corner = objectives.point("reference", reference)
-    points = _best(losses[(losses < corner).all(axis=1)])
+    is_inside = (losses < corner).all(axis=1)
+    points = _best(losses[is_inside])
     if len(points) < 2:
         return float(np.prod(corner - points, axis=1).sum())
     return float(moocore.hypervolume(points, ref=corner))
@@ -238,17 +270,20 @@ def _distance(
     reference: PointsLike,
     maximize: Maximize | None,
 ) -> float:
+    """Returns moocore's `measure` of the non-dominated points, or infinity if there are none."""
     if maximize is None and is_front(front) and any(front.maximize):
         maximize = front.maximize
     (losses, targets), _ = _as_losses({"front": front, "reference": reference}, maximize)
-    targets, points = targets[~np.isnan(targets[:, 0])], _best(losses)
+    targets = targets[~np.isnan(targets[:, 0])]
+    points = _best(losses)
     if len(targets) == 0:
         raise ValueError("reference has no finite point; pass points of the true front.")
     if len(points) == 0:
         return np.inf
     # moocore needs two objectives, and a column of zeros changes no distance.
-    extra = ((0, 0), (0, int(losses.shape[1] == 1)))
-    return float(measure(np.pad(points, extra), ref=np.pad(targets, extra)))
+    extra_columns = 1 if losses.shape[1] == 1 else 0
+    padding = ((0, 0), (0, extra_columns))
+    return float(measure(np.pad(points, padding), ref=np.pad(targets, padding)))
 
 
 def igd(front: PointsLike, reference: PointsLike, *, maximize: Maximize | None = None) -> float:

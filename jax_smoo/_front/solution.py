@@ -70,10 +70,15 @@ class Solution:
         fields = {name: getattr(self, name) for name in BY_LANE}
         base = Base.within(self.params, self._held)
         fields["params"] = base.taken_out_of(self.params)
-        fields = map_arrays(lambda x: on_host(x)[None], fields) | {"_base": base}
-        fields["annotations"] = {n: np.ravel(x) for n, x in (self.annotations or {}).items()}
-        history = self.history and History(self.history.iterations, self.history.values[None])
-        storage.save(path, vars(self) | fields | self._aims.as_fields() | {"history": history})
+
+        fields = map_arrays(lambda x: on_host(x)[None], fields)
+        fields["_base"] = base
+        annotations = self.annotations or {}
+        fields["annotations"] = {name: np.ravel(value) for name, value in annotations.items()}
+        fields["history"] = None
+        if self.history is not None:
+            fields["history"] = History(self.history.iterations, self.history.values[None])
+        storage.save(path, vars(self) | fields | self._aims.as_fields())
 
     @classmethod
     def load(cls, path: FilePath, like: Params = None) -> "Solution":
@@ -88,34 +93,37 @@ class Solution:
 
 
 def solution_of(front: Mapping[str, PyTree], lane: int | np.ndarray) -> Solution:
-    """One lane of a front's fields, with the base put back."""
-    fields, base = lanes_of(front, lane), front["_base"]
+    """Returns one lane of a front's fields, with the base put back."""
+    fields = lanes_of(front, lane)
+    base = front["_base"]
     if isinstance(base, AbsentBase):
         raise ValueError(
             "the file holds only what was trained, and a lane is a whole model; load it with "
             "like=model, which supplies the rest."
         )
     if base is not None:
-        fields |= {"params": base.put_into(fields["params"]), "_held": tuple(base.arrays)}
+        fields["params"] = base.put_into(fields["params"])
+        fields["_held"] = tuple(base.arrays)
     fields |= Aims.of(front).fields_of_lane(lane)
     fields["_lacks_values"] = fields["_lacks_values"] or None
     return Solution(**fields, names=front["names"], maximize=front["maximize"])
 
 
 def lanes_of(front: Mapping[str, PyTree], chosen: int | np.ndarray) -> dict[str, PyTree]:
-    """Those of a front's fields that differ by lane, its `Aims` apart, for one lane or several."""
-    fields = map_arrays(lambda x: on_host(x)[chosen], {name: front.get(name) for name in BY_LANE})
-    history = front["history"] and History(
-        front["history"].iterations, front["history"].values[chosen]
-    )
+    """Returns the fields that differ by lane, the `Aims` apart, for one lane or several."""
+    all_lanes = {name: front.get(name) for name in BY_LANE}
+    fields = map_arrays(lambda x: on_host(x)[chosen], all_lanes)
+    history = front["history"]
+    if history is not None:
+        history = History(history.iterations, history.values[chosen])
     # Mapping over them as a pytree would sort their names.
-    added = {name: x[chosen] for name, x in (front.get("annotations") or {}).items()}
-    fields["annotations"] = added or None
+    annotations = front.get("annotations") or {}
+    fields["annotations"] = {name: column[chosen] for name, column in annotations.items()} or None
     return fields | {"params": where_it_fits(fields["params"]), "history": history}
 
 
 def where_it_fits(params: Params) -> Params:
-    """On the default device if that has room, and else on the host."""
+    """Returns the parameters on the default device if that has room, and else on the host."""
     return map_arrays(on_device if has_room_for(params) else _as_array, params)
 
 

@@ -16,35 +16,57 @@ from jax_smoo._problem.models.base import Base, require_same
 
 
 def check_start(start: Front | Solution | Params, problem: CheckedProblem) -> Params:
-    """In the problem's containers and dtypes, with a lane axis of any length."""
+    """Returns the start's parameters in the problem's containers and dtypes.
+
+    Every array gets a leading lane axis. It keeps any length that it has, and else has length 1.
+    """
     params = start.params if isinstance(start, Front | Solution) else start
     _check_base(start, params, problem.base)
     if isinstance(start, Front) and isinstance(start._base, Base):
         # This problem may train more than the front's did.
         params = start._base.for_lanes(len(start), problem.model.held).put_into(params)
     params = problem.model.arrays(params, "start")
+
     wanted, structure = jax.tree.flatten_with_path(problem.shapes())
     if isinstance(params, list | tuple) and jax.tree_util.treedef_is_leaf(structure):
         params = jnp.asarray(params) if is_traced(params) else np.asarray(params)
     found = {keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(params)}
     shapes = {keystr(path): like for path, like in wanted}
-    if odd := sorted(found.keys() ^ shapes.keys()):
+    _check_paths(found, shapes)
+    lane_shape = _lane_shape(found, shapes)
+
+    leaves = [_cast(found[path], like, path) for path, like in shapes.items()]
+    if not lane_shape:
+        leaves = [leaf[None] for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _check_paths(found: dict[str, Array], shapes: dict[str, jax.ShapeDtypeStruct]) -> None:
+    unmatched = sorted(found.keys() ^ shapes.keys())
+    if unmatched:
+        paths = listing([path or "a bare array" for path in unmatched])
         raise ValueError(
             f"start must be a Front, a Solution or parameters laid out as the problem's init, "
-            f"but only one of them has {listing([path or 'a bare array' for path in odd])}. A list "
-            f"of starts must be stacked: jax.tree.map(lambda *x: jnp.stack(x), *starts)."
+            f"but only one of them has {paths}. A list of starts must be stacked: "
+            f"jax.tree.map(lambda *x: jnp.stack(x), *starts)."
         )
+
+
+def _lane_shape(
+    found: dict[str, Array], shapes: dict[str, jax.ShapeDtypeStruct]
+) -> tuple[int, ...]:
+    """Returns `(lanes,)` if all the arrays have a lane axis, or `()` if none has; else raises."""
     first = next(iter(shapes))
-    lanes = np.shape(found[first])[: max(0, np.ndim(found[first]) - shapes[first].ndim)][:1]
+    has_lane_axis = np.ndim(found[first]) > shapes[first].ndim
+    lane_shape = np.shape(found[first])[:1] if has_lane_axis else ()
     for path, like in shapes.items():
-        if np.shape(found[path]) != (*lanes, *like.shape) or lanes == (0,):
+        if np.shape(found[path]) != (*lane_shape, *like.shape) or lane_shape == (0,):
             raise ValueError(
                 f"start{path} has shape {np.shape(found[path])}, and the problem's init "
                 f"{like.shape}; give every array one leading axis more, with an entry for each "
                 f"lane, or give none of them one."
             )
-    leaves = [_cast(found[path], like, path) for path, like in shapes.items()]
-    return jax.tree.unflatten(structure, leaves if lanes else [leaf[None] for leaf in leaves])
+    return lane_shape
 
 
 def _check_base(start: object, params: Params, base: Base | None) -> None:

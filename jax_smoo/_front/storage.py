@@ -62,11 +62,17 @@ class Format(NamedTuple):
     owner: str
 
     def write(
-        self, path: FilePath, header: Mapping[str, object], arrays: Mapping[str, Array | None],
-        params: Params, base: Base | AbsentBase | None,
-    ) -> None:  # fmt: skip
+        self,
+        path: FilePath,
+        header: Mapping[str, object],
+        arrays: Mapping[str, Array | None],
+        params: Params,
+        base: Base | AbsentBase | None,
+    ) -> None:
+        """Writes the file whole or not at all. An array that is None is left out."""
         found = jax.tree.leaves_with_path(arrays_of(params))
-        arrays = {**arrays, **{f"param_{i}": leaf for i, (_, leaf) in enumerate(found)}}
+        param_arrays = {f"param_{i}": leaf for i, (_, leaf) in enumerate(found)}
+        arrays = {**arrays, **param_arrays}
         encoded = {name: _encode(array) for name, array in arrays.items() if array is not None}
         header = {
             "format": self.name,
@@ -79,26 +85,28 @@ class Format(NamedTuple):
         }
         stored: dict[str, Any] = {name: array for name, (array, _) in encoded.items()}
         with written_atomically(Path(path)) as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **stored)
+            header_bytes = np.frombuffer(json.dumps(header).encode(), np.uint8)
+            np.savez(file, header=header_bytes, **stored)
 
     def read(self, path: FilePath, like: Params) -> "Contents":
+        """Returns what the file holds. `like`, if given, supplies the containers and the base."""
         header, arrays = self._opened(path)
         with self.reading(path):
             leaves = [arrays.pop(f"param_{i}") for i in range(len(header["paths"]))]
             tree = header["tree"]
-        base: Base | AbsentBase | None = AbsentBase(header["base"]) if header.get("base") else None
-        if base is not None and like is not None:
-            saved, base = base, Base.within(like, base.digests)
-            if not base.arrays:
-                raise ValueError(
-                    f"like must be the model, with its base; got {like!r:.60}. If init is a "
-                    f"function, pass init(jax.random.key(0))."
-                )
-            require_same(saved, base, "like", f"that which {path} was trained on")
-            like, base = base.taken_out_of(like), jax.tree.map(on_device, base)
+
+        saved_base = AbsentBase(header["base"]) if header.get("base") else None
         if like is None:
-            return Contents(header, arrays, _rebuild(tree, iter(leaves), self.owner), base)
-        return Contents(header, arrays, _fill(like, header, leaves), base)
+            params = _rebuild(tree, iter(leaves), self.owner)
+            return Contents(header, arrays, params, saved_base)
+
+        base = None
+        if saved_base is not None:
+            base = _base_within(like, saved_base, path)
+            like = base.taken_out_of(like)
+            base = jax.tree.map(on_device, base)
+        params = _fill(like, header, leaves)
+        return Contents(header, arrays, params, base)
 
     @contextlib.contextmanager
     def reading(self, path: FilePath) -> Iterator[None]:
@@ -114,6 +122,7 @@ class Format(NamedTuple):
             ) from error
 
     def _opened(self, path: FilePath) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Returns the header and all arrays by name, or says why this is no file of the format."""
         with open(path, "rb") as file:
             if file.read(2) != b"PK":
                 raise ValueError(
@@ -126,13 +135,13 @@ class Format(NamedTuple):
                 header = json.loads(_member(archive, "header").tobytes()) if has_header else {}
                 name = header.get("format") if isinstance(header, dict) else None
                 if name == self.name and header["version"] <= self.version:
-                    dtypes = header["dtypes"].items()
-                    return header, {n: _decode(_member(archive, n), dtype) for n, dtype in dtypes}
+                    return header, _arrays_in(archive, header["dtypes"])
+
         if name != self.name:
             owner = next((x.owner for x in (FRONT, PARETO_SET) if x.name == name), None)
-            way = f"call smoo.{owner}.load" if owner else f"see {self.owner}.save"
+            advice = f"call smoo.{owner}.load" if owner else f"see {self.owner}.save"
             maybe = "" if owner else "damaged, or "
-            raise ValueError(f"{path} is {maybe}an archive, but not a saved {self.noun}; {way}.")
+            raise ValueError(f"{path} is {maybe}an archive, but not a saved {self.noun}; {advice}.")
         raise ValueError(
             f"{path} has format version {header['version']}, newer than this jax_smoo reads "
             f"({self.version}); upgrade jax_smoo."
@@ -146,31 +155,35 @@ class Contents(NamedTuple):
     base: Base | AbsentBase | None
 
 
-FRONT = Format("jax_smoo.front", 5, "front", "Front")
-PARETO_SET = Format("jax_smoo.pareto_set", 1, "Pareto set", "ParetoSet")
+FRONT = Format("jax_smoo.front", version=5, noun="front", owner="Front")
+PARETO_SET = Format("jax_smoo.pareto_set", version=1, noun="Pareto set", owner="ParetoSet")
 
 
 def save(path: FilePath, fields: dict[str, Any]) -> None:
-    of_aims, arrays = Aims.of(fields).stored()
+    """Writes a front, given as a dictionary of its fields."""
+    aims_header, arrays = Aims.of(fields).stored()
     arrays |= {name: fields.get(name) for name in LANE_ARRAYS}
     if np.any(fields["_lacks_values"]):
         arrays["lacks_values"] = fields["_lacks_values"]
     annotations = fields.get("annotations") or {}
     arrays |= {f"annotation_{i}": column for i, column in enumerate(annotations.values())}
-    if (history := fields["history"]) is not None:
+    history = fields["history"]
+    if history is not None:
         arrays |= {"history_iterations": history.iterations, "history_values": history.values}
+
     header = {
         "names": fields["names"],
         "maximize": fields["maximize"],
         "constraints": fields.get("_constraints", ()),
         **_outcome_as_header(fields.get("_outcome")),
         "annotations": list(annotations),
-        **of_aims,
+        **aims_header,
     }
     FRONT.write(path, header, arrays, fields["params"], fields.get("_base"))
 
 
 def load(path: FilePath, like: PyTree) -> dict[str, Any]:
+    """Returns the fields of a saved front."""
     contents = FRONT.read(path, like)
     with FRONT.reading(path):
         return _fields_of(contents)
@@ -181,12 +194,13 @@ def _fields_of(contents: Contents) -> dict[str, Any]:
     history = None
     if "history_values" in arrays:
         history = History(arrays["history_iterations"], arrays["history_values"])
-    added = {n: arrays[f"annotation_{i}"] for i, n in enumerate(header.get("annotations", ()))}
+    annotation_names = header.get("annotations", ())
+    annotations = {name: arrays[f"annotation_{i}"] for i, name in enumerate(annotation_names)}
     is_old_note = header.get("note", "").startswith(_OLD_NO_VALUES)
     return {
         **{name: arrays[name] for name in LANE_ARRAYS if name in arrays},
         **Aims.restored(header, arrays).as_fields(),
-        "annotations": added or None,
+        "annotations": annotations or None,
         "params": params,
         "history": history,
         "names": tuple(header["names"]),
@@ -218,6 +232,22 @@ def _outcome_in(header: dict[str, Any]) -> Outcome | None:
     return Searched(tuple(stored["solvers"]), Ending(stored["ending"]), stored["rounds"])
 
 
+def _base_within(like: Params, saved: AbsentBase, path: FilePath) -> Base:
+    """Returns the base that `like` holds, which must be the one whose digests were saved."""
+    base = Base.within(like, saved.digests)
+    if not base.arrays:
+        raise ValueError(
+            f"like must be the model, with its base; got {like!r:.60}. If init is a "
+            f"function, pass init(jax.random.key(0))."
+        )
+    require_same(saved, base, "like", f"that which {path} was trained on")
+    return base
+
+
+def _arrays_in(archive: zipfile.ZipFile, dtypes: Mapping[str, str]) -> dict[str, Array]:
+    return {name: _decode(_member(archive, name), dtype) for name, dtype in dtypes.items()}
+
+
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(f"{name}.npy") as file:
         array = np.lib.format.read_array(file, allow_pickle=False)
@@ -234,11 +264,13 @@ def _is_intact(path: FilePath) -> bool:
 
 
 def _encode(array: Array) -> tuple[np.ndarray, str]:
+    """Returns an array that NumPy can store, and the dtype's name that `_decode` needs."""
     if is_key(array):
         return np.asarray(jax.random.key_data(array)), f"key:{jax.random.key_impl(array)}"
     array = np.asarray(array)
     is_numpy = array.dtype.type.__module__ == "numpy"
-    return array if is_numpy else array.view(f"u{array.itemsize}"), array.dtype.name
+    storable = array if is_numpy else array.view(f"u{array.itemsize}")
+    return storable, array.dtype.name
 
 
 def _decode(array: np.ndarray, dtype: str) -> Array:
@@ -248,18 +280,24 @@ def _decode(array: np.ndarray, dtype: str) -> Array:
 
 
 def _describe(tree: PyTree) -> object:
+    """Returns the tree's structure in a form for JSON, which `_rebuild` reads."""
     if tree is None:
         return None
     if type(tree) is dict and all(type(key) in (str, int, float, bool) for key in tree):
         return {"dict": [[key, _describe(tree[key])] for key in sorted(tree)]}
     if type(tree) in (list, tuple):
         return {type(tree).__name__: [_describe(child) for child in tree]}
-    return "array" if jax.tree_util.all_leaves([tree]) else {"other": type(tree).__qualname__}
+    if jax.tree_util.all_leaves([tree]):
+        return "array"
+    return {"other": type(tree).__qualname__}
 
 
 def _rebuild(tree: Any, leaves: Iterator[Array], owner: str) -> PyTree:
-    if tree is None or tree == "array":
-        return None if tree is None else next(leaves)
+    """Returns the pytree that `tree` describes, with the next of `leaves` for each array."""
+    if tree is None:
+        return None
+    if tree == "array":
+        return next(leaves)
     ((kind, content),) = tree.items()
     if kind == "dict":
         return {key: _rebuild(child, leaves, owner) for key, child in content}
@@ -273,6 +311,7 @@ def _rebuild(tree: Any, leaves: Iterator[Array], owner: str) -> PyTree:
 
 
 def _fill(like: PyTree, header: dict[str, Any], leaves: list[Array]) -> PyTree:
+    """Returns the saved leaves in the containers of `like`, whose paths and shapes must match."""
     model = Model.of(like, None)
     found, structure = jax.tree.flatten_with_path(model.arrays(like))
     paths = [keystr(where) for where, _ in found]

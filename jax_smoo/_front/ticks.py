@@ -25,13 +25,15 @@ def font_size() -> float:
 
 
 def width_of(labels: Iterable[str]) -> float:
-    """Roughly that of the longest line, in points. Measuring it would take a renderer."""
-    lines = [line for label in labels for line in label.splitlines()]
+    """Returns roughly the longest line's width in points. Measuring it would take a renderer."""
+    lines = []
+    for label in labels:
+        lines += label.splitlines()
     return DIGIT * font_size() * max(map(len, lines), default=0)
 
 
 def size_of(ax: Axes) -> np.ndarray:
-    """Width and height in points."""
+    """Returns the width and the height in points."""
     return np.array(ax.bbox.size) * 72 / ax.figure.dpi
 
 
@@ -43,11 +45,15 @@ class Compact(ScalarFormatter):
         self.set_powerlimits((-4, 6))
 
     def _power(self) -> str:
-        return found[1] if (found := re.fullmatch(r"1(e\W?\d+)", super().get_offset())) else ""
+        """Returns the power of ten that Matplotlib would set apart, such as "e−4", if any."""
+        found = re.fullmatch(r"1(e\W?\d+)", super().get_offset())
+        return found[1] if found else ""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
-        digits, power = super().__call__(x, pos), self._power()
-        return "0" if power and not digits.strip("0.") else digits + power
+        digits = super().__call__(x, pos)
+        power = self._power()
+        is_zero = not digits.strip("0.")
+        return "0" if power and is_zero else digits + power
 
     def get_offset(self) -> str:
         return "" if self._power() else super().get_offset()
@@ -66,7 +72,8 @@ class Roomy(MaxNLocator):
         for bins in range(6, 0, -1):
             if self._fits(ticks, high - low):
                 break
-            fewer = MaxNLocator(bins, steps=[1, 2, 5, 10], integer=not (ticks % 1).any())
+            are_whole = not (ticks % 1).any()
+            fewer = MaxNLocator(bins, steps=[1, 2, 5, 10], integer=are_whole)
             ticks = np.asarray(fewer.tick_values(low, high))
         inside = ticks[(low <= ticks) & (ticks <= high)]
         if len(inside) > 2 and not self._fits(ticks, high - low):
@@ -74,18 +81,26 @@ class Roomy(MaxNLocator):
         return ticks.tolist()
 
     def _fits(self, ticks: np.ndarray, span: float) -> bool:
-        ax, name = self._axis.axes, getattr(self._axis, "axis_name", "")
+        """Returns whether neighbouring labels clear each other, either across or up."""
+        ax = self._axis.axes
+        name = getattr(self._axis, "axis_name", "")
         if ax.name == "3d":
             reach = size_of(ax).min() * np.array(UPRIGHT if name == "z" else SLANTED)
         else:
             reach = size_of(ax) * [name == "x", name == "y"]
         labels = self._axis.get_major_formatter().format_ticks(ticks.tolist())
         needed = np.array([width_of(labels) + font_size() / 2, LINE * font_size()])
-        return len(ticks) < 2 or bool((reach * (ticks[1] - ticks[0]) >= needed * span).any())
+        if len(ticks) < 2:
+            return True
+        spacing = ticks[1] - ticks[0]
+        return bool((reach * spacing >= needed * span).any())
 
 
 def tidy(axis: Axis, is_whole: bool = False) -> None:
-    """Leaves alone a scale, ticks or labels that the owner of the axes has chosen."""
+    """Gives the axis ticks that have room, and compact labels.
+
+    It leaves alone a scale, ticks or labels that the owner of the axes has chosen.
+    """
     formatter = axis.get_major_formatter()
     if isinstance(axis.get_major_locator(), AutoLocator) and isinstance(formatter, ScalarFormatter):
         axis.set_major_locator(Roomy(axis, is_whole))
@@ -94,23 +109,31 @@ def tidy(axis: Axis, is_whole: bool = False) -> None:
 
 
 def make_room(ax: Axes, axes: Sequence[Axis]) -> None:
-    """A 3-D view sets labels at fixed distances, and lets its names fall off the figure."""
+    """Moves the labels and names of the three `axes` apart, and keeps them on the figure.
+
+    A 3-D view sets labels at fixed distances, and lets its names fall off the figure.
+    """
     depths = []
     for axis, (ticks_at, name_at) in zip(axes, [(0.55, 0.85)] * 2 + [(0.5, 0.85)], strict=True):
-        width = width_of(axis.get_major_formatter().format_ticks(list(axis.get_majorticklocs())))
+        labels = axis.get_major_formatter().format_ticks(list(axis.get_majorticklocs()))
+        width = width_of(labels)
         lines = axis.get_label_text().count("\n") + 1
         axis.set_tick_params(pad=ticks_at * width - 6)
         axis.labelpad = name_at * width + font_size() * (0.7 * lines - 1)
         depths.append(axis.labelpad + LINE * font_size() * (lines + 1))
+
+    overhangs = np.array(depths) - 0.08 * size_of(ax).min()
+    right, below, left = overhangs.clip(0) / 72
+    bottom_left = (0, -1.4 * left, -0.85 * max(right, below))
+    bottom_right = (1, 0.7 * right, 0)
     # The layout does make room for this line, which is never seen.
-    right, below, left = (np.array(depths) - 0.08 * size_of(ax).min()).clip(0) / 72
-    for corner, across, up in ((0, -1.4 * left, -0.85 * max(right, below)), (1, 0.7 * right, 0)):
+    for corner, across, up in (bottom_left, bottom_right):
         place = ax.transAxes + ScaledTranslation(across, up, ax.figure.dpi_scale_trans)
         ax.add_artist(Line2D([corner, 0.5], [0, 0.5], transform=place, clip_on=False, ls=""))
 
 
 def ends(low: float, high: float) -> tuple[str, str]:
-    """Two numbers with four digits, or as many more as tell them apart."""
+    """Returns the two numbers written with four digits, or as many more as tell them apart."""
 
     def written(value: float, digits: int) -> str:
         if value == 0 or 1e-2 <= abs(value) < 1e4:
@@ -123,9 +146,13 @@ def ends(low: float, high: float) -> tuple[str, str]:
 
 
 def draw(ax: Axes, names: list[str], bottom: np.ndarray, top: np.ndarray) -> None:
-    """Axis k stands at k and runs from 0 to 1."""
+    """Draws parallel axes, with their names and the values at their `bottom` and `top`.
+
+    Axis k stands at k and runs from 0 to 1.
+    """
     width, height = size_of(ax)
-    room, line = width / len(names), LINE * font_size()
+    room = width / len(names)
+    line = LINE * font_size()
     texts = [ends(*pair) for pair in zip(bottom.tolist(), top.tolist(), strict=True)]
     # Values too wide to stand side by side take turns over several rows.
     rows = math.ceil(0.9 * max(map(width_of, texts)) / room)
@@ -134,29 +161,37 @@ def draw(ax: Axes, names: list[str], bottom: np.ndarray, top: np.ndarray) -> Non
         away = 7 + line * (place % rows)
         for text, end, rise, side in ((low, 0, -away, "top"), (high, 1, away, "bottom")):
             ax.annotate(
-                text, (place, end), (0, rise), textcoords="offset points", ha="center", va=side,
+                text,
+                (place, end),
+                (0, rise),
+                textcoords="offset points",
+                ha="center",
+                va=side,
                 fontsize=0.83 * font_size(),
-            )  # fmt: skip
-    share = min((7 + line * rows) / height, 0.4)
+            )
+
+    margin = 7 + line * rows
+    share = min(margin / height, 0.4)
     ax.set(xlim=(-0.5, len(names) - 0.5), ylim=(-0.03, 1 / (1 - share)), yticks=[])
     _name(ax, names, room)
-    ax.tick_params(length=0, pad=7 + line * rows)
+    ax.tick_params(length=0, pad=margin)
     ax.spines[:].set_visible(False)
 
 
 def _name(ax: Axes, names: list[str], room: float) -> None:
+    """Writes the names under the axes: wrapped to `room` points if they fit, and else upright."""
     letters = max(int(room / (0.9 * width_of("0"))), 1)
-    wrapped = [
-        [
-            line
-            for part in name.splitlines()
-            for line in textwrap.wrap(part, letters, break_long_words=False)
-        ]
-        for name in names
-    ]
+    wrapped = [_wrapped(name, letters) for name in names]
     if all(len(lines) <= 4 and max(map(len, lines), default=0) <= letters for lines in wrapped):
         ax.set_xticks(range(len(names)), ["\n".join(lines) for lines in wrapped])
     else:
         has_two_lines = room > 2 * LINE * font_size()
         upright = names if has_two_lines else [name.replace("\n", " ") for name in names]
         ax.set_xticks(range(len(names)), upright, rotation=90)
+
+
+def _wrapped(name: str, letters: int) -> list[str]:
+    lines = []
+    for part in name.splitlines():
+        lines += textwrap.wrap(part, letters, break_long_words=False)
+    return lines
