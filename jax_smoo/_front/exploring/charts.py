@@ -23,33 +23,48 @@ def asset(name: str) -> str:
 def embedded(
     columns: list[ShownColumn], axes: list[int], kinds: np.ndarray, states: list[str]
 ) -> tuple[str, dict[str, str]]:
-    """A script, and the elements `scatter`, `parallel` and `table` that it draws in."""
+    """Returns a script, and the elements `scatter`, `parallel` and `table` that it draws in."""
     fields = "x", "y", "xs", "ys", "colour", "alpha", "fill", "marker"
     layers = {name: _source(*fields) for name in ("shown", "chosen", "hovered")}
-    bands, labels = _source("x", "bottom", "top", "alpha"), _source("x", "y", "text")
+    bands = _source("x", "bottom", "top", "alpha")
+    labels = _source("x", "y", "text")
     roots = {
         "scatter": _scatter(layers, len(kinds)),
         "parallel": _parallel(layers, len(axes), bands, labels),
         "table": _table(columns, states),
     }
-    described = [
-        dataclasses.asdict(column.scale)
-        | {"ticks": column.scale.ticks(), "title": models.PlainText(column.label)}
-        for column in columns
-    ]
+
+    described = [_described(column) for column in columns]
     arguments = {
-        **roots, **layers, "bands": bands, "labels": labels, "columns": described, "axes": axes,
-        "kinds": kinds.astype(np.int32), "looks": [kind._asdict() for kind in KINDS],
+        **roots,
+        **layers,
+        "bands": bands,
+        "labels": labels,
+        "columns": described,
+        "axes": axes,
+        "kinds": kinds.astype(np.int32),
+        "looks": [kind._asdict() for kind in KINDS],
         "palette": palettes.Viridis256,
         "scales": [[models.LinearScale(), models.LogScale()] for _ in "xy"],
         "tickers": [models.BasicTicker(desired_num_ticks=5), models.LogTicker()],
-    }  # fmt: skip
+    }
+
     document = Document()
     for name, root in roots.items():
         root.name = name
         document.add_root(root)
-    document.js_on_event(DocumentReady, models.CustomJS(args=arguments, code=asset("page.js")))
+    script = models.CustomJS(args=arguments, code=asset("page.js"))
+    document.js_on_event(DocumentReady, script)
     return embed.components(roots)
+
+
+def _described(column: ShownColumn) -> dict[str, object]:
+    """Returns what `page.js` needs to draw an axis for the column."""
+    return {
+        **dataclasses.asdict(column.scale),
+        "ticks": column.scale.ticks(),
+        "title": models.PlainText(column.label),
+    }
 
 
 def _source(*fields: str) -> models.ColumnDataSource:
@@ -65,54 +80,100 @@ def _figure(x_range: tuple[float, float], y_range: tuple[float, float]) -> plott
 def _scatter(layers: dict[str, models.ColumnDataSource], lanes: int) -> plotting.figure:
     figure = _figure((0, 1), (0, 1))
     figure.scatter(
-        "x", "y", source=layers["shown"], marker="marker", fill_color="fill", line_color="fill",
-        size=8 if lanes <= 1000 else 3, fill_alpha=0.8, line_width=1.5,
-    )  # fmt: skip
+        "x",
+        "y",
+        source=layers["shown"],
+        marker="marker",
+        fill_color="fill",
+        line_color="fill",
+        size=8 if lanes <= 1000 else 3,
+        fill_alpha=0.8,
+        line_width=1.5,
+    )
     # The overlay is painted alone, so that hovering does not redraw every lane.
     for layer, colour, width in (("chosen", SELECTED, 3), ("hovered", "black", 1.5)):
         figure.scatter(
-            "x", "y", source=layers[layer], size=17, fill_color=None, line_color=colour,
-            line_width=width, level="overlay",
-        )  # fmt: skip
+            "x",
+            "y",
+            source=layers[layer],
+            size=17,
+            fill_color=None,
+            line_color=colour,
+            line_width=width,
+            level="overlay",
+        )
+
     written = models.CustomJSTickFormatter(code="return written(tick, 12, 1e7)")
     for axis in figure.axis:
         axis.update(
-            formatter=written, axis_label_text_font_style="normal", minor_tick_line_color=None,
-            axis_line_color="#888888", major_tick_line_color="#888888",
-        )  # fmt: skip
+            formatter=written,
+            axis_label_text_font_style="normal",
+            minor_tick_line_color=None,
+            axis_line_color="#888888",
+            major_tick_line_color="#888888",
+        )
     figure.grid.grid_line_color = "#EEF0F2"
     figure.update(min_border_right=20)
     return figure
 
 
 def _parallel(
-    layers: dict[str, models.ColumnDataSource], axes: int,
-    bands: models.ColumnDataSource, labels: models.ColumnDataSource,
-) -> plotting.figure:  # fmt: skip
-    """Axis k stands at k and runs from 0 to 1."""
+    layers: dict[str, models.ColumnDataSource],
+    axes: int,
+    bands: models.ColumnDataSource,
+    labels: models.ColumnDataSource,
+) -> plotting.figure:
+    """Returns the figure of parallel coordinates. Axis k stands at k and runs from 0 to 1."""
     figure = _figure((-0.5, axes - 0.5), (-0.06, 1.06))
     figure.update(min_border=0)
-    figure.axis.visible = figure.grid.visible = False
+    figure.axis.visible = False
+    figure.grid.visible = False
+
     figure.multi_line("xs", "ys", source=layers["shown"], line_color="colour", line_alpha="alpha")
     for layer, colour, width in (("chosen", SELECTED, 3), ("hovered", "black", 2)):
         figure.multi_line(
             "xs", "ys", source=layers[layer], line_color=colour, line_width=width, level="overlay"
         )
-    figure.segment("x", 0, "x", 1, source=bands, color="#444444", level="overlay")
+
+    figure.segment(x0="x", y0=0, x1="x", y1=1, source=bands, color="#444444", level="overlay")
     figure.segment(
-        "x", "bottom", "x", "top", source=bands, color="#222222", line_alpha="alpha",
-        line_width=12, level="overlay",
-    )  # fmt: skip
+        x0="x",
+        y0="bottom",
+        x1="x",
+        y1="top",
+        source=bands,
+        color="#222222",
+        line_alpha="alpha",
+        line_width=12,
+        level="overlay",
+    )
     for end in ("bottom", "top"):
         figure.rect(
-            "x", end, 18, 6, width_units="screen", height_units="screen", source=bands,
-            fill_color="white", line_color="#222222", border_radius=2, level="overlay",
-        )  # fmt: skip
+            x="x",
+            y=end,
+            width=18,
+            height=6,
+            width_units="screen",
+            height_units="screen",
+            source=bands,
+            fill_color="white",
+            line_color="#222222",
+            border_radius=2,
+            level="overlay",
+        )
     figure.text(
-        "x", "y", "text", source=labels, x_offset=-11, anchor="center_right", padding=(2, 0),
-        text_font_size="11px", background_fill_color="white", background_fill_alpha=0.8,
+        "x",
+        "y",
+        "text",
+        source=labels,
+        x_offset=-11,
+        anchor="center_right",
+        padding=(2, 0),
+        text_font_size="11px",
+        background_fill_color="white",
+        background_fill_alpha=0.8,
         level="overlay",
-    )  # fmt: skip
+    )
     return figure
 
 
@@ -125,23 +186,32 @@ def _as_typed(title: str) -> str:
 def _table(columns: list[ShownColumn], states: list[str]) -> models.DataTable:
     def entry(field: str, title: str, letters: int, template: str) -> models.TableColumn:
         return models.TableColumn(
-            field=field, title=_as_typed(title), width=40 + LETTER * max(len(title), letters),
+            field=field,
+            title=_as_typed(title),
+            width=40 + LETTER * max(len(title), letters),
             formatter=models.HTMLTemplateFormatter(template=f"<%- {template} %>"),
-        )  # fmt: skip
+        )
 
     longest = max(map(len, states), default=0)
-    entries = [
-        entry(
-            f"c{i}", column.name, column.scale.digits + 4, f"written(value, {column.scale.digits})"
-        )
-        for i, column in enumerate(columns)
+    entries = []
+    for i, column in enumerate(columns):
+        digits = column.scale.digits
+        entries.append(entry(f"c{i}", column.name, digits + 4, f"written(value, {digits})"))
+    entries[:1] = [
+        entry("c0", "lane", letters=4, template="value"),
+        entry("state", "state", letters=longest, template="value"),
     ]
-    entries[:1] = [entry("c0", "lane", 4, "value"), entry("state", "state", longest, "value")]
+
     data = {f"c{i}": column.values.astype(float) for i, column in enumerate(columns)}
     return models.DataTable(
-        source=models.ColumnDataSource(data | {"state": states}), columns=entries,
-        view=models.CDSView(filter=models.IndexFilter()), index_position=None, reorderable=False,
-        sizing_mode="stretch_width", autosize_mode="none",
-        row_height=ROW, height=ROW * (min(len(states), 8) + 2),
+        source=models.ColumnDataSource(data | {"state": states}),
+        columns=entries,
+        view=models.CDSView(filter=models.IndexFilter()),
+        index_position=None,
+        reorderable=False,
+        sizing_mode="stretch_width",
+        autosize_mode="none",
+        row_height=ROW,
+        height=ROW * (min(len(states), 8) + 2),
         stylesheets=[".slick-cell.selected { background: #FBE3D0 !important; }"],
-    )  # fmt: skip
+    )

@@ -1,6 +1,7 @@
 """What the page shows of a front: its columns with their scales, and the kind of each lane."""
 
 import dataclasses
+import itertools
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -36,15 +37,24 @@ KINDS = (
     Kind("non-dominated, unconverged", "#E69F00", "triangle", "▲"),
     Kind("non-dominated", "#0072B2", "circle", "●"),
 )
+FAILED, INFEASIBLE, DOMINATED, UNCONVERGED, NONDOMINATED = range(len(KINDS))
 
 
 def kinds_of(front: "Front") -> tuple[np.ndarray, list[str]]:
-    """Each lane's place in `KINDS`, and its state in words, which name any unconverged lane."""
+    """Returns each lane's place in `KINDS`, and its state in words, converged or not."""
     is_unconverged = np.zeros(len(front), bool) if front.converged is None else ~front.converged
-    kinds = np.select([~front.ok, ~front.feasible, ~front.nondominated], [0, 1, 2], 4)
     is_unconverged &= front.ok
-    words = [KINDS[k].name + ", unconverged" * int(is_unconverged[i]) for i, k in enumerate(kinds)]
-    return np.where(is_unconverged & (kinds == 4), 3, kinds), words
+    kinds = np.select(
+        [~front.ok, ~front.feasible, ~front.nondominated],
+        [FAILED, INFEASIBLE, DOMINATED],
+        default=NONDOMINATED,
+    )
+    states = []
+    for lane, kind in enumerate(kinds):
+        note = ", unconverged" if is_unconverged[lane] else ""
+        states.append(KINDS[kind].name + note)
+    kinds = np.where(is_unconverged & (kinds == NONDOMINATED), UNCONVERGED, kinds)
+    return kinds, states
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,16 +70,18 @@ class Scale:
         values = values[np.isfinite(values)]
         low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
         if low == high:
-            return cls(low - (abs(low) or 1), high + (abs(low) or 1), False, 6)
+            margin = abs(low) or 1
+            return cls(low - margin, high + margin, is_log=False, digits=6)
         is_crowded = float(np.median(values)) - low < CROWDED * (high - low)
         is_log = low > 0 and high >= DECADES * low and is_crowded
         digits = 4 + math.log10(max(-low, high) / (high - low))
-        return cls(low, high, is_log, int(np.clip(digits, 4, 15)))
+        return cls(low, high, is_log, digits=int(np.clip(digits, 4, 15)))
 
     def ticks(self) -> list[float]:
         if self.is_log:
             powers = range(math.ceil(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
-            return [10.0**power for power in powers[:: len(powers) // 6 + 1]]
+            stride = len(powers) // 6 + 1
+            return [10.0**power for power in powers[::stride]]
         ticks = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(self.low, self.high)
         return [float(tick) for tick in ticks if self.low <= tick <= self.high]
 
@@ -83,11 +95,25 @@ class ShownColumn(NamedTuple):
 
     @property
     def label(self) -> str:
-        return self.name + " (more is better)" * self.is_maximised
+        return f"{self.name} (more is better)" if self.is_maximised else self.name
 
 
 def columns_of(front: "Front") -> list[ShownColumn]:
-    """The lanes' numbers come first, and the objectives next."""
+    """Returns the columns of real numbers: first the lanes' numbers, and next the objectives."""
+    groups = _groups_of(front)
+    maximised = {name for name, more in zip(front.names, front.maximize, strict=True) if more}
+    shown = []
+    for group, entries in groups.items():
+        for name, values in entries:
+            if values.dtype.kind in "cOSU":
+                continue
+            scale = Scale.of(values[front.ok].astype(float))
+            shown.append(ShownColumn(name, group, values, scale, is_maximised=name in maximised))
+    return shown
+
+
+def _groups_of(front: "Front") -> dict[str, columns.Columns]:
+    """Returns the front's columns by the title of their group."""
     run = columns.of_the_run(front)
     groups: dict[str, columns.Columns] = {
         "": [("lane", np.arange(len(front)))],
@@ -95,7 +121,7 @@ def columns_of(front: "Front") -> list[ShownColumn]:
         "Annotations": list((front.annotations or {}).items()),
     }
     if columns.count_parameters(front.params) <= MOST_VARIABLES:
-        taken = {name for group in groups.values() for name, _ in group}
+        taken = {name for name, _ in itertools.chain(*groups.values())}
         groups["Variables"] = columns.of_parameters(front.params, {*taken, *run})
     # The user of `pareto` gave no weights.
     if front._outcome is None:
@@ -104,21 +130,14 @@ def columns_of(front: "Front") -> list[ShownColumn]:
         groups[title] = list(zip(names, front.frequencies.T, strict=True))
     # The kind of a lane already says what the flags do.
     flags = {"ok", "nondominated", "converged", "feasible"}
-    flags |= {"violation"} if front.feasible.all() else set()
+    if front.feasible.all():
+        flags.add("violation")
     groups["Run"] = [(name, values) for name, values in run.items() if name not in flags]
-    maximised = {name for name, more in zip(front.names, front.maximize, strict=True) if more}
-    return [
-        ShownColumn(
-            name, group, values, Scale.of(values[front.ok].astype(float)), name in maximised
-        )
-        for group, entries in groups.items()
-        for name, values in entries
-        if values.dtype.kind not in "cOSU"
-    ]
+    return groups
 
 
 def axes_of(shown: list[ShownColumn]) -> list[int]:
-    """The columns that get a parallel axis."""
+    """Returns the numbers of the columns that get a parallel axis."""
     axes = [i for i, column in enumerate(shown) if column.group in ("Objectives", "Annotations")]
     variables = [i for i, column in enumerate(shown) if column.group == "Variables"]
     return axes + variables if len(axes) + len(variables) <= MOST_AXES else axes

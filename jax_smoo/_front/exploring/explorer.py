@@ -44,7 +44,8 @@ class Explorer:
 
     def __init__(self, front: "Front", show: Callable[[Params], Figure] | None) -> None:
         checks.optional_function("show", show, "params -> Matplotlib figure")
-        self._front, self._show = front, show
+        self._front = front
+        self._show = show
         self._selected: int | None = None
         self._widget: _Widget | None = None
         if show is not None and front.ok.any():
@@ -58,11 +59,12 @@ class Explorer:
 
     @selected.setter
     def selected(self, lane: int | None) -> None:
-        lane = None if lane is None else checks.whole_number("selected", lane, minimum=0)
-        if lane is not None and lane >= len(self._front):
-            raise ValueError(
-                f"selected must be None or a lane number below {len(self._front)}, got {lane}."
-            )
+        if lane is not None:
+            lane = checks.whole_number("selected", lane, minimum=0)
+            if lane >= len(self._front):
+                raise ValueError(
+                    f"selected must be None or a lane number below {len(self._front)}, got {lane}."
+                )
         self._selected = lane
         if self._widget is not None:
             self._widget.selected = lane
@@ -73,7 +75,8 @@ class Explorer:
         with written_atomically(Path(path)) as file:
             pictures = {str(lane): _as_image(self._draw(lane)) for lane in self._lanes_to_draw()}
             pictures |= self._otherwise("This file has no picture of this lane.")
-            file.write(page.written(self._front, self.selected, pictures).encode())
+            html = page.written(self._front, self.selected, pictures)
+            file.write(html.encode())
 
     def __repr__(self) -> str:
         return f"Explorer of {len(self._front)} lanes, selected={self.selected}"
@@ -96,10 +99,12 @@ class Explorer:
         widget.send({"page": page.written(self._front, self.selected, pictures)})
 
     def _otherwise(self, text: str) -> page.Pictures:
+        """Returns the entry that shows `text` for the lanes without a picture."""
         return {} if self._show is None else {"other": {"text": text}}
 
     def _picture_of_selected(self) -> page.Pictures:
-        if self._show is None or (lane := self.selected) is None:
+        lane = self.selected
+        if self._show is None or lane is None:
             return {}
         if not self._front.ok[lane]:
             return {str(lane): {"text": "A failed lane is not drawn."}}
@@ -110,14 +115,17 @@ class Explorer:
             return {str(lane): {"text": f"show raised {error!r} for lane {lane}."}}
 
     def _lanes_to_draw(self) -> list[int]:
+        """Returns the lanes whose pictures a saved page holds, and warns if some are left out."""
         front = self._front
         if self._show is None:
             return []
         if front.ok.sum() <= MOST_PICTURES:
             return np.flatnonzero(front.ok).tolist()
+
         best = np.flatnonzero(front.nondominated if front.nondominated.any() else front.ok)
-        best = best[front.values[best, 0].astype(float).argsort()]
-        lanes = set(best[np.linspace(0, len(best) - 1, MOST_PICTURES).round().astype(int)].tolist())
+        along_front = best[front.values[best, 0].astype(float).argsort()]
+        places = np.linspace(0, len(best) - 1, MOST_PICTURES).round().astype(int)
+        lanes = set(along_front[places].tolist())
         if self.selected is not None and front.ok[self.selected]:
             lanes.add(self.selected)
         checks.warn(
@@ -129,12 +137,13 @@ class Explorer:
         return sorted(lanes)
 
     def _draw(self, lane: int) -> bytes:
+        """Returns the figure that `show` makes of the lane, as a PNG."""
         assert self._show is not None
         params = self._front[lane].params
         try:
             figure = self._show(params)
             if isinstance(figure, Figure):
-                return _as_png(figure, PIXELS / max(figure.get_size_inches()))
+                return _as_png(figure, dpi=PIXELS / max(figure.get_size_inches()))
         except Exception as error:
             error.add_note(f"explore called show on lane {lane}: front[{lane}].params.")
             raise
@@ -144,18 +153,21 @@ class Explorer:
         )
 
     def _still(self) -> bytes:
-        """For a notebook that is read without a kernel."""
+        """Returns a PNG of the front, for a notebook that is read without a kernel."""
         lane = self.selected
         with warnings.catch_warnings():
             # The live page shows every script, so a letter that this font lacks is no matter.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
             figure = self._front.plot(chosen=lane).figure
             assert isinstance(figure, Figure)
-            if self._widget and (url := self._widget.pictures.get(str(lane), {}).get("image")):
+            pictures = self._widget.pictures if self._widget else {}
+            url = pictures.get(str(lane), {}).get("image")
+            if url:
                 beside = figure.add_axes((1.02, 0.1, 0.7, 0.8))
-                beside.imshow(plt.imread(io.BytesIO(base64.b64decode(url.partition(",")[2]))))
+                png = base64.b64decode(url.partition(",")[2])
+                beside.imshow(plt.imread(io.BytesIO(png)))
                 beside.set_axis_off()
-            return _as_png(figure, 72)
+            return _as_png(figure, dpi=72)
 
 
 def _as_png(figure: Figure, dpi: float) -> bytes:

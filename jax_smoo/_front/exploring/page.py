@@ -6,6 +6,7 @@ from html import escape
 from string import Template
 from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 from bokeh.palettes import Viridis8
 from bokeh.resources import Resources
 
@@ -22,16 +23,13 @@ AXIS_WIDTH = 116
 
 
 def written(front: "Front", selected: int | None, pictures: Pictures) -> str:
-    columns, (kinds, states) = content.columns_of(front), content.kinds_of(front)
-    axes, count = content.axes_of(columns), len(front.names)
+    """Returns the whole page as HTML, with Bokeh's scripts in it."""
+    columns = content.columns_of(front)
+    kinds, states = content.kinds_of(front)
+    axes = content.axes_of(columns)
+    count = len(front.names)
     script, elements = charts.embedded(columns, axes, kinds, states)
     bokeh = Resources("inline", components=["bokeh", "bokeh-widgets", "bokeh-tables"])
-    boxes = [
-        f'<label><input id="kind{k}" type="checkbox" checked> <span style="color: {kind.colour}">'
-        f"{kind.symbol}</span> {lanes} {kind.name}</label>"
-        for k, kind in enumerate(KINDS)
-        if (lanes := (kinds == k).sum())
-    ]
     return Template(charts.asset("page.html")).substitute(
         elements,
         title=escape(" against ".join(front.names) if count == 2 else "A Pareto front"),
@@ -40,7 +38,7 @@ def written(front: "Front", selected: int | None, pictures: Pictures) -> str:
         gradient=", ".join(Viridis8),
         colour=charts.SELECTED,
         selected=json.dumps(selected),
-        kinds="".join(reversed(boxes)),
+        kinds=_checkboxes(kinds),
         x=_options(columns, 1 if count > 1 else 0),
         y=_options(columns, 2 if count > 1 else 1),
         third=_options(columns, 3 if count > 2 else None),
@@ -53,23 +51,43 @@ def written(front: "Front", selected: int | None, pictures: Pictures) -> str:
     )
 
 
+def _checkboxes(kinds: np.ndarray) -> str:
+    """Returns a checkbox for each kind that some lane is of, with the best kind first."""
+    boxes = []
+    for k, kind in enumerate(KINDS):
+        lanes = (kinds == k).sum()
+        if lanes:
+            symbol = f'<span style="color: {kind.colour}">{kind.symbol}</span>'
+            box = f'<input id="kind{k}" type="checkbox" checked>'
+            boxes.append(f"<label>{box} {symbol} {lanes} {kind.name}</label>")
+    return "".join(reversed(boxes))
+
+
 def _options(columns: list[ShownColumn], chosen: int | None) -> str:
-    return "".join(
-        f'<option value="{c}"{" selected" * (c == chosen)}>{escape(column.name)}</option>'
-        for c, column in enumerate(columns)
-    )
+    options = []
+    for c, column in enumerate(columns):
+        selected = " selected" if c == chosen else ""
+        options.append(f'<option value="{c}"{selected}>{escape(column.name)}</option>')
+    return "".join(options)
 
 
 def _groups(columns: list[ShownColumn]) -> str:
+    """Returns a section for each group of columns, with a place for each of a lane's values."""
+
     def row(c: int) -> str:
         return f'<p><span>{escape(columns[c].name)}</span><output id="value{c}"></output></p>'
 
-    groups = itertools.groupby(range(1, len(columns)), lambda c: columns[c].group)
-    return "".join(
-        f"<section><h3>{title}</h3>{''.join(map(row, group))}</section>" for title, group in groups
-    )
+    sections = []
+    for title, group in itertools.groupby(range(1, len(columns)), lambda c: columns[c].group):
+        rows = "".join(map(row, group))
+        sections.append(f"<section><h3>{title}</h3>{rows}</section>")
+    return "".join(sections)
 
 
 def _heading(column: ShownColumn) -> str:
-    notes = ["more is better"] * column.is_maximised + ["log scale"] * column.scale.is_log
+    notes = []
+    if column.is_maximised:
+        notes.append("more is better")
+    if column.scale.is_log:
+        notes.append("log scale")
     return f"<b>{escape(column.name)}<small>{', '.join(notes)}</small></b>"
