@@ -59,7 +59,9 @@ class Lagrangian(NamedTuple):
 
 
 def ray_of(preference: jax.Array) -> jax.Array:
-    """The direction from the ideal point, as a unit vector: low where the preference is high.
+    """Returns the lane's direction from the ideal point, as a unit vector of shape (q,).
+
+    The ray is low where the preference is high.
 
     A preference is a mix of "care equally about the top j objectives", and each of those stands
     for the ray that is zero on the j and equal on the rest. Unlike 1 / preference, this map of
@@ -70,7 +72,10 @@ def ray_of(preference: jax.Array) -> jax.Array:
     ranked = preference[order]
     top = np.arange(1, count, dtype=np.float32)
     shares = (ranked[:-1] - ranked[1:]) * (top / (count - top))
-    ranked_ray = ranked[-1] + jnp.concatenate([jnp.zeros(1, np.float32), jnp.cumsum(shares)])
+    least = ranked[-1]
+    rises = jnp.concatenate([jnp.zeros(1, np.float32), jnp.cumsum(shares)])
+    ranked_ray = least + rises
+
     ray = jnp.zeros_like(preference).at[order].set(ranked_ray)
     ray = jnp.sin(SPREADING * ray / ray.sum())
     return ray / jnp.linalg.norm(ray)
@@ -85,33 +90,46 @@ class Steering(NamedTuple):
 
 def first_lagrangian(preference: jax.Array, start: Params) -> Lagrangian:
     ray = ray_of(preference.astype(np.float32))
-    return Lagrangian(ray, jnp.ones_like(ray) / ray.sum(), jnp.float32(PENALTY), start)
+    multipliers = jnp.ones_like(ray) / ray.sum()
+    return Lagrangian(ray, multipliers, penalty=jnp.float32(PENALTY), start=start)
 
 
 def steer(lagrangian: Lagrangian, z: jax.Array, done: jax.Array) -> tuple[jax.Array, Lagrangian]:
-    """This iteration's weights, which sum to 1, for a lane whose normalised objectives are `z`."""
+    """Returns this iteration's weights, which sum to 1, and the Lagrangian with new multipliers.
+
+    `z` holds the lane's normalised objectives, and has shape (q,) as the weights do. `done` is the
+    share of the run that lies behind.
+    """
     # Only the direction of z counts, or the multipliers would wind up far from the front.
     z = z / jnp.maximum(0.1, jnp.max(jnp.abs(z)))
+
     # Lanes come to the front's edges from its inside. Heading straight for an edge often ends in
     # a corner, where the same objective is least too.
     target = lagrangian.ray + INWARD * jnp.maximum(1 - done / OUTWARD_UNTIL, 0) ** 2
     target /= jnp.linalg.norm(target)
-    estimate = (
-        lagrangian.multipliers + lagrangian.penalty * jnp.linalg.norm(lagrangian.multipliers) * z
-    )
-    weights, active = estimate, target > 0
-    for _ in range(len(z)):
+
+    penalty = lagrangian.penalty * jnp.linalg.norm(lagrangian.multipliers)
+    estimate = lagrangian.multipliers + penalty * z
+    weights = _weights_at_best_level(estimate, target)
+    is_steered = (lagrangian.penalty > 0) & jnp.isfinite(weights).all()
+    weights = jnp.where(is_steered, weights, lagrangian.multipliers)
+
+    multipliers = lagrangian.multipliers + MULTIPLIER_RATE * (weights - lagrangian.multipliers)
+    multipliers = jnp.minimum(multipliers, MAX_MULTIPLIER)
+    return weights / weights.sum(), lagrangian._replace(multipliers=multipliers)
+
+
+def _weights_at_best_level(estimate: jax.Array, target: jax.Array) -> jax.Array:
+    """Returns `max(estimate - level * target, 0)`, at the level of the best t. Shapes are (q,)."""
+    weights = estimate
+    active = target > 0
+    for _ in range(len(estimate)):
         # The best t makes weights . target = 1; each pass drops the constraints that are slack.
         ray = jnp.where(active, target, 0)
         level = (jnp.sum(ray * estimate) - 1) / jnp.sum(ray * ray)
         weights = jnp.maximum(estimate - level * target, 0)
         active &= weights > 0
-    weights = jnp.where(
-        (lagrangian.penalty > 0) & jnp.isfinite(weights).all(), weights, lagrangian.multipliers
-    )
-    multipliers = lagrangian.multipliers + MULTIPLIER_RATE * (weights - lagrangian.multipliers)
-    multipliers = jnp.minimum(multipliers, MAX_MULTIPLIER)
-    return weights / weights.sum(), lagrangian._replace(multipliers=multipliers)
+    return weights
 
 
 def annealing(done: jax.Array) -> jax.Array:
@@ -120,7 +138,7 @@ def annealing(done: jax.Array) -> jax.Array:
 
 
 def shrunk_towards(params: Params, start: Params, strength: jax.Array) -> Params:
-    """`params` drawn a little towards `start`.
+    """Returns `params`, drawn a little towards `start`.
 
     The ends of a concave front are often stationary points on the boundary. A lane that overshoots
     onto one has a zero gradient and would stay for good.
@@ -151,7 +169,7 @@ class _Corners(NamedTuple):
 
 
 def find_reference(setup: Setup, shared: Shared, key: jax.Array, length: Count) -> Shared:
-    """The ideal point and the ranges that `adaptive_smoo` steers by.
+    """Returns `shared` with the ideal point and the ranges that `adaptive_smoo` steers by.
 
     There is a pilot for each corner that a front can have: one objective is least, or all but one
     are. Round 0 minimises just those objectives, which finds the ideal point but leaves the others
@@ -159,76 +177,115 @@ def find_reference(setup: Setup, shared: Shared, key: jax.Array, length: Count) 
     repeats round 0, both from new starts. Round 3 goes on from the best point for each corner, and
     gives the other objectives a little weight, so that none stays needlessly high.
     """
-    problem, solver = setup.problem, setup.solver
-    count, start = problem.objectives.count, problem.start(key, 0)
-    at_start = curvatures(problem, solver, shared, start)
-    alone = np.eye(count, dtype=np.float32)
-    corners = np.concatenate([alone, 1 - alone]) if count > 2 else alone
+    problem = setup.problem
+    start = problem.start(key, 0)
+    start_curvatures = curvatures(problem, setup.solver, shared, start)
+    dtype = start_curvatures.dtype
+    corners = _corner_weights(problem.objectives.count)
     numbers = jnp.arange(len(corners), dtype=np.int32)
-    is_noisy = problem.uses_keys or problem.batches_per_epoch > sum(
-        size > 0 for size in problem.sizes
-    )
+    start_values = problem.losses(start).astype(dtype)
 
-    def reference_of(found: _Corners) -> Reference:
-        anchors = jax.tree.map(lambda x: x[:count], found.params) if is_noisy else None
-        return Reference(found.ideal, found.span, anchors, jnp.diagonal(found.values))
-
-    def run_round(i: jax.Array, found: _Corners) -> _Corners:
-        using = shared._replace(weighting=reference_of(found), factors=1 / found.span)
-
+    def run_round(found: _Corners, i: jax.Array) -> tuple[_Corners, jax.Array]:
         def pilot(row: tuple[jax.Array, jax.Array, Params]) -> Lane:
             number, corner, best = row
-            lane = first_lane(
-                problem, solver, problem.start(key, i * len(corners) + number), corner
-            )
-            lagrangian = lane.weighting.aim
-            lagrangian = lagrangian._replace(
-                multipliers=lax.select_n(
-                    i, corner, lagrangian.multipliers, corner, corner + CORNER_SLACK
-                ),
-                penalty=jnp.where(i == 1, lagrangian.penalty, 0),
-            )
-            params = jax.tree.map(lambda a, b: jnp.where(i == 3, a, b), best, lane.params)
-            return lane._replace(weighting=lane.weighting._replace(aim=lagrangian), params=params)
+            new_start = problem.start(key, i * len(corners) + number)
+            return _pilot(setup, i, corner, new_start, best)
 
+        steered = shared._replace(weighting=_reference_of(problem, found), factors=1 / found.span)
         lanes = lax.map(pilot, (numbers, corners, found.params))
-        params, values = run_pilots(setup, lanes, using, length)
-        pool = jnp.concatenate([values.astype(at_start.dtype), found.values])
-        pool = jnp.where(jnp.isfinite(pool).all(axis=1, keepdims=True), pool, np.nan)
-        ideal = jnp.fmin(found.ideal, jnp.nanmin(pool, axis=0))
-        nearest, span = _nearest_to_corners(pool, corners, start_values, ideal, found.span)
-        # Too small a range would keep the steered round away from a part that was missed.
-        span = jnp.where(i == 0, jnp.fmax(span, start_values - ideal), span)
-        params = jax.tree.map(lambda a, b: jnp.concatenate([a, b])[nearest], params, found.params)
-        return _Corners(params, pool[nearest], ideal, span)
+        params, values = run_pilots(setup, lanes, steered, length)
+        best = _best_so_far(found, params, values.astype(dtype), corners, start_values, i)
+        return best, found.ideal
 
-    start_values = problem.losses(start).astype(at_start.dtype)
-    starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(corners), *x.shape)), start)
-    nothing = _Corners(
-        starts, jnp.broadcast_to(start_values, corners.shape), start_values, at_start
+    at_start = _Corners(
+        params=jax.tree.map(lambda x: jnp.broadcast_to(x, (len(corners), *x.shape)), start),
+        values=jnp.broadcast_to(start_values, corners.shape),
+        ideal=start_values,
+        span=start_curvatures,
     )
-    found, earlier_ideals = lax.stop_gradient(
-        lax.scan(lambda f, i: (run_round(i, f), f.ideal), nothing, jnp.arange(4, dtype=np.int32))
-    )
-    span = lax.stop_gradient(
-        span_of(start_values, found.ideal, found.values.max(axis=0), found.span)
-    )
-    is_settled = (earlier_ideals[-1] - found.ideal <= SETTLED * span).all()
-    reference = reference_of(found._replace(span=span))._replace(is_settled=is_settled)
+    rounds = jnp.arange(4, dtype=np.int32)
+    found, earlier_ideals = lax.stop_gradient(lax.scan(run_round, at_start, rounds))
+
+    nadir = found.values.max(axis=0)
+    span = lax.stop_gradient(span_of(start_values, found.ideal, nadir, fallback=found.span))
+    last_fall = earlier_ideals[-1] - found.ideal
+    is_settled = (last_fall <= SETTLED * span).all()
+    reference = _reference_of(problem, found._replace(span=span))
+    reference = reference._replace(is_settled=is_settled)
     return shared._replace(weighting=reference, factors=1 / reference.span)
+
+
+def _corner_weights(count: int) -> np.ndarray:
+    """Returns an array (corners, q), with ones for the objectives that are least at each corner."""
+    alone = np.eye(count, dtype=np.float32)
+    return np.concatenate([alone, 1 - alone]) if count > 2 else alone
+
+
+def _reference_of(problem: CheckedProblem, found: _Corners) -> Reference:
+    batched_sets = sum(size > 0 for size in problem.sizes)
+    is_noisy = problem.uses_keys or problem.batches_per_epoch > batched_sets
+    anchors = None
+    if is_noisy:
+        anchors = jax.tree.map(lambda x: x[: problem.objectives.count], found.params)
+    return Reference(found.ideal, found.span, anchors, anchor_values=jnp.diagonal(found.values))
+
+
+def _pilot(setup: Setup, i: jax.Array, corner: jax.Array, start: Params, best: Params) -> Lane:
+    """Returns the lane that heads for `corner` in round `i`, from `start` or the `best` so far."""
+    lane = first_lane(setup.problem, setup.solver, start, corner)
+    lagrangian = lane.weighting.aim
+    by_round = (corner, lagrangian.multipliers, corner, corner + CORNER_SLACK)
+    lagrangian = lagrangian._replace(
+        multipliers=lax.select_n(i, *by_round),
+        penalty=jnp.where(i == 1, lagrangian.penalty, 0),
+    )
+    params = jax.tree.map(lambda old, new: jnp.where(i == 3, old, new), best, lane.params)
+    steering = lane.weighting._replace(aim=lagrangian)
+    return lane._replace(weighting=steering, params=params)
+
+
+def _best_so_far(
+    found: _Corners,
+    params: Params,
+    values: jax.Array,
+    corners: np.ndarray,
+    start_values: jax.Array,
+    i: jax.Array,
+) -> _Corners:
+    """Returns `found` after round `i`, whose pilots reached `params` and `values` (corners, q)."""
+    pool = jnp.concatenate([values, found.values])
+    is_finite = jnp.isfinite(pool).all(axis=1, keepdims=True)
+    pool = jnp.where(is_finite, pool, np.nan)
+    ideal = jnp.fmin(found.ideal, jnp.nanmin(pool, axis=0))
+
+    nearest, span = _nearest_to_corners(pool, corners, start_values, ideal, fallback=found.span)
+    # Too small a range would keep the steered round away from a part that was missed.
+    span = jnp.where(i == 0, jnp.fmax(span, start_values - ideal), span)
+    params = jax.tree.map(lambda a, b: jnp.concatenate([a, b])[nearest], params, found.params)
+    return _Corners(params, pool[nearest], ideal, span)
 
 
 def _nearest_to_corners(
     pool: jax.Array, corners: np.ndarray, start: jax.Array, ideal: jax.Array, fallback: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """For each corner the best row of `pool`, and the ranges that they were judged by."""
-    z = (pool - ideal[None]) / span_of(start, ideal, jnp.nanmax(pool, axis=0), fallback)[None]
+    """Returns the number of each corner's best row of `pool`, and the ranges that judged them.
+
+    `pool` holds losses, with shape (pilots, q). The results have shapes (corners,) and (q,).
+    """
+    excess = pool - ideal[None]
+    rough_span = span_of(start, ideal, jnp.nanmax(pool, axis=0), fallback)
+    z = excess / rough_span[None]
+
     # A pilot that another beats, or all but beats, says nothing of the front's range.
     tilted = z + 1e-3 * z.sum(axis=1, keepdims=True)
-    is_beaten = (tilted[:, None] > tilted[None]).all(axis=2).any(axis=1, keepdims=True)
-    span = span_of(start, ideal, jnp.nanmax(jnp.where(is_beaten, np.nan, pool), axis=0), fallback)
+    is_worse = (tilted[:, None] > tilted[None]).all(axis=2)
+    is_beaten = is_worse.any(axis=1, keepdims=True)
+    unbeaten = jnp.where(is_beaten, np.nan, pool)
+    span = span_of(start, ideal, jnp.nanmax(unbeaten, axis=0), fallback)
+
     weights = (corners + CORNER_SLACK).astype(pool.dtype) / span[None]
-    return jnp.nanargmin(((pool - ideal[None])[None] * weights[:, None]).sum(axis=2), axis=1), span
+    distances = ((pool - ideal[None])[None] * weights[:, None]).sum(axis=2)
+    return jnp.nanargmin(distances, axis=1), span
 
 
 def adaptive_smoo(
@@ -260,14 +317,20 @@ def adaptive_smoo(
     (True, 5)
     """
     return assemble(
-        "adaptive_smoo", _ADAPTIVE_DEFAULT if optimizer is None else optimizer,
-        OneObjective("interleaved"), Labels.of(blocks), projection, block_order="shuffle",
+        "adaptive_smoo",
+        optimizer=_ADAPTIVE_DEFAULT if optimizer is None else optimizer,
+        direction=OneObjective("interleaved"),
+        labels=Labels.of(blocks),
+        projection=projection,
+        block_order="shuffle",
         weighting=Steered(checks.whole_number("steps", steps)),
-    )  # fmt: skip
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class Steered(Weighting):
+    """Divides a cycle's steps anew in each outer iteration, by the weights that `steer` gives."""
+
     steps: int
     draws = 1
     has_pilots = True
@@ -282,11 +345,12 @@ class Steered(Weighting):
     def check_run(self, iterations: Count | None, scale: Scale) -> None:
         if iterations is None:
             raise ValueError("adaptive_smoo anneals over the run, so init needs iterations=.")
-        if not (scale is None or (isinstance(scale, str) and scale == "auto")):
+        is_auto = isinstance(scale, str) and scale == "auto"
+        if not (scale is None or is_auto):
             raise ValueError(f"scale is {scale!r}, but adaptive_smoo finds its own; leave it out.")
 
     def prepare(self, setup: Setup, shared: Shared, key: jax.Array, iterations: Count) -> Shared:
-        return find_reference(setup, shared, key, (iterations + 2) // 3)
+        return find_reference(setup, shared, key, length=(iterations + 2) // 3)
 
     def warning(self, shared: Shared) -> str | None:
         if shared.weighting.is_settled:
@@ -299,10 +363,9 @@ class Steered(Weighting):
 
     def init(self, setup: Setup, params: Params, frequencies: jax.Array) -> Steering:
         is_free = setup.solver.method.projection is None and setup.problem.bounds is None
-        lagrangian = first_lagrangian(
-            frequencies, None if is_free else setup.whole(params).take(params)
-        )
-        return Steering(jnp.zeros(frequencies.shape, np.float32), lagrangian)
+        start = None if is_free else setup.whole(params).take(params)
+        lagrangian = first_lagrangian(frequencies, start)
+        return Steering(owed=jnp.zeros(frequencies.shape, np.float32), aim=lagrangian)
 
     def begin_iteration(
         self, setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane
@@ -310,7 +373,8 @@ class Steered(Weighting):
         z = _normalised(setup.problem, shared.weighting, samples[0], lane.params)
         weights, lagrangian = steer(lane.weighting.aim, z, shared.done)
         if lagrangian.start is not None:
-            whole, strength = setup.whole(lane.params), annealing(shared.done)
+            whole = setup.whole(lane.params)
+            strength = annealing(shared.done)
             part = shrunk_towards(whole.take(lane.params), lagrangian.start, strength)
             lane = lane._replace(params=whole.put(part))
         counts, owed = apportion(weights, shared.period, lane.weighting.owed)
@@ -323,11 +387,14 @@ class Steered(Weighting):
 def _normalised(
     problem: CheckedProblem, reference: Reference, sample: Sample, params: Params
 ) -> jax.Array:
+    """Returns the losses (q,) on a minibatch, with the ideal point at 0 and the nadir at 1."""
     objectives = problem.objectives
     values = objectives.losses(params, sample).astype(reference.span.dtype)
     if reference.anchors is not None:
         # Most of a minibatch's noise is the same for any parameters, and cancels against the
         # anchors' values on that minibatch.
-        noisy = jnp.diagonal(lax.map(lambda x: objectives.losses(x, sample), reference.anchors))
+        at_anchors = lax.map(lambda x: objectives.losses(x, sample), reference.anchors)
+        noisy = jnp.diagonal(at_anchors)
         values = values - noisy.astype(values.dtype) + reference.anchor_values
-    return lax.stop_gradient(((values - reference.ideal) / reference.span).astype(np.float32))
+    z = (values - reference.ideal) / reference.span
+    return lax.stop_gradient(z.astype(np.float32))

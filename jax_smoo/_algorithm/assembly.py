@@ -25,6 +25,7 @@ def assemble(
     loop: type[Loop] = Algorithm1,
     weighting: Weighting | None = None,
 ) -> Solver:
+    """Returns the solver that is made of these parts, once the user's choices are checked."""
     checks.optional_function("projection", projection, "params -> params")
     checks.optional_function("proximal", proximal, "(params, step_size) -> params")
     stepper = Optimizer.of(optimizer)
@@ -33,6 +34,7 @@ def assemble(
             "proximal needs the step size, which an Optax optimiser does not tell; pass a number "
             "or a schedule as optimizer."
         )
+
     method = Method(
         name=name,
         weighting=weighting or WholeFrequencies(),
@@ -63,16 +65,20 @@ def check_fit(problem: CheckedProblem, solver: Solver, frequencies: Array) -> No
     if problem.model.adapters:
         trained = Setup.of(problem, solver, problem.shapes()).partition.trainable
         problem.model.warn_of_adapters(len(trained.leaves))
-    if warning := optimizer_warning(solver, problem, frequencies):
+    warning = optimizer_warning(solver, problem, frequencies)
+    if warning:
         checks.warn(warning)
 
 
 def optimizer_warning(solver: Solver, problem: CheckedProblem, frequencies: Array) -> str | None:
-    """Why the optimiser may end elsewhere than the method means to, and the way out."""
-    optimizer, method = solver.optimizer, solver.method
+    """Returns why the optimiser may end elsewhere than the method means to, and the way out."""
+    optimizer = solver.optimizer
+    method = solver.method
     if optimizer.transformation is None:
         return None
-    whole = Setup.of(problem, solver, problem.shapes()).whole(problem.shapes())
+
+    setup = Setup.of(problem, solver, problem.shapes())
+    whole = setup.whole(problem.shapes())
     if method.direction.alternates:
         is_steered = not method.weighting.follows_weights
         steps = method.weighting.steps_taken(solver, frequencies)

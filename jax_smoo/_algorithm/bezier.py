@@ -34,30 +34,40 @@ from jax_smoo._problem.weights import bezier_basis
 # These were tuned on random quadratics, and on the networks of `experiments/less_work`.
 # This share of the weights is drawn over many decades, and the rest evenly. Among more objectives
 # it takes a higher power for one of them to stand out, so this one is multiplied by their number.
-OVER_DECADES, POWER = 0.35, 3
+OVER_DECADES = 0.35
+POWER = 3
 # Early on, a model mostly learns what all weights need, and noisy gradients are best pooled. So
 # beside its own share, every control point gets an equal part of this many gradients. That ends at
 # this share of the run, as one point's push against a bound moves all others too.
-SHARING, SHARING_ENDS = 8, 2 / 3
+SHARING = 8
+SHARING_ENDS = 2 / 3
 # The logarithms of the coefficients have their own Adam, as they do not share the model's units.
 # Its step size is zero at the start, where the control points coincide, and again at the end.
-COEFFICIENT_STEP, _ADAM = 0.03, optax.scale_by_adam(b2=0.99, eps=1e-18)
+COEFFICIENT_STEP = 0.03
+_ADAM = optax.scale_by_adam(b2=0.99, eps=1e-18)
 
 
 def _mixed(shares: jax.Array, points: jax.Array) -> jax.Array:
-    """A CPU is slow to reduce a leading axis, and an accelerator rounds a matrix product."""
+    """Returns the sum of `points` along their leading axis, each times its share."""
+    # A CPU is slow to reduce a leading axis, and an accelerator rounds a matrix product.
     terms = (times(share, point) for share, point in zip(shares, widen(points), strict=True))
     return functools.reduce(jnp.add, terms).astype(points.dtype)
 
 
 def drawn_weights(seed: jax.Array, count: int) -> jax.Array:
-    """Exponential numbers over their sum are spread evenly, and their powers over the decades."""
+    """Returns `count` random weights that sum to 1.
+
+    Exponential numbers over their sum are spread evenly, and their powers over the decades.
+    """
     numbers = uniform(seed, count + 1)
     power = jnp.where(numbers[0] < OVER_DECADES, np.float32(POWER * count), 1)
-    return jax.nn.softmax(power * jnp.log(-jnp.log(numbers[1:])))
+    exponentials = -jnp.log(numbers[1:])
+    return jax.nn.softmax(power * jnp.log(exponentials))
 
 
 class Coefficient(NamedTuple):
+    """The logarithm of a control point's coefficient, and the state of its Adam."""
+
     log: jax.Array
     adam: OptState
 
@@ -84,7 +94,7 @@ class ControlPoint(WeightedSum):
         return dataclasses.replace(solver, method=method)
 
     def init(self, setup: Setup, params: Params, states: tuple[OptState, ...]) -> Coefficient:
-        return Coefficient(jnp.float32(0), _ADAM.init(jnp.float32(0)))
+        return Coefficient(log=jnp.float32(0), adam=_ADAM.init(jnp.float32(0)))
 
 
 class BezierLoop(Algorithm1):
@@ -100,56 +110,85 @@ class BezierLoop(Algorithm1):
         self.setup = dataclasses.replace(setup, width=1)
 
     def take_steps(self, step: Step, block: Count, bundle: Partition, lanes: Lane) -> Lane:
-        changes, gradients, of_logs = self._over_draws(step, lanes)
+        changes, gradients, log_gradients = self._over_draws(step, lanes)
+
         with jax.numpy_dtype_promotion("standard"):
-            change, adam = jax.vmap(_ADAM.update)(jnp.nan_to_num(of_logs), lanes.direction.adam)
-        size = COEFFICIENT_STEP * jnp.sin(np.pi * step.shared.done) ** 2
-        found = Coefficient(lanes.direction.log - size * change, adam)
+            log_gradients = jnp.nan_to_num(log_gradients)
+            change, adam = jax.vmap(_ADAM.update)(log_gradients, lanes.direction.adam)
+        step_size = COEFFICIENT_STEP * jnp.sin(np.pi * step.shared.done) ** 2
+        coefficients = Coefficient(log=lanes.direction.log - step_size * change, adam=adam)
 
         def move(gradient: Params, state: Coefficient, lane: Lane) -> Lane:
             own = Gradient(gradient, state=state)
             return follow(self.setup, step, bundle, block, changes, own, lane)
 
-        return jax.vmap(move)(gradients, found, lanes)
+        return jax.vmap(move)(gradients, coefficients, lanes)
 
     def _over_draws(self, step: Step, lanes: Lane) -> tuple[Changes, Params, jax.Array]:
-        """The model's state follows the first draw, and the gradients are the mean of all."""
-        direction, draw = self.direction, self._at_drawn_weights
+        """Returns what `_at_drawn_weights` does, for all of a step's draws together.
+
+        The model's state follows the first draw, and the gradients are the mean of all.
+        """
+        direction = self.direction
+        at_draw = functools.partial(self._at_drawn_weights, step, lanes)
         if direction.draws == 1:
-            return draw(step, lanes, 0)
-        each, is_split = direction.draws // direction.devices, direction.devices > 1
-        first = each * lax.axis_index(AXIS) if is_split else 0
-        numbers = first + jnp.arange(each, dtype=np.int32)
-        changes, *gradients = jax.vmap(functools.partial(draw, step, lanes))(numbers)
-        changes, gradients = take(changes, 0), jax.tree.map(lambda x: x.mean(axis=0), gradients)
+            return at_draw(0)
+
+        per_device = direction.draws // direction.devices
+        is_split = direction.devices > 1
+        first = per_device * lax.axis_index(AXIS) if is_split else 0
+        numbers = first + jnp.arange(per_device, dtype=np.int32)
+        changes, *gradients = jax.vmap(at_draw)(numbers)
+
+        changes = take(changes, 0)
+        gradients = jax.tree.map(lambda x: x.mean(axis=0), gradients)
         if is_split:
-            changes, gradients = take(lax.all_gather(changes, AXIS), 0), lax.pmean(gradients, AXIS)
-        return changes, gradients[0], gradients[1]
+            changes = take(lax.all_gather(changes, AXIS), 0)
+            gradients = lax.pmean(gradients, AXIS)
+        point_gradients, log_gradients = gradients
+        return changes, point_gradients, log_gradients
 
     def _at_drawn_weights(
         self, step: Step, lanes: Lane, number: Count
     ) -> tuple[Changes, Params, jax.Array]:
-        setup, shared = self.setup, step.shared
+        """Mixes the control points for draw `number`, and shares out that one model's gradient.
+
+        Returns the changes to the model's state, the control points' gradients along a leading
+        axis, and the gradient (control points,) of the logarithms of their coefficients.
+        """
+        setup = self.setup
+        shared = step.shared
         seed = derive(shared.seed, KeyUse.WEIGHTS, shared.iteration, number)
         weights = drawn_weights(seed, setup.problem.objectives.count)
         shares = bezier_basis(self.direction.degree, lanes.direction.log, weights[None])[0]
-        first, points = take(lanes, 0), setup.whole(lanes.params).take(lanes.params)
-        part = jax.tree.map(functools.partial(_mixed, shares), points)
+
+        first = take(lanes, 0)
+        points = setup.whole(lanes.params).take(lanes.params)
+        mixture = jax.tree.map(functools.partial(_mixed, shares), points)
+        params = setup.whole(first.params).put(mixture)
         # Rounding may take a mean of points on a bound past it.
-        params = setup.clipped(setup.whole(first.params).put(part), first.params)
+        params = setup.clipped(params, frozen=first.params)
+
         lane = first._replace(params=params, frequencies=weights, shares=None)
         gradient = self.direction.gradient(setup, step, setup.whole(params), lane).grad
         gradient = jax.tree.map(widen, gradient)
 
-        def of_log(point: Params) -> jax.Array:
-            terms = jax.tree.map(
-                lambda g, x, at: (g * (widen(x) - widen(at))).sum().real.astype(np.float32),
-                gradient, point, part,
-            )  # fmt: skip
-            return optax.tree.sum(terms)
-
         pooled = SHARING * self.direction.is_noisy * jnp.maximum(1 - shared.done / SHARING_ENDS, 0)
         parts = shares + pooled / len(shares)
         # With this divisor, a plain step moves the parameters as far as it would a lane of a sweep.
-        gradients = jax.vmap(times, (0, None))(parts / (parts * shares).sum(), gradient)
-        return model_changes(setup, step, lane), gradients, shares * jax.vmap(of_log)(points)
+        parts = parts / (parts * shares).sum()
+        point_gradients = jax.vmap(times, in_axes=(0, None))(parts, gradient)
+
+        changes = model_changes(setup, step, lane)
+        slopes = jax.vmap(functools.partial(_slope_towards, gradient, mixture))(points)
+        return changes, point_gradients, shares * slopes
+
+
+def _slope_towards(gradient: Params, origin: Params, point: Params) -> jax.Array:
+    """Returns the inner product of `gradient` and `point - origin`, in float32."""
+
+    def of_leaf(gradient: jax.Array, origin: jax.Array, point: jax.Array) -> jax.Array:
+        offset = widen(point) - widen(origin)
+        return (gradient * offset).sum().real.astype(np.float32)
+
+    return optax.tree.sum(jax.tree.map(of_leaf, gradient, origin, point))

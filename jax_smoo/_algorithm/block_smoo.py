@@ -39,11 +39,15 @@ class OneObjective(Direction):
         return orders.objective_in(self.order, counts, shared.period, place)
 
     def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
-        shared, sample, objectives = step.shared, step.sample, setup.problem.objectives
+        shared = step.shared
+        sample = step.sample
+        objectives = setup.problem.objectives
         k = step.objective
         assert k is not None
+
         factor = setup.factors(shared, block)[k]
-        if (gains := setup.solver.method.weighting.gains(lane)) is not None:
+        gains = setup.solver.method.weighting.gains(lane)
+        if gains is not None:
             factor = factor * gains[k].astype(factor.dtype)
 
         def loss_at(params: Params) -> jax.Array:
@@ -98,9 +102,16 @@ def block_smoo(
     """
     direction = OneObjective(orders.check_objective_order(objective_order))
     return assemble(
-        "block_smoo", optimizer, direction, Labels.of(blocks), projection, output, proximal,
-        block_order, loop_for(outer_loop, jacobi),
-    )  # fmt: skip
+        "block_smoo",
+        optimizer,
+        direction,
+        labels=Labels.of(blocks),
+        projection=projection,
+        output=output,
+        proximal=proximal,
+        block_order=block_order,
+        loop=loop_for(outer_loop, jacobi),
+    )
 
 
 def function_alternate(

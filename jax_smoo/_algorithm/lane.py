@@ -11,7 +11,7 @@ from jax_smoo._algorithm import precision, reaction
 from jax_smoo._algorithm.parts import Gradient, Setup, Solver, Step
 from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._base.trees import cast_like, widen
-from jax_smoo._base.types import Array, Count, Params
+from jax_smoo._base.types import Array, Count, OptState, Params
 from jax_smoo._optax.behaviour import behaviour_of
 from jax_smoo._optax.optimizer import STEP_SIZE, Optimizer, with_hyperparameters
 from jax_smoo._problem.blocks import Block, Group, Partition
@@ -24,8 +24,10 @@ from jax_smoo._problem.objectives import Sample
 def first_lane(
     problem: CheckedProblem, solver: Solver, params: Params, frequencies: jax.Array
 ) -> Lane:
-    setup, method = Setup.of(problem, solver, params), solver.method
-    params = setup.clipped(params, params)
+    """Returns a lane that starts at `params`, clipped to the bounds, with `frequencies` (q,)."""
+    setup = Setup.of(problem, solver, params)
+    method = solver.method
+    params = setup.clipped(params, frozen=params)
     remainder = precision.no_remainder(setup.whole(params))
     exact = setup.whole(precision.unrounded(params, remainder))
     states = tuple(solver.optimizer.init(group, exact.params) for group in setup.partition.groups)
@@ -44,10 +46,11 @@ def first_lane(
 
 
 def begin_iteration(setup: Setup, shared: Shared, samples: Sequence[Sample], lane: Lane) -> Lane:
-    method, carried = setup.solver.method, setup.problem.model.carried
-    lane = lane._replace(
-        kept=method.output.keep(shared, setup.whole(lane.params), lane.kept, carried)
-    )
+    """Takes the outer iterate into the output, and lets the weighting set the lane's steps."""
+    method = setup.solver.method
+    carried = setup.problem.model.carried
+    kept = method.output.keep(shared, setup.whole(lane.params), lane.kept, carried)
+    lane = lane._replace(kept=kept)
     return method.weighting.begin_iteration(setup, shared, samples, lane)
 
 
@@ -60,27 +63,43 @@ def take_step(setup: Setup, step: Step, bundle: Partition, number: Count, lane: 
 
 
 def follow(
-    setup: Setup, step: Step, bundle: Partition, number: Count, changes: Changes, found: Gradient,
+    setup: Setup,
+    step: Step,
+    bundle: Partition,
+    number: Count,
+    changes: Changes,
+    found: Gradient,
     lane: Lane,
-) -> Lane:  # fmt: skip
-    """The part of a step that comes after the gradient."""
-    seen, (gradient, loss_at, state) = lane.params, found
+) -> Lane:
+    """Returns the lane after block `number` has moved along the gradient that was `found`.
+
+    This is the part of a step that comes after the gradient. `changes` go to the model's state.
+    """
+    seen = lane.params
+    gradient, loss_at, state = found
     gradient = jax.tree.map(widen, optax.tree.conj(gradient))
     value = loss_at(seen) if setup.needs.value else jnp.zeros(())
 
     def move(group: Group, lane: Lane) -> Lane:
         own = Block(group, number, lane.params)
-        extra = {"value": value, "value_fn": lambda part: loss_at(cast_like(own.put(part), seen))}
-        return _move(setup, step, own, bundle.narrowed(own, gradient), extra, lane)
+
+        def value_fn(part: Params) -> jax.Array | None:
+            return loss_at(cast_like(own.put(part), seen))
+
+        extra = {"value": value, "value_fn": value_fn}
+        own_gradient = bundle.narrowed(own, gradient)
+        return _move(setup, step, own, own_gradient, extra, lane)
 
     lane = lane._replace(params=precision.unrounded(seen, lane.remainder))
     lane = setup.for_group(bundle, number, move, lane)
-    params, remainder = precision.rounded(setup.constrained(lane.params), seen, lane.remainder)
-    return lane._replace(params=with_leaves(params, changes), remainder=remainder, direction=state)
+    exact = setup.constrained(lane.params)
+    params, remainder = precision.rounded(exact, like=seen, remainder=lane.remainder)
+    params = with_leaves(params, changes)
+    return lane._replace(params=params, remainder=remainder, direction=state)
 
 
 def model_changes(setup: Setup, step: Step, lane: Lane) -> Changes:
-    """What the step's forward pass does to the model's state."""
+    """Returns what the step's forward pass does to the model's state."""
     updates = setup.problem.updates
     if updates is None:
         return {}
@@ -97,35 +116,52 @@ def _move(
     extra: Mapping[str, object],
     lane: Lane,
 ) -> Lane:
-    method, optimizer, shared = setup.solver.method, setup.solver.optimizer, step.shared
-    states, index = list(lane.optimizer_states), setup.partition.groups.index(block.group)
-    whole, held = setup.whole(lane.params), lane.reaction
+    """Returns the lane after the optimiser's step on one block, and any proximal map.
+
+    `extra` holds the keyword arguments that Optax's line searches ask for.
+    """
+    method = setup.solver.method
+    optimizer = setup.solver.optimizer
+    shared = step.shared
+    states = list(lane.optimizer_states)
+    index = setup.partition.groups.index(block.group)
+    whole = setup.whole(lane.params)
+
+    held = lane.reaction
     taken = jnp.minimum(shared.iteration, reaction.MEMORY) * shared.period + step.at.step
     if held is not None:
         gradient, push, held = reaction.relieved(
             held, whole, block, gradient, setup.constrained, taken, shared.period
         )
+
     change, states[index] = optimizer.update(
         block, gradient, states[index], shared.iteration, grad=gradient, **extra
     )
     change = method.weighting.damped(shared, change)
-    params = block.put(optax.apply_updates(block.take(lane.params), change))
+    moved = optax.apply_updates(block.take(lane.params), change)
+    params = block.put(moved)
+
     if held is not None:
         held = reaction.after_step(held, change, taken, shared.period)
-        params = whole.put(optax.apply_updates(whole.take(params), push))
-    if (proximal := method.proximal) is not None:
-        size = optimizer.step_size(shared.iteration, states[index])
-        shrunk = setup.problem.apply(proximal.value, params, "proximal", size)
+        pushed = optax.apply_updates(whole.take(params), push)
+        params = whole.put(pushed)
+
+    if method.proximal is not None:
+        step_size = optimizer.step_size(shared.iteration, states[index])
+        shrunk = setup.problem.apply(method.proximal.value, params, "proximal", step_size)
         params = block.put(block.take(shrunk))
     return lane._replace(params=params, optimizer_states=tuple(states), reaction=held)
 
 
 def with_settings(optimizer: Optimizer, lane: Lane, values: Mapping[str, Array]) -> Lane:
-    """The lane with its own step size, or its own Optax hyperparameters. NaN sets nothing."""
+    """Returns the lane with its own step size or Optax hyperparameters. NaN sets nothing."""
     if not values:
         return lane
     if optimizer.transformation is None:
         own = jnp.asarray(values[STEP_SIZE])
-        size = jnp.where(jnp.isnan(own), jnp.asarray(optimizer.size, own.dtype), own)
-        return lane._replace(optimizer_states=((size,),) * len(lane.optimizer_states))
-    return lane._replace(optimizer_states=with_hyperparameters(values, lane.optimizer_states))
+        step_size = jnp.where(jnp.isnan(own), jnp.asarray(optimizer.size, own.dtype), own)
+        state = (step_size,)
+        states: tuple[OptState, ...] = (state,) * len(lane.optimizer_states)
+    else:
+        states = with_hyperparameters(values, lane.optimizer_states)
+    return lane._replace(optimizer_states=states)

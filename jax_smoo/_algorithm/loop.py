@@ -42,7 +42,7 @@ class Moving(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """Between two segments."""
+    """What one segment hands to the next."""
 
     moving: Moving
     source: Source
@@ -50,28 +50,36 @@ class _Progress(NamedTuple):
 
 
 class Algorithm1:
-    """The control flow is common to all lanes, and only the arithmetic is mapped over them.
+    """The paper's loop, for one lane or for many along a leading axis.
 
-    Mapping a branch whose index differs by lane would run every branch, and copy the minibatch
-    to every lane.
+    The control flow is common to all lanes, and only the arithmetic is mapped over them. Mapping a
+    branch whose index differs by lane would run every branch, and copy the minibatch to every lane.
     """
 
-    outer_loop, jacobi = "blocks", False
+    outer_loop = "blocks"
+    jacobi = False
 
     def __init__(self, setup: Setup, lanes: Lane) -> None:
-        self.setup, self.is_mapped = setup, lanes.counts.ndim == 2
+        self.setup = setup
+        self.is_mapped = lanes.counts.ndim == 2
         self.tiling = _tiling(setup, lanes) if self.is_mapped else None
 
     def run(self, carry: Carry, iterations: Count) -> Carry:
         """For t = 0, ..., T - 1."""
         if not self.setup.solver.method.weighting.draws:
             return self.in_segments(carry, iterations)
+
         # Such a weighting reads the objectives before each iteration, so no segment spans two.
-        return lax.fori_loop(0, iterations, lambda _, c: self.in_segments(self.steer(c), 1), carry)
+        def iteration(_: jax.Array, carry: Carry) -> Carry:
+            steered = self.steer(carry)
+            return self.in_segments(steered, 1)
+
+        return lax.fori_loop(0, iterations, iteration, carry)
 
     def in_segments(self, carry: Carry, iterations: Count) -> Carry:
-        """The steps of so many outer iterations: schedule a segment, take it, and so on."""
-        (lanes, shared), setup = carry, self.setup
+        """Runs so many outer iterations: it schedules a segment, takes it, and so on."""
+        lanes, shared = carry
+        setup = self.setup
         schedule = Schedule(setup, shared, is_inverted=self.outer_loop == "objectives")
         steps = iterations * schedule.steps_per_iteration
         drawer = Drawer.of(setup.problem, setup.pace, setup.width, steps, self.shares_batches)
@@ -88,18 +96,23 @@ class Algorithm1:
             turns = schedule.turns(now.bookmark, drawer.length, now.moving.lanes)
             draws, source = drawer.ahead(shared.seed, now.source, live)
             moving = setup.pace.scan(step, now.moving, (turns, draws), live if may_idle else None)
-            return _Progress(moving, source, schedule.advanced(now.bookmark, live))
+            bookmark = schedule.advanced(now.bookmark, live)
+            return _Progress(moving, source, bookmark)
 
-        moving = self.moving(lanes._replace(shares=lanes.weights(float)))
+        lanes = lanes._replace(shares=lanes.weights(float))
         source = Source(shared.key, shared.cursors)
-        now = _Progress(moving, source, Bookmark(shared.iteration, jnp.int32(0)))
+        bookmark = Bookmark(shared.iteration, step=jnp.int32(0))
+        now = _Progress(self.moving(lanes), source, bookmark)
         if is_fixed:
             # Reverse-mode differentiation needs a loop of a known length.
-            now = lax.fori_loop(0, -(-steps // drawer.length), lambda _, x: segment(x), now)
+            segments = -(-steps // drawer.length)
+            now = lax.fori_loop(0, segments, lambda _, x: segment(x), now)
         else:
             now = lax.while_loop(lambda x: x.bookmark.iteration < stop, segment, now)
+
         shared = shared._replace(iteration=now.bookmark.iteration, **now.source._asdict())
-        return now.moving.lanes._replace(shares=None), shared
+        lanes = now.moving.lanes._replace(shares=None)
+        return lanes, shared
 
     @property
     def shares_batches(self) -> bool:
@@ -111,23 +124,30 @@ class Algorithm1:
 
     def step(self, schedule: Schedule, turn: Turn, sample: Sample, moving: Moving) -> Moving:
         """One block moves in every lane, along a gradient on one minibatch."""
-        setup, lanes = self.setup, moving.lanes
+        setup = self.setup
+        lanes = moving.lanes
         shared = schedule.shared._replace(iteration=turn.at.iteration)
         if not setup.solver.method.weighting.draws:
             begin = self.each(begin_iteration, shared, ())
-            lanes = setup.pace.when(schedule.has_one_step or turn.opens_iteration, begin, lanes)
+            is_first = schedule.has_one_step or turn.opens_iteration
+            lanes = setup.pace.when(is_first, begin, lanes)
+
         objectives = turn.objectives
         if objectives is None and turn.place is not None:
             objectives = schedule.objectives(lanes.counts, turn.place)
+
         here = Step(shared, sample, turn.at, objectives)
         move = functools.partial(self.take_steps, here, turn.block)
-        return moving._replace(lanes=setup.for_bundle(turn.block, move, lanes))
+        lanes = setup.for_bundle(turn.block, move, lanes)
+        return moving._replace(lanes=lanes)
 
     def take_steps(self, step: Step, block: Count, bundle: Partition, lanes: Lane) -> Lane:
-        """`step.objective` is one for all lanes, or one for each."""
-        due, setup = step.objective, self.setup
+        """Moves `block` in every lane. `step.objective` is one for all lanes, or one for each."""
+        setup = self.setup
+        due = step.objective
         is_own = due is not None and due.ndim == 1
-        if self.tiling is not None or not (is_own or due is None):
+        is_common = due is not None and not is_own
+        if self.tiling is not None or is_common:
             # One branch then serves the lanes at hand, and no other objective is computed.
             setup = dataclasses.replace(setup, width=1)
 
@@ -137,38 +157,45 @@ class Algorithm1:
         if not self.is_mapped:
             return on(due, lanes)
         if self.tiling is None:
-            return jax.vmap(on, (0 if is_own else None, 0))(due, lanes)
+            return jax.vmap(on, in_axes=(0 if is_own else None, 0))(due, lanes)
         if not is_own:
             return lax.map(functools.partial(on, due), lanes)
         assert due is not None
         if not self.tiling.is_sorted:
             return lax.map(lambda pair: on(*pair), (due, lanes))
-        return tiles.by_objective(on, due, setup.problem.objectives.count, self.tiling.width, lanes)
+        count = setup.problem.objectives.count
+        return tiles.by_objective(on, due, count, self.tiling.width, lanes)
 
     def steer(self, carry: Carry) -> Carry:
         """Begins an iteration for a weighting that has minibatches of its own."""
-        (lanes, shared), samples = carry, list[Sample]()
+        lanes, shared = carry
+        samples: list[Sample] = []
         for _ in range(self.setup.solver.method.weighting.draws):
             sample, key, cursors = self.setup.problem.draw(
                 shared.seed, shared.key, shared.cursors, self.shares_batches
             )
             samples.append(sample)
             shared = shared._replace(key=key, cursors=cursors)
+
         if self.tiling == tiles.Tiling(1):
-            return lax.map(lambda x: begin_iteration(self.setup, shared, samples, x), lanes), shared
-        return self.each(begin_iteration, shared, samples)(lanes), shared
+            lanes = lax.map(lambda lane: begin_iteration(self.setup, shared, samples, lane), lanes)
+        else:
+            lanes = self.each(begin_iteration, shared, samples)(lanes)
+        return lanes, shared
 
     def each(self, rule: Callable[..., Tree], *common: object) -> Callable[..., Tree]:
+        """Returns a function that calls `rule(setup, *common, lane)` for each lane."""
         rule = functools.partial(rule, self.setup, *common)
         return jax.vmap(rule) if self.is_mapped else rule
 
 
 def _tiling(setup: Setup, lanes: Lane) -> tiles.Tiling | None:
-    """None for all lanes at once."""
+    """Returns how many lanes take a step together, or None if all do."""
     if any(map(is_tied_to_batch, jax.tree.leaves(lanes))):
         return tiles.Tiling(1)
     may_differ = setup.solver.method.direction.alternates and setup.solver.frequencies is None
-    count, width = setup.problem.objectives.count if may_differ else 1, len(lanes.counts)
+    count = setup.problem.objectives.count if may_differ else 1
+    width = len(lanes.counts)
     tiling = tiles.tiling_for(setup.problem.profile(), count, width, default_platform())
     return None if tiling.width == width else tiling
 
@@ -181,18 +208,20 @@ def advance(
     iterations: Count,
     may_be_mapped: bool = False,
 ) -> Carry:
-    """A stretch of outer iterations. `lanes` is one lane, or many along a leading axis.
+    """Runs a stretch of outer iterations. `lanes` is one lane, or many along a leading axis.
 
     `may_be_mapped` says that the user's own `vmap` may give each run a cycle of another length.
     """
     is_mapped = lanes.counts.ndim == 2
     width = len(lanes.counts) if is_mapped else 1
     shapes = lane_shapes(lanes.params) if is_mapped else lanes.params
+
     setup = Setup.of(problem, solver, shapes)
     pace = Pace(may_be_mapped=may_be_mapped)
     branches = pace.is_worth_a_branch(problem.profile().cost, width)
     needs = needs_of(solver.optimizer, setup.whole(shapes))
     setup = dataclasses.replace(setup, width=width, pace=pace, branches=branches, needs=needs)
+
     loop = solver.method.loop(setup, lanes)
     with exact_products(needs.search):
         return loop.run((lanes, shared), iterations)
@@ -224,23 +253,30 @@ class InvertedJacobi(Inverted, Jacobi):
 
 
 def _set_aside(setup: Setup, block: Count, moving: Moving) -> Moving:
-    """Of all that a cycle did, only its own block and the model's state count."""
+    """Keeps the block that has moved, and takes the lane back to the origin.
+
+    Of all that a cycle did, only its own block and the model's state count.
+    """
     lane, origin, merged = moving
     state = setup.problem.model.state(lane.params)
 
     def merge(group: Group, merged: Params) -> Params:
         return group.put(merged, block, group.take(lane.params, block))
 
-    merged = setup.for_group(setup.partition, block, merge, with_leaves(merged, state))
-    return Moving(lane._replace(params=with_leaves(origin, state)), origin, merged)
+    merged = with_leaves(merged, state)
+    merged = setup.for_group(setup.partition, block, merge, merged)
+    lane = lane._replace(params=with_leaves(origin, state))
+    return Moving(lane, origin, merged)
 
 
 def _reconciled(setup: Setup, moving: Moving) -> Moving:
-    """Blocks that are feasible one at a time need not be so together."""
+    """Moves the lane to the blocks that were set aside, and makes that the new origin."""
+    # Blocks that are feasible one at a time need not be so together.
     params = setup.constrained(moving.merged)
     return Moving(moving.lanes._replace(params=params), origin=params, merged=params)
 
 
 def loop_for(outer_loop: str, jacobi: bool) -> type[Algorithm1]:
     loops = {"blocks": (Algorithm1, Jacobi), "objectives": (Inverted, InvertedJacobi)}
-    return loops[checks.one_of("outer_loop", outer_loop, loops)][checks.flag("jacobi", jacobi)]
+    in_turn, from_one_point = loops[checks.one_of("outer_loop", outer_loop, loops)]
+    return from_one_point if checks.flag("jacobi", jacobi) else in_turn

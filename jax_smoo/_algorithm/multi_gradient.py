@@ -43,12 +43,15 @@ def multi_gradient(
             "c and decay are compiled into a solver, so they cannot be traced; pass Python "
             "numbers, or use smoo.combine."
         )
-    direction, labels = ByRule(checked_rule(rule, c, decay)), Labels.of(frozen, is_mask=True)
+    direction = ByRule(checked_rule(rule, c, decay))
+    labels = Labels.of(frozen, is_mask=True)
     return assemble("multi_gradient", optimizer, direction, labels, projection, output)
 
 
 @dataclasses.dataclass(frozen=True)
 class ByRule(Direction):
+    """A rule's combination of the gradients of all objectives that have a frequency."""
+
     rule: Rule
     follows_weights = False
 
@@ -59,17 +62,22 @@ class ByRule(Direction):
     def init(self, setup: Setup, params: Params, states: tuple[OptState, ...]) -> Memory | None:
         if not self.rule.has_memory:
             return None
-        dtype = working_dtype(jax.tree.leaves(setup.whole(params).take(params)))
+        trainable = setup.whole(params).take(params)
+        dtype = working_dtype(jax.tree.leaves(trainable))
         return Memory(jnp.zeros(setup.problem.objectives.count, dtype), jnp.int32(0))
 
     def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
         used = lane.frequencies > 0
-        jacobian = jax.tree.map(
-            lambda rows: jnp.where(used.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0),
-            setup.problem.objectives.jacobian(block, step.sample),
-        )
+
+        def used_rows(rows: jax.Array) -> jax.Array:
+            other_axes = [1] * (rows.ndim - 1)
+            return jnp.where(used.reshape(-1, *other_axes), rows, 0)
+
+        jacobian = setup.problem.objectives.jacobian(block, step.sample)
+        jacobian = jax.tree.map(used_rows, jacobian)
+        dtype = working_dtype(jax.tree.leaves(jacobian))
         request = Request(
-            weights=self.rule.usual_weights(lane.weights(working_dtype(jax.tree.leaves(jacobian)))),
+            weights=self.rule.usual_weights(lane.weights(dtype)),
             used=used,
             seed=derive(step.shared.seed, KeyUse.OBJECTIVES, step.at.iteration),
             memory=lane.direction,

@@ -28,6 +28,8 @@ Scale: TypeAlias = str | Sequence[float] | Array | None
 
 
 class Output:
+    """What a run gives back; by default its last iterate. Its state is `lane.kept`."""
+
     name = "last"
 
     def init(self, whole: Block) -> Params | None:
@@ -44,7 +46,8 @@ class Average(Output):
     name = "average"
 
     def init(self, whole: Block) -> Params:
-        return whole.put(jax.tree.map(widen, whole.take(whole.params)))
+        trainable = whole.take(whole.params)
+        return whole.put(jax.tree.map(widen, trainable))
 
     def keep(self, shared: Shared, whole: Block, kept: Params, carried: Sequence[int]) -> Params:
         seen = shared.iteration + 1
@@ -54,11 +57,12 @@ class Average(Output):
                 return new
             return old + (new.astype(old.dtype) - old) / seen.astype(old.dtype)
 
+        before = jax.tree.leaves(kept)
+        now = jax.tree.leaves(whole.params)
         # Batch statistics belong with the parameters that they were taken under.
-        before, now = jax.tree.leaves(kept), jax.tree.leaves(whole.params)
-        return with_leaves(
-            kept, {i: mean(before[i], now[i]) for i in (*whole.group.leaves, *carried)}
-        )
+        averaged = (*whole.group.leaves, *carried)
+        means = {i: mean(before[i], now[i]) for i in averaged}
+        return with_leaves(kept, means)
 
 
 class Random(Output):
@@ -84,11 +88,13 @@ class PilotPlacement(NamedTuple):
 
 
 class Part:
+    """What a weighting and a direction have in common."""
+
     # Whether a lane is meant to end at the minimum of the sum that its frequencies weight.
     follows_weights = True
 
     def settings(self) -> Mapping[str, object]:
-        """The user's choices, as JSON; a checkpoint is resumed with the same ones only."""
+        """Returns the user's choices, as JSON; only the same ones can resume a checkpoint."""
         return {}
 
 
@@ -104,7 +110,7 @@ class Weighting(Part):
         return total
 
     def fixed_counts(self, lanes: Lane) -> jax.Array | None:
-        """The steps on each objective in a cycle, if they are the same in every iteration."""
+        """Returns the steps on each objective in a cycle, if every iteration has the same."""
         return None
 
     def steps_taken(self, solver: "Solver", rows: Array) -> Array:
@@ -112,7 +118,7 @@ class Weighting(Part):
         return rows
 
     def gains(self, lane: Lane) -> jax.Array | None:
-        """What a step on each objective alone is multiplied by."""
+        """Returns what a step on each objective alone is multiplied by."""
         return None
 
     def check_run(self, iterations: Count | None, scale: Scale) -> Scale:
@@ -120,15 +126,15 @@ class Weighting(Part):
         return scale
 
     def prepare(self, setup: "Setup", shared: Shared, key: jax.Array, iterations: Count) -> Shared:
-        """Once for all lanes, before the run."""
+        """Returns `shared`, made ready for the run. It is called once for all lanes."""
         return shared
 
     def warning(self, shared: Shared) -> str | None:
-        """What the user should know of `prepare`'s result."""
+        """Returns what the user should know of `prepare`'s result."""
         return None
 
     def init(self, setup: "Setup", params: Params, frequencies: jax.Array) -> PyTree:
-        """A lane's state: None, or a NamedTuple whose field names are those in a checkpoint."""
+        """Returns a lane's state: None, or a NamedTuple whose field names go into checkpoints."""
         return None
 
     def begin_iteration(
@@ -137,7 +143,7 @@ class Weighting(Part):
         return lane
 
     def damped(self, shared: Shared, change: Params) -> Params:
-        """The optimiser's step, as it is taken."""
+        """Returns the optimiser's step, as it is taken."""
         return change
 
 
@@ -168,11 +174,11 @@ class Direction(Part):
         return Static(1)
 
     def place(self, shared: Shared, at: Position) -> jax.Array:
-        """If it `alternates`: what all lanes' objectives in this step follow from."""
+        """Returns what all lanes' objectives in this step follow from, if it `alternates`."""
         raise NotImplementedError
 
     def objective(self, shared: Shared, counts: jax.Array, place: jax.Array) -> jax.Array:
-        """The objective at that place, in a lane with so many steps on each."""
+        """Returns the objective at that place, in a lane with so many steps on each."""
         raise NotImplementedError
 
     def check_frequencies(self, frequencies: Array) -> None:
@@ -190,11 +196,12 @@ class Direction(Part):
         return None
 
     def gradient(self, setup: "Setup", step: Step, block: Block, lane: Lane) -> Gradient:
-        """Of the objectives times `setup.factors`, which stand for `scale=`."""
+        """Returns the block's gradient, of the objectives times `setup.factors` (`scale=`)."""
         raise NotImplementedError
 
 
-_NEITHER, _NOWHERE = Weighting(), Direction()
+_NO_WEIGHTING = Weighting()
+_NO_DIRECTION = Direction()
 
 
 class Loop(Protocol):
@@ -226,7 +233,7 @@ class Method:
         return self.weighting.follows_weights and self.direction.follows_weights
 
     def cycle_length(self, total: Length) -> Length:
-        """Steps on one block in an outer iteration, for frequencies that sum to `total`."""
+        """Returns the steps on a block in an outer iteration, if the frequencies sum to `total`."""
         return self.direction.cycle_length(self.weighting.cycle_length(total))
 
     def settings(self) -> dict[str, object]:
@@ -246,8 +253,13 @@ class Solver:
     frequencies: Array | None = None
 
     def without_steps(self) -> "Solver":
-        """Just what is trained and where it may go, so that other steps compile nothing anew."""
-        method = dataclasses.replace(self.method, name="", weighting=_NEITHER, direction=_NOWHERE)
+        """Returns a solver that says just what is trained and where it may go.
+
+        Code that is compiled for it serves solvers with other steps too.
+        """
+        method = dataclasses.replace(
+            self.method, name="", weighting=_NO_WEIGHTING, direction=_NO_DIRECTION
+        )
         return Solver(Optimizer(), method)
 
     def __repr__(self) -> str:
@@ -278,7 +290,7 @@ class Setup:
     def for_bundle(
         self, block: Count, change: Callable[[Partition, Tree], Tree], tree: Tree
     ) -> Tree:
-        """`change(bundle, tree)` for the blocks that share the backward pass of `block`."""
+        """Returns `change(bundle, tree)`, for the bundle that holds `block`."""
         if self.branches:
             return self.partition.for_bundle(block, change, tree)
         return change(self.partition, tree)
@@ -286,39 +298,44 @@ class Setup:
     def for_group(
         self, bundle: Partition, block: Count, change: Callable[[Group, Tree], Tree], tree: Tree
     ) -> Tree:
-        """`change(group, tree)` for the group of that bundle which holds `block`."""
+        """Returns `change(group, tree)`, for the group of that bundle which holds `block`."""
         if self.branches or len(bundle.groups) == 1:
             return bundle.for_group(block, change, tree)
         for group in bundle.groups:
-            tree = self.pace.when(
-                group.holds(block), functools.partial(change, group), tree, self.width
-            )
+            is_due = group.holds(block)
+            tree = self.pace.when(is_due, functools.partial(change, group), tree, self.width)
         return tree
 
     def whole(self, params: Params) -> Block:
-        """All that is not frozen, as one block."""
+        """Returns all that is not frozen, as one block."""
         return Block(self.partition.trainable, 0, params)
 
     def factors(self, shared: Shared, block: Block) -> jax.Array:
-        """What each objective is multiplied by, in the dtype to add the block's gradients up in."""
-        wide = widened(jax.tree.leaves(block.take(block.params))[0].dtype)
+        """Returns the objectives' factors (q,), in the dtype to add the block's gradients up in."""
+        leaves = jax.tree.leaves(block.take(block.params))
+        wide = widened(leaves[0].dtype)
         count = self.problem.objectives.count
-        return (jnp.ones(count) if shared.factors is None else shared.factors).astype(wide)
+        factors = jnp.ones(count) if shared.factors is None else shared.factors
+        return factors.astype(wide)
 
     def clipped(self, params: Params, frozen: Params) -> Params:
-        """`params` within the bounds, with the frozen leaves as they are in `frozen`."""
+        """Returns `params` within the bounds, with the frozen leaves as they are in `frozen`."""
         whole = self.whole(frozen)
-        return whole.put(whole.take(self.problem.clip(params)))
+        inside = self.problem.clip(params)
+        return whole.put(whole.take(inside))
 
     def constrained(self, params: Params) -> Params:
-        projection, inside = self.solver.method.projection, params
+        """Returns `params` projected and then clipped, with the frozen leaves as they were."""
+        projection = self.solver.method.projection
+        inside = params
         if projection is not None:
             inside = self.problem.apply(projection.value, params, "projection")
-        return self.clipped(inside, params)
+        return self.clipped(inside, frozen=params)
 
 
 def draws_per_iteration(problem: CheckedProblem, solver: Solver, total: Count) -> Count:
-    """Minibatches: one for each step, and those that the weighting reads."""
+    """Returns the number of minibatches: one for each step, and those that the weighting reads."""
     method = solver.method
-    size = Setup.of(problem, solver, problem.shapes()).partition.size
-    return size * plain(method.cycle_length(total)) + method.weighting.draws
+    block_count = Setup.of(problem, solver, problem.shapes()).partition.size
+    period = plain(method.cycle_length(total))
+    return block_count * period + method.weighting.draws

@@ -33,8 +33,10 @@ from jax_smoo._problem.layout import Layout
 MIN_SPAN = 1e-3
 # How much the other objectives count at a corner.
 CORNER_SLACK = 0.05
+# The steps towards the direction of largest curvature.
+POWER_ITERATIONS = 8
 # Differences of gradients are taken over this share of the parameters' norm.
-POWER_ITERATIONS, DIFFERENCE = 8, 0.05
+DIFFERENCE = 0.05
 # What the objectives' gradients are multiplied by; `Static("auto")` to have pilot runs find that.
 Factors: TypeAlias = np.ndarray | Static[str] | None
 
@@ -42,19 +44,23 @@ Factors: TypeAlias = np.ndarray | Static[str] | None
 def run_pilots(
     setup: Setup, lanes: Lane, shared: Shared, length: Count
 ) -> tuple[Params, jax.Array]:
-    """Where lanes along a leading axis end, and their losses there."""
+    """Returns the lanes' parameters after `length` outer iterations, and losses (lanes, q)."""
     at_once, mesh = setup.pilot_placement
-    common = setup.problem, setup.solver, shared._replace(horizon=jnp.int32(length))
+    shared = shared._replace(horizon=jnp.int32(length))
+    common = (setup.problem, setup.solver, shared)
 
     def run(common: tuple[CheckedProblem, Solver, Shared], lanes: Lane) -> tuple[None, PyTree]:
         problem, solver, shared = common
-        steps = length if isinstance(length, int) else shared.horizon
+        iterations = length if isinstance(length, int) else shared.horizon
 
         def ends(lanes: Lane) -> Params:
-            return advance(problem, solver, lanes, shared, steps)[0].params
+            lanes, _ = advance(problem, solver, lanes, shared, iterations)
+            return lanes.params
 
-        params = ends(lanes) if 1 < len(lanes.counts) <= at_once else lax.map(ends, lanes)
-        return None, (params, lax.map(problem.losses, params))
+        runs_together = 1 < len(lanes.counts) <= at_once
+        params = ends(lanes) if runs_together else lax.map(ends, lanes)
+        losses = lax.map(problem.losses, params)
+        return None, (params, losses)
 
     if mesh is None:
         return run(common, lanes)[1]
@@ -62,6 +68,7 @@ def run_pilots(
 
 
 def span_of(start: jax.Array, ideal: jax.Array, nadir: jax.Array, fallback: jax.Array) -> jax.Array:
+    """Returns each objective's range, or `fallback` where it has none. All shapes are (q,)."""
     span = jnp.fmax(nadir - ideal, MIN_SPAN * (start - ideal))
     return jnp.where((span > 0) & jnp.isfinite(span), span, fallback)
 
@@ -69,15 +76,17 @@ def span_of(start: jax.Array, ideal: jax.Array, nadir: jax.Array, fallback: jax.
 def curvatures(
     problem: CheckedProblem, solver: Solver, shared: Shared, params: Params, fallback: float = 1
 ) -> jax.Array:
-    """For each objective, about half of its largest curvature near `params`; 1 for x**2.
+    """Returns about half of each objective's largest curvature near `params`; 1 for x**2.
 
-    A power iteration on differences of gradients, so that no second derivative is needed.
+    The result has shape (q,). It comes from a power iteration on differences of gradients, so that
+    no second derivative is needed.
     """
     setup = Setup.of(problem, solver, params)
     whole = setup.whole(params)
-    sample = problem.draw(shared.seed, shared.key, shared.cursors)[0]
+    sample, _, _ = problem.draw(shared.seed, shared.key, shared.cursors)
     layout = Layout.of(problem, whole.group.leaves)
-    origin, carried = layout.vector(params), layout.carried(params)
+    origin = layout.vector(params)
+    carried = layout.carried(params)
     length = functools.partial(norm, dtype=layout.dtype)
     size = jnp.maximum(1, jnp.linalg.norm(origin))
 
@@ -94,15 +103,16 @@ def curvatures(
             return change, jnp.where(jnp.isfinite(curvature), curvature, 0)
 
         gradient = gradient_at(params)
-        noise = derive(shared.seed, jnp.arange(origin.size)).astype(np.int32).astype(layout.dtype)
-        curvature = lax.scan(iterate, noise, length=POWER_ITERATIONS)[1].max()
+        bits = derive(shared.seed, jnp.arange(origin.size))
+        noise = bits.astype(np.int32).astype(layout.dtype)
+        _, estimates = lax.scan(iterate, noise, length=POWER_ITERATIONS)
+        curvature = estimates.max()
         # A linear objective has no curvature, and only its gradient to go by.
         found = jnp.fmax(curvature, length(gradient) / (10 * size)) / 2
         return jnp.where((found > 0) & jnp.isfinite(found), found, fallback)
 
-    return lax.stop_gradient(
-        lax.map(of_objective, jnp.arange(problem.objectives.count, dtype=np.int32))
-    )
+    numbers = jnp.arange(problem.objectives.count, dtype=np.int32)
+    return lax.stop_gradient(lax.map(of_objective, numbers))
 
 
 class Pilots(NamedTuple):
@@ -113,18 +123,17 @@ class Pilots(NamedTuple):
 
 
 def check_scale(scale: Scale, problem: CheckedProblem, solver: Solver, length: Count) -> Factors:
-    """`scale=` is what the objectives are divided by while they are optimised."""
-    scale, count = solver.method.weighting.check_run(length, scale), problem.objectives.count
+    """Returns the factors for `scale=`, which the objectives are divided by while optimised."""
+    scale = solver.method.weighting.check_run(length, scale)
+    count = problem.objectives.count
     if scale is None:
         return None
     if isinstance(scale, str) and scale == "auto":
         return Static("auto")
+
     numbers = np.asarray(scale)
-    if (
-        numbers.dtype.kind not in "iuf"
-        or numbers.shape != (count,)
-        or not (np.isfinite(numbers) & (numbers > 0)).all()
-    ):
+    is_vector = numbers.dtype.kind in "iuf" and numbers.shape == (count,)
+    if not is_vector or not (np.isfinite(numbers) & (numbers > 0)).all():
         raise ValueError(
             f"scale must be 'auto' or {count} positive numbers, one per objective; got {scale!r}."
         )
@@ -134,7 +143,7 @@ def check_scale(scale: Scale, problem: CheckedProblem, solver: Solver, length: C
 def check_scales(
     scale: Scale, problem: CheckedProblem, solver: Solver, length: Count, lanes: int
 ) -> Factors:
-    """The same where it may have a row for each lane, as a joined front's has."""
+    """As `check_scale`, but `scale` may have a row for each lane, as a joined front's has."""
     if not (isinstance(scale, np.ndarray) and scale.ndim == 2 and len(scale) == lanes):
         return check_scale(scale, problem, solver, length)
     rows = [check_scale(row, problem, solver, length) for row in scale]
@@ -144,14 +153,16 @@ def check_scales(
 def find_factors(
     setup: Setup, shared: Shared, key: jax.Array, length: Count
 ) -> tuple[Shared, Pilots]:
-    """Factors that give all objectives one range over the front.
+    """Returns `shared` with factors that give all objectives one range, and the pilots' results.
 
-    Their common size gives the steepest objective the curvature of x**2, so a step size that
+    The factors' common size gives the steepest objective the curvature of x**2, so a step size that
     suits x**2 is stable.
     """
     problem = setup.problem
-    solver = for_fractions(setup.solver.method.direction.for_one_model(setup.solver))
-    count, start = problem.objectives.count, problem.start(key, 0)
+    solver = setup.solver.method.direction.for_one_model(setup.solver)
+    solver = for_fractions(solver)
+    count = problem.objectives.count
+    start = problem.start(key, 0)
     at_start = curvatures(problem, solver, shared, start)
 
     # With no weight at all, a parameter that only another objective uses would stay untrained.
@@ -162,13 +173,19 @@ def find_factors(
 
     lanes = lax.map(pilot, jnp.arange(count, dtype=np.int32))
     even = shared._replace(factors=1 / at_start)
-    anchors, values = run_pilots(dataclasses.replace(setup, solver=solver), lanes, even, length)
+    pilot_setup = dataclasses.replace(setup, solver=solver)
+    anchors, values = run_pilots(pilot_setup, lanes, even, length)
     values = jnp.where(jnp.isfinite(values), values, np.nan).astype(at_start.dtype)
+
     start_values = problem.losses(start).astype(at_start.dtype)
-    span = span_of(start_values, jnp.nanmin(values, axis=0), jnp.nanmax(values, axis=0), at_start)
-    at_anchors = lax.map(
-        functools.partial(curvatures, problem, solver, shared, fallback=0), anchors
-    )
-    steepest = jnp.max(jnp.maximum(at_start, at_anchors.max(axis=0)) / span)
-    pilots = Pilots(values, corners.astype(values.dtype) / at_start[None])
+    ideal = jnp.nanmin(values, axis=0)
+    nadir = jnp.nanmax(values, axis=0)
+    span = span_of(start_values, ideal, nadir, fallback=at_start)
+
+    curvatures_at = functools.partial(curvatures, problem, solver, shared, fallback=0)
+    at_anchors = lax.map(curvatures_at, anchors)
+    largest = jnp.maximum(at_start, at_anchors.max(axis=0))
+    steepest = jnp.max(largest / span)
+
+    pilots = Pilots(costs=values, weights=corners.astype(values.dtype) / at_start[None])
     return shared._replace(factors=1 / (span * steepest)), pilots

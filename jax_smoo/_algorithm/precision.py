@@ -25,6 +25,7 @@ def no_remainder(whole: Block) -> Remainder:
 
 
 def unrounded(params: Params, remainder: Remainder) -> Params:
+    """Returns `params` with the remainder added, so that the narrow leaves are in float32."""
     leaves, structure = jax.tree.flatten(params)
     for i, rest in remainder.items():
         leaves[i] = leaves[i].astype(rest.dtype) + rest
@@ -33,10 +34,16 @@ def unrounded(params: Params, remainder: Remainder) -> Params:
 
 def rounded(exact: Params, like: Params, remainder: Remainder) -> tuple[Params, Remainder]:
     """Undoes `unrounded`, for the dtypes of `like` and the leaves of `remainder`."""
-    (leaves, structure), old, dropped = jax.tree.flatten(exact), jax.tree.leaves(like), {}
+    leaves, structure = jax.tree.flatten(exact)
+    old = jax.tree.leaves(like)
+    dropped = {}
     for i in remainder:
+        dtype = old[i].dtype
         # XLA may skip a conversion down and up again, but never this.
-        near = lax.reduce_precision(leaves[i], 8, jnp.finfo(old[i].dtype).nmant)
-        near = near.astype(old[i].dtype)
-        leaves[i], dropped[i] = near, leaves[i] - near.astype(np.float32)
+        near = lax.reduce_precision(
+            leaves[i], exponent_bits=8, mantissa_bits=jnp.finfo(dtype).nmant
+        )
+        near = near.astype(dtype)
+        dropped[i] = leaves[i] - near.astype(np.float32)
+        leaves[i] = near
     return jax.tree.unflatten(structure, leaves), dropped

@@ -49,6 +49,8 @@ class Turn(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
+    """Says what is due in any step of a run."""
+
     setup: Setup
     # As the run's first step finds them.
     shared: Shared
@@ -62,7 +64,7 @@ class Schedule:
 
     @property
     def _period(self) -> Count:
-        """Traced frequencies may sum to zero, and their run has to end all the same."""
+        # Traced frequencies may sum to zero, and their run has to end all the same.
         period = self.shared.period
         return period if isinstance(period, int) else jnp.maximum(period, 1)
 
@@ -73,7 +75,7 @@ class Schedule:
         return isinstance(steps, int) and steps == 1
 
     def steps_until(self, stop: jax.Array, first: Bookmark, most: int) -> Count:
-        """How many of the next `most` steps come before the outer iteration `stop`."""
+        """Returns how many of the next `most` steps come before the outer iteration `stop`."""
         if most == 1:
             return 1
         # The steps of a whole run could overflow.
@@ -81,37 +83,54 @@ class Schedule:
         return jnp.minimum(iterations * self.steps_per_iteration - first.step, most)
 
     def advanced(self, first: Bookmark, steps: Count) -> Bookmark:
+        """Returns the bookmark that lies so many steps after `first`."""
         later, step = _divided(first.step + steps, self.steps_per_iteration)
         return Bookmark(first.iteration + later, step)
 
     def turns(self, first: Bookmark, length: int, lanes: Lane) -> Turn:
-        """Of so many steps, along a leading axis."""
+        """Returns the turns of `length` steps from `first` on, along a leading axis."""
         steps = np.arange(length, dtype=np.int32)
         return for_each_step(lambda n: self._turn(self.advanced(first, n), lanes), steps)
 
     def _turn(self, step: Bookmark, lanes: Lane) -> Turn:
-        method, seed = self.setup.solver.method, self.shared.seed
-        blocks, period = self.setup.partition.size, self._period
+        method = self.setup.solver.method
+        blocks = self.setup.partition.size
+        period = self._period
         if self.is_inverted:
             j, i = _divided(step.step, blocks)
         else:
             i, j = _divided(step.step, period)
+
         at = Position(step.iteration, i, j)
-        block = block_at(method.block_order, blocks, seed, at)
+        block = block_at(method.block_order, blocks, self.shared.seed, at)
         closes_block = self.is_inverted | (j == period - 1)
         closes_pass = closes_block & (i == blocks - 1)
 
-        place = objectives = None
+        place = None
+        objectives = None
         if method.direction.alternates:
             # Inverted, one order of the objectives serves all blocks.
             in_order = at._replace(turn=jnp.int32(0)) if self.is_inverted else at
             place = method.direction.place(self.shared, in_order)
-            if (counts := method.weighting.fixed_counts(lanes)) is not None:
+            counts = method.weighting.fixed_counts(lanes)
+            if counts is not None:
                 objectives = self.objectives(counts, place)
-        return Turn(at, block, step.step == 0, closes_block, closes_pass, place, objectives)
+
+        return Turn(
+            at=at,
+            block=block,
+            opens_iteration=step.step == 0,
+            closes_block=closes_block,
+            closes_pass=closes_pass,
+            place=place,
+            objectives=objectives,
+        )
 
     def objectives(self, counts: jax.Array, place: jax.Array) -> jax.Array:
-        """One number for one lane, or for lanes that are in unison; or else one for each lane."""
+        """Returns the objective that is due at `place`, for `counts` of shape (q,) or (lanes, q).
+
+        That is one number for one lane, or for lanes that are in unison; or else one for each lane.
+        """
         solver = self.setup.solver
 
         def of_lane(counts: jax.Array) -> jax.Array:
@@ -119,7 +138,9 @@ class Schedule:
 
         if counts.ndim == 1:
             return of_lane(counts)
-        return jax.vmap(of_lane)(counts) if solver.frequencies is None else of_lane(take(counts, 0))
+        if solver.frequencies is None:
+            return jax.vmap(of_lane)(counts)
+        return of_lane(take(counts, 0))
 
 
 def _divided(number: jax.Array, by: Count) -> tuple[jax.Array, jax.Array]:

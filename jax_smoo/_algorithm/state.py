@@ -19,6 +19,8 @@ from jax_smoo._problem.models.model import Model
 
 
 class Lane(NamedTuple):
+    """The state of one run, or of many along a leading axis."""
+
     params: Params
     optimizer_states: tuple[OptState, ...]
     frequencies: jax.Array
@@ -38,6 +40,7 @@ class Lane(NamedTuple):
         return self.params if self.kept is None else cast_like(self.kept, self.params)
 
     def weights(self, dtype: jax.typing.DTypeLike) -> jax.Array:
+        """Returns the frequencies over their sum, with shape (q,) or (lanes, q)."""
         if self.shares is not None:
             return self.shares.astype(dtype)
         frequencies = self.frequencies.astype(dtype)
@@ -76,7 +79,8 @@ class Shared(NamedTuple):
     @property
     def done(self) -> jax.Array:
         """The share of the run that lies behind."""
-        return jnp.minimum(self.iteration / jnp.maximum(self.horizon, 1), 1).astype(jnp.float32)
+        share = self.iteration / jnp.maximum(self.horizon, 1)
+        return jnp.minimum(share, 1).astype(jnp.float32)
 
     @property
     def period(self) -> Count:

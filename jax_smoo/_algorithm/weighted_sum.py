@@ -15,8 +15,11 @@ from jax_smoo._problem.blocks import Block, Labels
 
 @dataclasses.dataclass(frozen=True)
 class WeightedSum(Direction):
+    """The gradient of the objectives' sum, weighted by the lane's frequencies."""
+
     def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
-        objectives, factors = setup.problem.objectives, setup.factors(step.shared, block)
+        objectives = setup.problem.objectives
+        factors = setup.factors(step.shared, block)
         weights = lane.weights(factors.dtype) * factors
 
         def loss_at(params: Params) -> jax.Array:
@@ -60,6 +63,13 @@ def block_alternate(
     The arguments are those of `block_smoo`.
     """
     return assemble(
-        "block_alternate", optimizer, WeightedSum(), Labels.of(blocks), projection, output,
-        proximal, block_order, loop_for("blocks", jacobi),
-    )  # fmt: skip
+        "block_alternate",
+        optimizer,
+        direction=WeightedSum(),
+        labels=Labels.of(blocks),
+        projection=projection,
+        output=output,
+        proximal=proximal,
+        block_order=block_order,
+        loop=loop_for("blocks", jacobi),
+    )

@@ -33,7 +33,7 @@ def for_weights(solver: Solver) -> Solver:
 
 
 def for_both(solver: Solver, frequencies: Array) -> Solver:
-    """For weights, with these steps on each objective."""
+    """Returns the solver for real weights, with these steps on each objective."""
     method = solver.method
     if not (method.direction.alternates and method.follows_weights):
         raise TypeError(
@@ -44,10 +44,14 @@ def for_both(solver: Solver, frequencies: Array) -> Solver:
 
 
 def _in_place_of_whole(solver: Solver, weighting: Weighting) -> Solver:
-    """A solver with a weighting of its own takes any numbers as they are."""
+    """Returns the solver with `weighting` in place of whole frequencies.
+
+    A solver with a weighting of its own takes any numbers as they are.
+    """
     if solver.method.weighting != WholeFrequencies():
         return solver
-    return Solver(solver.optimizer, dataclasses.replace(solver.method, weighting=weighting))
+    method = dataclasses.replace(solver.method, weighting=weighting)
+    return Solver(solver.optimizer, method)
 
 
 class _Debts(NamedTuple):
@@ -96,28 +100,38 @@ class RealWeights(Weighting):
 
 
 def steps_for(weights: Array) -> Array:
-    """Adams's apportionment, which keeps the largest factor least, and below 2.
+    """Returns the steps on each objective in a cycle. They and `weights` have shape (..., q).
 
-    Steps go in pairs, which the symmetric order needs to cancel its first-order bias.
+    This is Adams's apportionment, which keeps the largest factor least, and below 2. Steps go in
+    pairs, which the symmetric order needs to cancel its first-order bias.
     """
     xp = namespace(weights)
     count = weights.shape[-1]
     pairs = cycle_for(count) // 2
-    later = weights[..., None] / xp.broadcast_to(
-        np.arange(1, pairs, dtype=weights.dtype), (*weights.shape, pairs - 1)
-    )
-    first = xp.where(weights > 0, np.inf, -1).astype(weights.dtype)[..., None]
-    claims = xp.concatenate([first, later], axis=-1).reshape(*weights.shape[:-1], -1)
-    ranks = xp.argsort(xp.argsort(-claims, axis=-1, stable=True), axis=-1)
-    return 2 * (ranks < pairs).reshape(*weights.shape, pairs).sum(axis=-1, dtype=np.int32)
+
+    divisors = np.arange(1, pairs, dtype=weights.dtype)
+    later_claims = weights[..., None] / xp.broadcast_to(divisors, (*weights.shape, pairs - 1))
+    first_claims = xp.where(weights > 0, np.inf, -1).astype(weights.dtype)
+    claims = xp.concatenate([first_claims[..., None], later_claims], axis=-1)
+    claims = claims.reshape(*weights.shape[:-1], -1)
+
+    order = xp.argsort(-claims, axis=-1, stable=True)
+    ranks = xp.argsort(order, axis=-1)
+    is_granted = (ranks < pairs).reshape(*weights.shape, pairs)
+    return 2 * is_granted.sum(axis=-1, dtype=np.int32)
 
 
 def apportion(weights: jax.Array, period: Count, owed: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Whole steps that sum to `period`, and the fractions carried over to the next iteration."""
+    """Returns whole steps that sum to `period`, and the fractions owed to the next iteration.
+
+    `weights` sum to 1. They, `owed` and both results have shape (q,).
+    """
     steps = jnp.asarray(period).astype(np.float32)
     due = weights * steps + owed
-    ends = jnp.cumsum(jnp.where(weights > 0, jnp.maximum(due, 0), 0))
+    claims = jnp.where(weights > 0, jnp.maximum(due, 0), 0)
+    ends = jnp.cumsum(claims)
     # Debts can cancel all that is due; the plain weights then decide.
     ends = jnp.where(ends[-1] > 0, ends, jnp.cumsum(weights))
-    counts = jnp.diff(jnp.round(ends / ends[-1] * steps), prepend=0)
+    whole_ends = jnp.round(ends / ends[-1] * steps)
+    counts = jnp.diff(whole_ends, prepend=0)
     return counts.astype(np.int32), due - counts
