@@ -19,13 +19,14 @@ from jax_smoo._algorithm.stretches import feeding
 from jax_smoo._base.tracing import Length
 from jax_smoo._base.types import Array, Params, PyTree
 from jax_smoo._compiling.cache import compiled
-from jax_smoo._problem.blocks import Block
+from jax_smoo._problem.blocks import Block, Group
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import on_held_rows
 from jax_smoo._problem.orders import Position
 
 # Parameters that have grown by this factor have run away; float16 overflows far sooner.
-RUNAWAY, RUNAWAY_IN_HALF = 1e4, 10
+RUNAWAY = 1e4
+RUNAWAY_IN_HALF = 10
 FLOAT16_HINT = " float16 holds only numbers from 6e-8 to 65,504, so try float32 or bfloat16 first."
 
 
@@ -41,6 +42,8 @@ class _LastStep(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Watching(Direction):
+    """Follows the `inner` direction, and keeps a `_LastStep` as its state."""
+
     inner: Direction
 
     def cycle_length(self, total: Length) -> Length:
@@ -60,7 +63,14 @@ class _Watching(Direction):
         old = lane.direction
         found = self.inner.gradient(setup, step, block, lane._replace(direction=old.inner))
         losses = setup.problem.objectives.losses(lane.params, step.sample).astype(old.losses.dtype)
-        new = _LastStep(lane.params, losses, _is_finite(found.grad), old.steps + 1, old.inner)
+        new = _LastStep(
+            params=lane.params,
+            losses=losses,
+            has_gradient=_is_finite(found.grad),
+            steps=old.steps + 1,
+            inner=old.inner,
+        )
+
         is_sound = _is_finite(setup.whole(lane.params).take(lane.params))
         seen = jax.lax.cond(is_sound, lambda: new, lambda: old)
         return found._replace(state=seen._replace(inner=found.state))
@@ -73,21 +83,27 @@ def _is_finite(tree: PyTree) -> jax.Array:
 @compiled
 def _first(problem: CheckedProblem, solver: Solver, params: Params, frequencies: Array) -> Lane:
     lane = first_lane(problem, solver, params, jnp.asarray(frequencies))
-    losses = jnp.zeros(problem.objectives.count)
-    return lane._replace(
-        direction=_LastStep(lane.params, losses, jnp.bool_(True), jnp.int32(0), lane.direction)
+    no_step = _LastStep(
+        params=lane.params,
+        losses=jnp.zeros(problem.objectives.count),
+        has_gradient=jnp.bool_(True),
+        steps=jnp.int32(0),
+        inner=lane.direction,
     )
+    return lane._replace(direction=no_step)
 
 
 @compiled
 def _advance(problem: CheckedProblem, solver: Solver, carry: Carry, count: jax.Array) -> Carry:
     watching = dataclasses.replace(solver.method, direction=_Watching(solver.method.direction))
-    return advance(problem, dataclasses.replace(solver, method=watching), *carry, count)
+    solver = dataclasses.replace(solver, method=watching)
+    lane, shared = carry
+    return advance(problem, solver, lane, shared, count)
 
 
 @compiled
 def _at(problem: CheckedProblem, solver: Solver, params: Params) -> tuple[jax.Array, jax.Array]:
-    """The losses on all rows, and which have a finite gradient."""
+    """Returns the losses on all rows, and which have a finite gradient. Both have shape (q,)."""
     whole = Setup.of(problem, solver, params).whole(params)
     part = whole.take(params)
 
@@ -116,73 +132,122 @@ def explain(
     iterations: int,
     tuning: Mapping[str, Array] | None = None,
 ) -> str:
-    """The cause of one lane's failure, and the way out. `shared` is as the run began."""
-    streamed, problem = problem, on_held_rows(problem)
-    lane = with_settings(
-        solver.optimizer, _first(problem, solver, start, frequencies), tuning or {}
-    )
-    start, trainable = lane.params, Setup.of(problem, solver, lane.params).partition.trainable
-
-    def size(params: Params) -> float:
-        leaves = jax.tree.leaves(trainable.take(params, 0))
-        return float(np.max([np.abs(np.asarray(x)).astype(float).max(initial=0) for x in leaves]))
+    """Returns the cause of one lane's failure, and the way out. `shared` is as the run began."""
+    held = on_held_rows(problem)
+    lane = _first(held, solver, start, frequencies)
+    lane = with_settings(solver.optimizer, lane, tuning or {})
+    start = lane.params
+    trainable = Setup.of(held, solver, start).partition.trainable
 
     for path, leaf in jax.tree.leaves_with_path(trainable.take(start, 0)):
         if not np.isfinite(np.asarray(leaf)).all():
             return f"The start is not finite: init{keystr(path)} holds a NaN or an infinity."
-    dtypes = {leaf.dtype for leaf in jax.tree.leaves([start, problem.data])}
-    half = FLOAT16_HINT if np.dtype(np.float16) in dtypes else ""
-    first_losses, has_gradient = map(np.asarray, _at(problem, solver, start))
-    if fault := _fault(names, first_losses, has_gradient):
+
+    dtypes = {leaf.dtype for leaf in jax.tree.leaves([start, held.data])}
+    hint = FLOAT16_HINT if np.dtype(np.float16) in dtypes else ""
+    first_losses, has_gradient = map(np.asarray, _at(held, solver, start))
+    fault = _fault(names, first_losses, has_gradient)
+    if fault:
         return (
-            f"{fault} at the start, so no step size helps.{half} Start elsewhere, or mend the "
+            f"{fault} at the start, so no step size helps.{hint} Start elsewhere, or mend the "
             f"objective: a root or norm at 0, a logarithm and a division need a small constant."
         )
     if shared.factors is not None and not np.isfinite(shared.factors).all():
         return "The pilot runs that find the scale failed. Try a smaller step size."
 
-    draws = int(draws_per_iteration(problem, solver, int(shared.period)))
-    with feeding(streamed, draws, range(iterations)) as feed:
-        for stretch in stretches.stretches(0, iterations, feed.intervals, timed=True):
-            fed, shared = feed.ready(streamed, shared, stretch)
-            lane, shared = _advance(fed, solver, (lane, shared), np.int32(len(stretch)))
-            if not np.isfinite(size(lane.params)):
-                break
-    seen: _LastStep = lane.direction
-    last = lane.output() if np.isfinite(size(lane.params)) else seen.params
-    losses, has_gradient = map(np.asarray, _at(problem, solver, last))
-    where = f"after {int(seen.steps) - (last is seen.params)} steps"
     period = int(shared.period)
-    smaller = "a smaller step size" + (
-        f" (a cycle of {period} steps moves about {period} times as far as one step)" * (period > 1)
-    )
-    if size(last) > (RUNAWAY_IN_HALF if half else RUNAWAY) * max(1, size(start)):
-        change = np.where(np.asarray(frequencies) > 0, losses.astype(float) - first_losses, 0)
-        if sum((change * frequencies).tolist()) < 0:
+    draws = int(draws_per_iteration(held, solver, period))
+    lane = _run_until_failure(problem, solver, (lane, shared), trainable, draws, iterations)
+    seen: _LastStep = lane.direction
+    ended_finite = np.isfinite(_largest(trainable, lane.params))
+    last = lane.output() if ended_finite else seen.params
+    losses, has_gradient = map(np.asarray, _at(held, solver, last))
+
+    steps = int(seen.steps)
+    if last is seen.params:
+        steps -= 1
+    where = f"after {steps} steps"
+    smaller = _smaller_step(period)
+
+    size = _largest(trainable, last)
+    growth = RUNAWAY_IN_HALF if hint else RUNAWAY
+    if size > growth * max(1, _largest(trainable, start)):
+        if _has_improved(first_losses, losses, frequencies):
             return (
                 f"The objectives improved without limit, and the parameters reached "
-                f"{size(last):.1g}. Check each objective's sign (see maximize=), or add bounds."
+                f"{size:.1g}. Check each objective's sign (see maximize=), or add bounds."
             )
-        return f"The parameters ran away to {size(last):.1g} {where}. Try {smaller}.{half}"
-    if fault := _fault(names, losses, has_gradient):
+        return f"The parameters ran away to {size:.1g} {where}. Try {smaller}.{hint}"
+
+    fault = _fault(names, losses, has_gradient)
+    if fault:
         return (
-            f"{fault} at a point reached {where}.{half} Keep the parameters where it is defined, "
+            f"{fault} at a point reached {where}.{hint} Keep the parameters where it is defined, "
             f"with bounds or a projection, or write it in a stable form; or try {smaller}."
         )
-    on_batch = _fault(names, np.asarray(seen.losses), np.ones(len(names), bool))
-    if on_batch or not seen.has_gradient:
+    return _cause_in_step(names, seen, where, hint, smaller)
+
+
+def _run_until_failure(
+    problem: CheckedProblem,
+    solver: Solver,
+    carry: Carry,
+    trainable: Group,
+    draws: int,
+    iterations: int,
+) -> Lane:
+    """Returns the watched lane after the stretch that leaves it non-finite, or after the last."""
+    lane, shared = carry
+    with feeding(problem, draws, range(iterations)) as feed:
+        for stretch in stretches.stretches(0, iterations, feed.intervals, timed=True):
+            fed, shared = feed.ready(problem, shared, stretch)
+            lane, shared = _advance(fed, solver, (lane, shared), np.int32(len(stretch)))
+            if not np.isfinite(_largest(trainable, lane.params)):
+                break
+    return lane
+
+
+def _largest(trainable: Group, params: Params) -> float:
+    """Returns the largest magnitude among the trainable parameters, or NaN if one is NaN."""
+    leaves = jax.tree.leaves(trainable.take(params, 0))
+    magnitudes = (np.abs(np.asarray(leaf)).astype(float) for leaf in leaves)
+    largest = [magnitude.max(initial=0) for magnitude in magnitudes]
+    return float(np.max(largest))
+
+
+def _has_improved(first_losses: np.ndarray, losses: np.ndarray, frequencies: Array) -> bool:
+    """Returns whether the sum of the losses, weighted by the frequencies, has fallen."""
+    is_used = np.asarray(frequencies) > 0
+    change = np.where(is_used, losses.astype(float) - first_losses, 0)
+    return sum((change * frequencies).tolist()) < 0
+
+
+def _smaller_step(period: int) -> str:
+    advice = "a smaller step size"
+    if period > 1:
+        advice += f" (a cycle of {period} steps moves about {period} times as far as one step)"
+    return advice
+
+
+def _cause_in_step(
+    names: Sequence[str], seen: _LastStep, where: str, hint: str, smaller: str
+) -> str:
+    """Returns the cause of a failure at a point where all is finite on all rows."""
+    fault = _fault(names, np.asarray(seen.losses), has_gradient=np.ones(len(names), bool))
+    if fault or not seen.has_gradient:
+        fault = fault or "A gradient is not finite"
         return (
-            f"{on_batch or 'A gradient is not finite'} on one minibatch {where}, though finite on "
-            f"all rows, as when a mean is taken over a group that the batch lacks.{half} Use "
-            f"larger batches, or guard the division."
+            f"{fault} on one minibatch {where}, though finite on all rows, as when a mean is taken "
+            f"over a group that the batch lacks.{hint} Use larger batches, or guard the division."
         )
     return (
         f"All objectives and gradients were finite {where}, so the optimiser, its schedule or the "
-        f"projection made the fault.{half} Check those, or try {smaller}."
+        f"projection made the fault.{hint} Check those, or try {smaller}."
     )
 
 
 def _fault(names: Sequence[str], losses: np.ndarray, has_gradient: np.ndarray) -> str | None:
+    """Returns a clause that names the objectives whose value or gradient is not finite, if any."""
     for what, is_fine in (("value", np.isfinite(losses)), ("gradient", has_gradient)):
         if not is_fine.all():
             culprits = " and ".join(repr(names[k]) for k in np.flatnonzero(~is_fine)[:4])
