@@ -284,7 +284,11 @@ def _evaluate(
             return TEMPERATURE * jax.nn.logsumexp(counted / TEMPERATURE), losses
 
         asked = layout.params(x, carried)
-        inside = layout.vector(setup.constrained(asked))
+        allowed = setup.constrained(asked)
+        if solver.method.projection is not None:
+            # From afar, a projection's rounding can leave the point well outside the set.
+            allowed = setup.constrained(allowed)
+        inside = layout.vector(allowed)
         (value, losses), gradient = jax.value_and_grad(value_at, has_aux=True)(inside)
 
         is_projected = jnp.bool_(False)

@@ -49,10 +49,23 @@ def excess(front, x=X, y=Y):
     return (weights * (found - least)).sum(axis=1)
 
 
+def minimisers(front, first=-1, second=1):
+    """Of each lane's weighted sum of the squared distances from two points."""
+    shares = front.frequencies / front.frequencies.sum(axis=1, keepdims=True)
+    return shares @ np.stack([first, second])
+
+
 def distance(front):
     """From each lane's minimiser, for parabolas around -1 and 1."""
-    weights = front.frequencies
-    return np.abs(front.params - (weights[:, 1] - weights[:, 0]) / weights.sum(axis=1))
+    return np.abs(front.params - minimisers(front))
+
+
+def assert_verdicts(right, short, exact, tolerance=1e-3):
+    """The first front is the exact one and passes. The lanes that fail in the second are not."""
+    assert np.abs(np.asarray(right.params, complex) - exact).max() < tolerance
+    assert right.converged.all()
+    errors = np.abs(np.asarray(short.params, complex) - exact).reshape(len(short), -1).max(axis=1)
+    assert errors[~short.converged].min() > 2 * tolerance
 
 
 def warned(message, *args, **options):
@@ -65,8 +78,9 @@ def warned(message, *args, **options):
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-9, 0), (1e9, 0), (1, 1e3)])
 def test_the_verdict_does_not_depend_on_units(unit, offset):
     problem = in_units(unit, unit, offset)
-    assert sweep(problem, 0.1 / unit, 100).converged.all()
+    long = sweep(problem, 0.1 / unit, 100)
     short = warned("still descending. Run longer", problem, 0.001 / unit, 100)
+    assert_verdicts(long, short, minimisers(long))
     # Only the middle lane starts at its optimum.
     assert short.converged[4]
     assert not short.converged[[0, 1, 7, 8]].any()
@@ -76,6 +90,7 @@ def test_the_check_changes_no_result_and_is_kept(tmp_path):
     checked = warned("lanes have not converged", fit(), 0.001, 50, history=7)
     plain = sweep(fit(), 0.001, 50, history=7, check=False)
     assert_same_bits(*((f.params, f.values, f.history) for f in (checked, plain)))
+    assert excess(checked).min() > 0.1
     assert plain.converged is None
     assert "converged" not in plain.to_frame()
     checked.save(tmp_path / "front.npz")
@@ -149,8 +164,14 @@ def concave(x, _):
 @pytest.mark.usefixtures("lenient")
 def test_a_concave_front_collapses_under_weighted_sums_only():
     problem = smoo.Problem(concave, 0.5, bounds=(0, 1))
-    warned("collapsed to the ends .* concave", problem, 0.1, 2000, smoo.simplex_grid(2, 7))
-    assert sweep(problem, smoo.adaptive_smoo(), 300).converged.all()
+    collapsed = warned(
+        "collapsed to the ends .* concave", problem, 0.1, 2000, smoo.simplex_grid(2, 7)
+    )
+    assert np.isin(collapsed.params, (0, 1)).all()
+    # Every x from 0 to 1 is on the front.
+    steered = sweep(problem, smoo.adaptive_smoo(), 300)
+    assert np.diff(np.sort([0, *steered.params, 1])).max() < 0.3
+    assert steered.converged.all()
 
 
 @pytest.mark.usefixtures("lenient")
@@ -158,14 +179,16 @@ def test_a_concave_front_collapses_under_weighted_sums_only():
 def test_an_optimiser_that_changes_the_weights_is_blamed():
     solver = smoo.block_smoo(optax.chain(optax.clip(0.1), optax.sgd(0.01)))
     with pytest.warns(smoo.ConvergenceWarning, match="optimiser that does not keep the weights"):
-        sweep(parabolas(), solver, 400)
+        front = sweep(parabolas(), solver, 400)
+    assert distance(front)[~front.converged].max() > 0.1
 
 
 @pytest.mark.parametrize("start", [np.complex64(0.1j), jnp.bfloat16(0.1)], ids=["complex", "half"])
 def test_other_dtypes(start):
     problem = smoo.Problem([lambda z, _: abs(z - 1) ** 2, lambda z, _: abs(z + 1) ** 2], start)
-    assert sweep(problem, 0.1, 100).converged.all()
-    warned("still descending", problem, 0.001, 100)
+    long = sweep(problem, 0.1, 100)
+    short = warned("still descending", problem, 0.001, 100)
+    assert_verdicts(long, short, minimisers(long, 1, -1), tolerance=0.02)
 
 
 @pytest.mark.slow
@@ -176,12 +199,17 @@ def test_descents_stay_within_bounds_and_projection():
         lambda w, _: ((w - jnp.arange(3.0)) ** 2).sum(),
     ]
     boxed = smoo.Problem(objectives, np.zeros(3), bounds=(-1, 1.5))
-    assert sweep(boxed, 0.1, 100).converged.all()
-    warned("still descending", boxed, 0.001, 100)
+    long = sweep(boxed, 0.1, 100)
+    short = warned("still descending", boxed, 0.001, 100)
+    # The sum is a squared distance from this point, so its least is at the nearest allowed one.
+    centres = minimisers(long, np.full(3, 2), np.arange(3))
+    assert_verdicts(long, short, np.clip(centres, -1, 1.5))
+
     free = smoo.Problem(objectives, np.ones(3) / 3)
     projection = optax.projections.projection_simplex
-    assert sweep(free, smoo.weighted_sum(0.1, projection=projection), 100).converged.all()
-    warned("still descending", free, smoo.weighted_sum(0.001, projection=projection), 100)
+    long = sweep(free, smoo.weighted_sum(0.1, projection=projection), 100)
+    short = warned("still descending", free, smoo.weighted_sum(0.001, projection=projection), 100)
+    assert_verdicts(long, short, np.asarray(jax.vmap(projection)(centres)))
 
 
 def test_frozen_parameters_stay_out_of_it():
@@ -190,7 +218,9 @@ def test_frozen_parameters_stay_out_of_it():
 
     problem = smoo.Problem(objectives, lambda key: {"x": 0.0, "fixed": jax.random.normal(key)})
     frozen = {"x": False, "fixed": True}
-    assert sweep(problem, smoo.weighted_sum(0.1, frozen=frozen), 100).converged.all()
+    front = sweep(problem, smoo.weighted_sum(0.1, frozen=frozen), 100)
+    np.testing.assert_allclose(front.params["x"], minimisers(front), atol=1e-3)
+    assert front.converged.all()
 
 
 @pytest.mark.slow
@@ -201,30 +231,40 @@ def test_fitting_one_draw_of_the_noise_is_no_evidence():
     problem = smoo.Problem(
         objectives, np.ones(40), sampler=lambda key: jax.random.normal(key, (40,))
     )
-    assert sweep(
-        problem, smoo.weighted_sum(lambda t: 20 / (1 + t.astype(float))), 20_000
-    ).converged.all()
-    warned("still descending", problem, 0.01, 100)
+    long = sweep(problem, smoo.weighted_sum(lambda t: 20 / (1 + t.astype(float))), 20_000)
+    short = warned("still descending", problem, 0.01, 100)
+    # These steps average the noise, which leaves a standard error of 0.007.
+    assert_verdicts(long, short, minimisers(long, -0.1, 0.1)[:, None], tolerance=0.03)
 
 
 def test_a_method_without_weights_is_judged_by_dominance():
-    assert sweep(parabolas(3.0), smoo.multi_gradient(0.1), 100).converged.all()
-    warned("still descending", parabolas(3.0), smoo.multi_gradient(0.001), 100)
+    long = sweep(parabolas(3.0), smoo.multi_gradient(0.1), 100)
+    short = warned("still descending", parabolas(3.0), smoo.multi_gradient(0.001), 100)
+    # Just the points from -1 to 1 are non-dominated.
+    assert np.abs(long.params).max() < 1.001
+    assert long.converged.all()
+    assert short.params.min() > 2
 
 
 @pytest.mark.slow
 def test_many_rows_are_thinned_and_then_judged_on_all():
     rows = np.arange(2**20) % 512
-    assert sweep(fit(X[rows], Y[rows], 256), 0.02, 400).converged.all()
-    warned("still descending", fit(X[rows], Y[rows], 256), 0.02, 10)
+    long = sweep(fit(X[rows], Y[rows], 256), 0.02, 400)
+    short = warned("still descending", fit(X[rows], Y[rows], 256), 0.02, 10)
+    assert excess(long).max() < 0.005
+    assert long.converged.all()
+    assert excess(short).min() > 0.1
 
 
 def test_refine_is_checked():
     front, settings = sweep(parabolas(), 0.1, 100, GRID[::8]), {"key": KEY, "iterations": 100}
-    assert smoo.refine(parabolas(), smoo.weighted_sum(0.1), front, 1, **settings).converged.all()
+    refined = smoo.refine(parabolas(), smoo.weighted_sum(0.1), front, 1, **settings)
+    assert distance(refined).max() < 1e-3
+    assert refined.converged.all()
     with pytest.warns(smoo.ConvergenceWarning):
         denser = smoo.refine(parabolas(), smoo.weighted_sum(1e-4), front, 1, **settings)
     assert denser.converged.tolist() == [True, True, False]
+    assert (distance(denser) < 1e-3).tolist() == [True, True, False]
 
 
 def test_an_unknown_proximal_term_leaves_the_front_unchecked():
@@ -266,4 +306,5 @@ def test_where_descents_cost_too_much_only_the_start_and_other_lanes_judge(monke
     monkeypatch.delattr(descents.Descents, "run")
     assert sweep(parabolas(), 0.1, 100).converged is None
     with pytest.warns(smoo.ConvergenceWarning):
-        assert not sweep(parabolas(0.5), 1.01, 100).converged.all()
+        diverged = sweep(parabolas(0.5), 1.01, 100)
+    assert distance(diverged)[~diverged.converged].min() > 1
