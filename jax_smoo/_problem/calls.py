@@ -36,6 +36,8 @@ Changes: TypeAlias = dict[int, jax.Array]
 
 @dataclasses.dataclass(frozen=True)
 class Call:
+    """A user's function of a model, as a function of the model's arrays in one mode."""
+
     function: Static[Objective]
     model: Model
     training: bool
@@ -43,14 +45,17 @@ class Call:
     is_told: bool
 
     def __call__(self, params: Params, *rest: object) -> jax.Array:
-        return self._run(params, *rest)[0]
+        value, _ = self._run(params, *rest)
+        return value
 
     def changes(self, params: Params, *rest: object) -> Changes:
-        after = {
-            keystr(path): x for path, x in jax.tree.leaves_with_path(self._run(params, *rest)[1])
-        }
+        """Returns the leaves of the model's state that the function replaces."""
+        _, model = self._run(params, *rest)
+        after = {keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(model)}
         arrays = params.arrays if isinstance(params, OnBase) else params
-        before, changes = jax.tree.leaves_with_path(arrays), {}
+        before = jax.tree.leaves_with_path(arrays)
+
+        changes = {}
         for i in self.model.carried:
             path, old = before[i]
             new = after.get(keystr(path))
@@ -65,42 +70,55 @@ class Call:
         return changes
 
     def _run(self, params: Params, *rest: object) -> tuple[jax.Array, Params]:
+        """Returns the function's value, and the model as the function leaves it."""
         arrays, base = params if isinstance(params, OnBase) else (params, None)
-        model, mutable = self.model.whole(arrays, self.training, base), self.model.mutable
+        model = self.model.whole(arrays, self.training, base)
         mode = {"training": self.training} if self.is_told else {}
         result: PyTree = self.function.value(model, *rest, **mode)
-        if not mutable or not (self.training or isinstance(result, tuple)):
+
+        mutable = self.model.mutable
+        returns_state = mutable and (self.training or isinstance(result, tuple))
+        if not returns_state:
             return result, model
-        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
+        is_pair = isinstance(result, tuple) and len(result) == 2
+        if not (is_pair and isinstance(result[1], Mapping)):
             raise ValueError(
                 f"with mutable={list(mutable)}, an objective returns its value and the new state, "
                 f"as in `return loss, {{{mutable[0]!r}: new}}`; got {jax.tree.structure(result)}."
             )
-        if others := [entry for entry in result[1] if entry not in mutable]:
+        value, state = result
+        others = [entry for entry in state if entry not in mutable]
+        if others:
             raise ValueError(
                 f"an objective returns the new state {listing(others)}, but mutable names only "
                 f"{listing(mutable)}."
             )
-        return result[0], {**model, **result[1]}
+        return value, {**model, **state}
 
 
 def functions_in(given: object) -> list[Objective]:
+    """Returns the functions among objectives or constraints, in whatever form they were given."""
     found: list[Objective] = []
     _mapped(lambda function: found.append(function), given)
     return found
 
 
 def takes_mode(function: Objective, model: Model) -> bool:
-    """An argument with a default may be the user's own, unless the state is explicit."""
+    """Returns whether the function is to be told the mode, through its argument `training`.
+
+    An argument with a default may be the user's own, unless the state is explicit.
+    """
     try:
         argument = inspect.signature(function).parameters.get("training")
     except (TypeError, ValueError):
         return False
-    return argument is not None and (argument.default is argument.empty or bool(model.mutable))
+    if argument is None:
+        return False
+    return argument.default is argument.empty or bool(model.mutable)
 
 
 def on_model(given: PyTree, model: Model, training: bool) -> PyTree:
-    """Objectives or constraints in the form that they were given in, as functions of the arrays."""
+    """Returns objectives or constraints in their given form, as functions of the arrays."""
 
     def wrapped(function: Objective) -> Objective:
         is_told = takes_mode(function, model)
@@ -112,7 +130,10 @@ def on_model(given: PyTree, model: Model, training: bool) -> PyTree:
 
 
 def _mapped(change: Callable[[Objective], PyTree], given: PyTree) -> PyTree:
-    """What is in no known form is left for the check of the objectives to refuse."""
+    """Returns `given` with `change` applied to each of its functions.
+
+    What is in no known form is left for the check of the objectives to refuse.
+    """
     if isinstance(given, Indexed):
         new = change(given.function.value)
         return given if new is given.function.value else Indexed(Static(new), given.count)
@@ -120,7 +141,9 @@ def _mapped(change: Callable[[Objective], PyTree], given: PyTree) -> PyTree:
         return [change(f) if callable(f) else f for f in given]
     if isinstance(given, Mapping):
         return {name: change(f) if callable(f) else f for name, f in given.items()}
-    return change(given) if callable(given) and not isinstance(given, Objectives) else given
+    if callable(given) and not isinstance(given, Objectives):
+        return change(given)
+    return given
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,44 +160,49 @@ class Updates:
     count: int
 
     def changed(self, params: Params, sample: Sample) -> Changes:
-        """The shapes of what a step changes."""
+        """Returns the shapes of what a step changes."""
         is_active = np.ones(self.count, bool)
         return compiled(self.of_all).eval_shape(params, sample, is_active)
 
     def of_all(self, params: Params, sample: Sample, is_active: jax.Array) -> Changes:
-        """Each objective starts from the old state, and those that count are averaged.
+        """Returns the new state after a step on the objectives that `is_active`, (q,), marks.
 
-        A list of losses on one batch thus moves the statistics once, as a vector of them does.
+        Each objective starts from the old state, and the active ones are averaged. A list of losses
+        on one batch thus moves the statistics once, as a vector of them does.
         """
         if len(self.calls) == 1 and not self.is_indexed:
             return self._of(params, sample, 0)
-        leaves = jax.tree.leaves(params)
+        leaves: list[jax.Array] = jax.tree.leaves(params)
         is_mappable = not any(map(is_tied_to_batch, (*leaves, sample.key)))
         if self.is_indexed and is_mappable and not isinstance(sample.batch, PerObjective):
             numbers = jnp.arange(self.count, dtype=np.int32)
             stacked = jax.vmap(functools.partial(self._of, params, sample))(numbers)
         else:
             each = [self._of(params, sample, k) for k in range(self.count)]
-            written = sorted({i for changes in each for i in changes})
-            stacked = {i: jnp.stack([({i: leaves[i]} | x)[i] for x in each]) for i in written}
+            written = sorted(set().union(*each))
+            stacked = {}
+            for i in written:
+                stacked[i] = jnp.stack([changes.get(i, leaves[i]) for changes in each])
         return {i: _merged(leaves[i], new, is_active) for i, new in stacked.items()}
 
     def of_one(self, params: Params, sample: Sample, k: jax.Array, lanes: int) -> Changes:
-        """In a call that is mapped over `lanes` values of k."""
+        """Returns the new state after a step on objective `k`, mapped over `lanes` values of it."""
         has_sets = isinstance(sample.batch, PerObjective)
         if self.is_indexed and not has_sets:
             return self._of(params, sample, k)
         # On one batch the objectives share most of their work, which a branch would hide.
         if lanes > 1 or not has_sets:
-            return self.of_all(params, sample, jnp.arange(self.count, dtype=np.int32) == k)
+            is_active = jnp.arange(self.count, dtype=np.int32) == k
+            return self.of_all(params, sample, is_active)
         old = self.calls[0].model.state(params)
-        return lax.switch(
-            k, [lambda j=j: old | self._of(params, sample, j) for j in range(self.count)]
-        )
+        branches = [lambda j=j: old | self._of(params, sample, j) for j in range(self.count)]
+        return lax.switch(k, branches)
 
     def _of(self, params: Params, sample: Sample, k: Count) -> Changes:
-        batch, params = sample.batch, sample.on_base(params)
-        batch = batch.parts[int(k)] if isinstance(batch, PerObjective) else batch
+        params = sample.on_base(params)
+        batch = sample.batch
+        if isinstance(batch, PerObjective):
+            batch = batch.parts[int(k)]
         if self.is_indexed:
             return call_user(_changes, Static(self.calls[0]), params, batch, k, *sample.extra())
         return call_user(_changes, Static(self.calls[int(k)]), params, batch, *sample.extra())
@@ -185,16 +213,24 @@ def _changes(call: Static[Call], params: Params, *rest: object) -> Changes:
 
 
 def _merged(old: jax.Array, new: jax.Array, is_active: jax.Array) -> jax.Array:
-    """Entry by entry, so that the statistics of one task's own head move at their full rate."""
-    before, after = jnp.asarray(raw(old)), jnp.asarray(raw(new))
-    wrote = (after != before[None]) & is_active.reshape(-1, *[1] * before.ndim)
+    """Returns one leaf of the state from what each objective made of it, `new`, (q, *old.shape).
+
+    It merges entry by entry, so that the statistics of one task's own head move at their full rate.
+    """
+    before = jnp.asarray(raw(old))
+    after = jnp.asarray(raw(new))
+    differs = after != before[None]
+    wrote = differs & is_active.reshape(-1, *[1] * before.ndim)
     if jnp.issubdtype(before.dtype, jnp.inexact):
         total = jnp.where(wrote, widen(after), 0).sum(axis=0)
-        merged = total / jnp.maximum(wrote.sum(axis=0), 1).astype(total.dtype)
+        writers = jnp.maximum(wrote.sum(axis=0), 1)
+        merged = total / writers.astype(total.dtype)
     else:
         # The furthest count, so that no random number comes twice.
-        merged = jnp.where(wrote, after, after.min(axis=0, keepdims=True)).max(axis=0)
-    return with_keys(jnp.where(wrote.any(axis=0), merged.astype(before.dtype), before), old)
+        least = after.min(axis=0, keepdims=True)
+        merged = jnp.where(wrote, after, least).max(axis=0)
+    leaf = jnp.where(wrote.any(axis=0), merged.astype(before.dtype), before)
+    return with_keys(leaf, old)
 
 
 class Forms(NamedTuple):
@@ -205,28 +241,37 @@ class Forms(NamedTuple):
 
 
 def check_forms(objectives: object, model: Model, params: Params, sample: Sample) -> Forms:
+    """Returns the checked objectives in each of the model's modes, and the updates of its state."""
     wrapped = on_model(objectives, model, training=True)
-    training, evaluation, updates = check_objectives(wrapped, params, sample), None, None
+    training = check_objectives(wrapped, params, sample)
     calls = tuple(f for f in functions_in(wrapped) if isinstance(f, Call))
+
+    evaluation = None
     if model.has_modes or any(call.is_told for call in calls):
-        evaluation = check_objectives(on_model(objectives, model, False), params, sample)
+        in_evaluation = on_model(objectives, model, training=False)
+        evaluation = check_objectives(in_evaluation, params, sample)
+
+    updates = None
     if model.carried and calls:
-        updates = Updates(calls, isinstance(wrapped, Indexed), training.count)
+        updates = Updates(calls, is_indexed=isinstance(wrapped, Indexed), count=training.count)
     return Forms(training, evaluation, updates)
 
 
 def unchanged_buffers(objectives: object, model: Model, params: Params, sample: Sample) -> set[str]:
+    """Returns the paths of the model's buffers that no objective writes to."""
     updates = check_forms(objectives, model, params, sample).updates
     paths = [keystr(path) for path, _ in jax.tree.leaves_with_path(params)]
-    return {*model.buffers} - {
-        paths[i] for i in (updates.changed(params, sample) if updates else ())
-    }
+    changed = updates.changed(params, sample) if updates else {}
+    return set(model.buffers) - {paths[i] for i in changed}
 
 
 def warn_of_statistics(
     forms: Forms, model: Model, init: Params, params: Params, sample: Sample
 ) -> None:
-    """`init` is the arrays that the lanes start from, or a function."""
+    """Warns if a batch norm's running statistics will not be kept up, or not be used.
+
+    `init` is the arrays that the lanes start from, or a function.
+    """
     if not frameworks.are_loaded():
         return
 
@@ -235,8 +280,8 @@ def warn_of_statistics(
         traces = form.traces(params, sample)
         return any(questions.sums_within(trace, BATCH_NORM) for trace in traces)
 
-    changed = forms.updates and forms.updates.changed(params, sample)
-    if set(changed or ()) - set(model.random):
+    changed = forms.updates.changed(params, sample) if forms.updates else {}
+    if set(changed) - set(model.random):
         if averages(forms.evaluation or forms.training):
             checks.warn(
                 "the objectives normalise by the batch in evaluation too, so the reported values "
@@ -258,6 +303,7 @@ def warn_of_statistics(
 
 
 def _are_untouched(model: Model, init: Params) -> bool:
+    """Returns whether the batch statistics are known to be all 0 and 1, as in a new model."""
     if isinstance(init, Static) or is_traced(init):
         return False
     leaves = jax.tree.leaves(init)

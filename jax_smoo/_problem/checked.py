@@ -39,7 +39,7 @@ SHARE_OF_WIDTH = 0.01
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class CheckedProblem:
-    """A pytree. The static fields are compiled in, and the others are arguments."""
+    """The problem as a pytree. The static fields are compiled in, and the others are arguments."""
 
     init: Params | Static[Callable[[jax.Array], PyTree]] = None
     data: Data = None
@@ -69,13 +69,15 @@ class CheckedProblem:
     base: Base | None = None
 
     def split(self, whole: Params) -> tuple["CheckedProblem", Params]:
-        """A model as the problem on that model's own base, and the rest of its arrays."""
+        """Returns the problem on the base of the model `whole`, and that model's other arrays."""
         if self.base is None:
             return self, self.model.arrays(whole)
-        base = Base(self.base.arrays | Base.within(whole, self.base.arrays).arrays)
+        own = Base.within(whole, self.base.arrays)
+        base = Base(self.base.arrays | own.arrays)
         return dataclasses.replace(self, base=base), self.model.arrays(whole)
 
     def start(self, key: jax.Array, lane: Count) -> Params:
+        """Returns the first parameters of the lane with this number, in a run with this key."""
         params = self.init
         if isinstance(params, Static):
             params = call_user(params.value, key_for(key, KeyUse.START, lane))
@@ -91,27 +93,32 @@ class CheckedProblem:
 
     def sample_shapes(self) -> Sample:
         source = CheckedProblem(
-            None, self.data, self.sampler, self.sizes, self.needs_key, base=self.base
+            data=self.data,
+            sampler=self.sampler,
+            sizes=self.sizes,
+            needs_key=self.needs_key,
+            base=self.base,
         )
         return _any_sample.eval_shape(source)
 
     def first_sample(self) -> Sample:
         key = jax.random.key(0) if self.uses_keys else None
-        return self.draw(jnp.uint32(0), key, self.first_cursors())[0]
+        sample, _, _ = self.draw(jnp.uint32(0), key, self.first_cursors())
+        return sample
 
     def profile(self) -> Profile:
         return self.objectives.profile(self.shapes(), self.sample_shapes())
 
     def cost(self, of: Callable[["CheckedProblem", Params], PyTree] | None = None) -> Cost:
-        """By default of all objectives and constraints on one minibatch."""
+        """Returns what `of` costs; by default, all objectives and constraints on one minibatch."""
         return remembered(_cost, Static(of or _on_one_batch), self)
 
     def is_reversible(self) -> bool:
-        """Whether reverse mode can differentiate the objectives and the constraints."""
+        """Returns whether reverse mode can differentiate the objectives and the constraints."""
         return not self.cost().while_loops or remembered(_is_reversible, self)
 
     def noise_key(self, key: jax.Array) -> jax.Array | None:
-        """The first key for `draw` in a run with this key."""
+        """Returns the first key for `draw` in a run with this key."""
         return key_for(key, KeyUse.NOISE) if self.uses_keys else None
 
     def first_cursors(self) -> Cursors:
@@ -119,7 +126,7 @@ class CheckedProblem:
 
     @property
     def rows(self) -> tuple[int, ...]:
-        """Of each data set."""
+        """The number of rows in each data set."""
         return tuple(map(batches.rows_of, batches.parts_of(self.data)))
 
     @property
@@ -131,7 +138,7 @@ class CheckedProblem:
 
     @property
     def is_equality(self) -> np.ndarray:
-        """For each constraint."""
+        """Whether each constraint is an equality."""
         return np.zeros(0, bool) if self.constraints is None else self.constraints.is_equality
 
     @property
@@ -152,24 +159,27 @@ class CheckedProblem:
         cursors: Cursors,
         for_lanes: bool = False,
     ) -> tuple[Sample, jax.Array | None, Cursors]:
-        """The next sample, and the key and cursors for the one after it."""
-        parts, use = self.parts_at(self.rows_at(seed, cursors), for_lanes), None
+        """Returns the next sample, and the key and cursors for the one after it."""
+        rows = self.rows_at(seed, cursors)
+        parts = self.parts_at(rows, for_lanes)
+        sample_key = None
         if key is not None:
-            key, use = jax.random.split(key)
-        return self.sample_of(parts, use), key, self.advanced(cursors, 1)
+            key, sample_key = jax.random.split(key)
+        sample = self.sample_of(parts, sample_key)
+        return sample, key, self.advanced(cursors, 1)
 
     def advanced(self, cursors: Cursors, steps: Count) -> Cursors:
         each = zip(cursors, self.rows, self.sizes, strict=True)
         return tuple(batches.advanced(cursor, rows, size, steps) for cursor, rows, size in each)
 
     def rows_at(self, seed: jax.Array, cursors: Cursors) -> Rows:
-        """Of rows that are taken in order, just the first one's number."""
+        """Returns the row numbers of each minibatch; just the first, if rows are taken in order."""
         if self.is_in_order:
             return tuple(cursor.offset for cursor in cursors)
         return batches.shuffled_rows(self.rows, self.sizes, derive(seed, KeyUse.ROWS), cursors)
 
     def parts_at(self, rows: Rows, for_lanes: bool) -> tuple[Batch, ...]:
-        """The minibatch of each data set."""
+        """Returns the minibatch of each data set."""
 
         def part_at(dataset: Data, rows: jax.Array | None, size: int) -> Batch:
             if rows is None:
@@ -186,13 +196,13 @@ class CheckedProblem:
 
     def _sample(self, batch: Batch, key: jax.Array) -> Sample:
         if self.sampler is not None:
-            key, use = jax.random.split(key)
-            batch = call_user(self.sampler.value, use)
+            key, sampler_key = jax.random.split(key)
+            batch = call_user(self.sampler.value, sampler_key)
         return Sample(batch, key if self.needs_key else None, base=self.base)
 
     @property
     def devices(self) -> set[jax.Device]:
-        """Those that its base lies on, if they are several."""
+        """The devices that its base lies on, if they are several."""
         return set() if self.base is None else self.base.devices
 
     @property
@@ -203,24 +213,23 @@ class CheckedProblem:
     def on_all_data(
         self, function: Callable[[Params, Sample], jax.Array], params: Params, seed: Count = 0
     ) -> jax.Array:
-        """Any noise is the same for every lane and run."""
+        """Returns `function` on all of the data. Any noise is the same for every lane and run."""
         if not self.uses_keys:
             return function(params, self.all_rows)
         key = jax.random.key(seed)
         if self.sampler is None:
             return function(params, self._sample(self.data, key))
-        draws = lax.map(
-            lambda use: function(params, self._sample(None, use)),
-            jax.random.split(key, EVALUATION_DRAWS),
-        )
-        return draws.astype(widened(draws.dtype)).mean(axis=0).astype(draws.dtype)
+        keys = jax.random.split(key, EVALUATION_DRAWS)
+        draws = lax.map(lambda draw_key: function(params, self._sample(None, draw_key)), keys)
+        mean = draws.astype(widened(draws.dtype)).mean(axis=0)
+        return mean.astype(draws.dtype)
 
     def losses(self, params: Params) -> jax.Array:
-        """What is minimised, on all of the data: the values, with the maximised ones negated."""
-        return self._over_rows(self.reported or self.objectives, params, 0)
+        """Returns the values on all of the data with the maximised ones negated, (q,)."""
+        return self._over_rows(self.reported or self.objectives, params, seed=0)
 
     def training_losses(self, params: Params, seed: Count = 0) -> jax.Array:
-        """The same as the steps see it, under one draw of all noise."""
+        """Returns the losses on all of the data as steps see them, under one draw of all noise."""
         if self.model.streams:
             params = self.model.reseeded(params, jnp.asarray(seed).astype(np.uint32))
         return self._over_rows(self.objectives, params, seed)
@@ -228,34 +237,52 @@ class CheckedProblem:
     def _over_rows(self, objectives: Objectives, params: Params, seed: Count) -> jax.Array:
         if not 0 < self.mean_rows < max(self.rows):
             return self.on_all_data(objectives.losses, params, seed)
+        return self._mean_over_batches(objectives, params, seed)
+
+    def _mean_over_batches(self, objectives: Objectives, params: Params, seed: Count) -> jax.Array:
+        """Returns the losses, (q,), as a mean over batches that are weighted by their rows.
+
+        There is one data set, or one for each objective. Each goes through in full batches, and
+        then in a last one for its remaining rows.
+        """
+        rows = np.maximum(self.rows, 1)
         # All data sets go through in as many turns as the longest.
-        rows, turns = np.maximum(self.rows, 1), -(-max(self.rows) // self.mean_rows)
-        sizes = np.where(rows == rows.max(), self.mean_rows, -(-rows // turns)).astype(np.int32)
-        whole, rest = np.divmod(rows.astype(np.int32), sizes)
+        turns = -(-max(self.rows) // self.mean_rows)
+        is_longest = rows == rows.max()
+        sizes = np.where(is_longest, self.mean_rows, -(-rows // turns)).astype(np.int32)
+        full_batches, rest = np.divmod(rows.astype(np.int32), sizes)
 
         def on_rows(firsts: Array, counts: np.ndarray) -> jax.Array:
             data = batches.slices(self.data, firsts, counts)
-            return dataclasses.replace(self, data=data).on_all_data(objectives.losses, params, seed)
+            part = dataclasses.replace(self, data=data)
+            return part.on_all_data(objectives.losses, params, seed)
 
-        turn = np.arange(whole.max(), dtype=np.int32)[:, None]
+        # A data set that has run out of full batches repeats its last one, with no weight.
+        turn = np.arange(full_batches.max(), dtype=np.int32)[:, None]
+        first_rows = np.minimum(turn, full_batches - 1) * sizes
+        weights = np.where(turn < full_batches, sizes, 0) / rows
+
         # A gradient would otherwise keep the activations of all batches.
         on_batch = jax.checkpoint(lambda firsts: on_rows(firsts, sizes), prevent_cse=False)
-        found = lax.map(on_batch, np.minimum(turn, whole - 1) * sizes)
-        wide = widened(found.dtype)
-        mean = (widen(found) * ((turn < whole) * sizes / rows).astype(wide)).sum(axis=0)
+        by_batch = lax.map(on_batch, first_rows)
+        wide = widened(by_batch.dtype)
+        mean = (widen(by_batch) * weights.astype(wide)).sum(axis=0)
+
         if rest.any():
             counts = np.where(rest > 0, rest, sizes)
             last = widen(on_rows(rows.astype(np.int32) - counts, counts))
             mean += last * (rest / rows).astype(wide)
-        return mean.astype(found.dtype)
+        return mean.astype(by_batch.dtype)
 
     def values(self, params: Params) -> jax.Array:
-        """The same in the user's signs."""
+        """Returns the objectives on all of the data in the user's signs, (q,)."""
         losses = self.losses(params)
         return flipped(losses, self.maximize) if any(self.maximize) else losses
 
     def losses_and_constraints(self, params: Params, sample: Sample) -> list[jax.Array]:
-        if (constraints := self.constraints) is None:
+        """Returns the losses on a sample, followed by the constraints' values if there are any."""
+        constraints = self.constraints
+        if constraints is None:
             return [self.objectives.losses(params, sample)]
         return each_operation_once(
             lambda *args: [self.objectives.losses(*args), constraints.values(*args)], params, sample
@@ -267,28 +294,33 @@ class CheckedProblem:
 
     @exact_products()
     def violations(self, params: Params) -> tuple[jax.Array, jax.Array]:
-        """Each constraint's excess, and whether that is small enough to count as met.
+        """Returns each constraint's excess, and whether that is small enough to count as met.
 
         The tolerance is measured in the parameters, so it is the same in any units.
         """
         assert self.constraints is not None
-        leaves, tolerances = jax.tree.leaves(params), self.tolerances(params)
+        leaves = jax.tree.leaves(params)
+        tolerances = self.tolerances(params)
 
         def at(floats: dict[int, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            return (self.constraint_values(with_leaves(params, floats)),) * 2
+            values = self.constraint_values(with_leaves(params, floats))
+            return values, values
 
         differentiate = jax.jacrev if self.is_reversible() else jax.jacfwd
-        jacobians, values = differentiate(at, has_aux=True)({i: leaves[i] for i in tolerances})
-        reach = sum(
-            jnp.nan_to_num(jnp.abs(jacobians[i]) * tolerance[None], posinf=0)
-            .reshape(len(values), -1).sum(axis=1).astype(values.dtype)
-            for i, tolerance in tolerances.items()
-        )  # fmt: skip
+        floats = {i: leaves[i] for i in tolerances}
+        jacobians, values = differentiate(at, has_aux=True)(floats)
+
+        def reach_of(i: int) -> jax.Array:
+            """Returns how far leaf `i` can move each constraint within its tolerance."""
+            by_entry = jnp.nan_to_num(jnp.abs(jacobians[i]) * tolerances[i][None], posinf=0)
+            return by_entry.reshape(len(values), -1).sum(axis=1).astype(values.dtype)
+
+        reach = sum(reach_of(i) for i in tolerances)
         excess = self.constraints.excess(values)
         return excess, excess <= reach
 
     def tolerances(self, params: Params) -> dict[int, jax.Array]:
-        """How far each real parameter may be from a feasible value, by the number of its leaf."""
+        """Returns how far each real parameter may be from a feasible value, by leaf number."""
         return {
             i: FEASIBLE * (jnp.abs(leaf) + self._least_size(i, leaf))
             for i, leaf in enumerate(jax.tree.leaves(params))
@@ -296,6 +328,7 @@ class CheckedProblem:
         }
 
     def _least_size(self, number: int, leaf: jax.Array) -> jax.Array:
+        """Returns the size that a parameter of this leaf counts as having when it is zero."""
         largest = jnp.abs(leaf).max(initial=0)
         if self.bounds is None:
             return SHARE_OF_WIDTH * largest
@@ -306,7 +339,7 @@ class CheckedProblem:
         return jnp.where(high - low < REMOTE * size, between, SHARE_OF_WIDTH * largest)
 
     def moved(self, params: Params, distance: float) -> Params:
-        """A fixed point within the bounds, at which no parameter is what it was."""
+        """Returns a fixed point within the bounds, at which no parameter is what it was."""
         leaves, structure = jax.tree.flatten(params)
         for i, x in enumerate(leaves):
             if jnp.issubdtype(x.dtype, jnp.floating) and i not in self.model.carried:
@@ -317,7 +350,7 @@ class CheckedProblem:
     def apply(
         self, function: Projection | Proximal, params: Params, name: str, *more: jax.Array
     ) -> Params:
-        """One of the user's maps from parameters to parameters, by its argument's name."""
+        """Applies a user's map from parameters to parameters, which errors refer to as `name`."""
         return self.model.on_parameters(
             lambda x: _shaped_like(call_user(function, x, *more), x, name), params
         )
@@ -333,11 +366,14 @@ class CheckedProblem:
     def batches_per_epoch(self) -> float:
         if self.stream is not None:
             return self.stream.length
-        return sum(rows / n for rows, n in zip(self.rows, self.sizes, strict=True) if n)
+        data_sets = zip(self.rows, self.sizes, strict=True)
+        return sum(rows / size for rows, size in data_sets if size)
 
 
 def _shaped_like(result: Params, params: Params, name: str) -> Params:
-    expected, found = (jax.tree.map(jnp.shape, tree) for tree in (params, result))
+    """Returns `result` in the dtypes of `params`, or refuses it if its shapes differ."""
+    expected = jax.tree.map(jnp.shape, params)
+    found = jax.tree.map(jnp.shape, result)
     if jax.tree.flatten(expected) != jax.tree.flatten(found):
         raise ValueError(
             f"{name} must return parameters of the shapes it is given, {expected!r:.200}; "
@@ -376,8 +412,9 @@ def _start(problem: CheckedProblem) -> Params:
 
 @compiled
 def _any_sample(problem: CheckedProblem) -> Sample:
-    """Without the shuffle, which is slow to trace."""
+    """Returns a sample of the right shapes without the shuffle, which is slow to trace."""
     pairs = zip(problem.sizes, problem.rows, strict=True)
     rows = tuple(jnp.zeros(size, np.int32) if size < length else None for size, length in pairs)
     key = jax.random.key(0) if problem.uses_keys else None
-    return problem.sample_of(problem.parts_at(rows, for_lanes=False), key)
+    parts = problem.parts_at(rows, for_lanes=False)
+    return problem.sample_of(parts, key)

@@ -23,9 +23,10 @@ BY_POSITION = "To match by position, pass .to_numpy()."
 
 
 def check_data(data: Data, name: str = "data") -> PyTree:
-    """`data` as JAX arrays, each data set with one leading length and finite."""
+    """Returns `data` as JAX arrays, each data set with one leading length and finite."""
     if isinstance(data, PerObjective):
-        return PerObjective(tuple(_check_set(d, f"{name}[{k}]") for k, d in enumerate(data.parts)))
+        parts = [_check_set(part, f"{name}[{k}]") for k, part in enumerate(data.parts)]
+        return PerObjective(tuple(parts))
     return _check_set(data, name)
 
 
@@ -35,6 +36,7 @@ def _check_set(dataset: Data, name: str) -> PyTree:
     found, structure = jax.tree.flatten_with_path(dataset)
     given = {name + keystr(path): leaf for path, leaf in found}
     arrays = {label: check_array(leaf, label) for label, leaf in given.items()}
+
     lengths = {label: len(array) for label, array in arrays.items()}
     if len(set(lengths.values())) > 1:
         shown = ", ".join(f"{label} has {rows}" for label, rows in list(lengths.items())[:8])
@@ -44,15 +46,21 @@ def _check_set(dataset: Data, name: str) -> PyTree:
         )
     if not any(lengths.values()):
         raise ValueError(f"{name} is empty; pass at least one row, or None for no data.")
+
     for label, rows in row_orders(given).items():
-        arrays[label] = check_array(np.asarray(arrays[label])[rows], label)
+        reordered = np.asarray(arrays[label])[rows]
+        arrays[label] = check_array(reordered, label)
     return jax.tree.unflatten(structure, list(arrays.values()))
 
 
 def row_orders(tables: Mapping[str, object]) -> dict[str, np.ndarray]:
-    """For the tables whose index is in another order than the first one's, the rows to take."""
-    indexes = {name: i for name, table in tables.items() if (i := index_of(table)) is not None}
-    first, orders = next(iter(indexes), ""), {}
+    """Returns the rows to take of each table whose index is in another order than the first's."""
+    all_indexes = {name: index_of(table) for name, table in tables.items()}
+    indexes = {name: index for name, index in all_indexes.items() if index is not None}
+    unindexed = [name for name in tables if name not in indexes]
+    first = next(iter(indexes), "")
+
+    orders = {}
     for name, index in indexes.items():
         if index.equals(indexes[first]):
             continue
@@ -64,22 +72,26 @@ def row_orders(tables: Mapping[str, object]) -> dict[str, np.ndarray]:
             )
         rows = index.get_indexer(indexes[first])
         if (rows < 0).any():
+            missing = indexes[first][rows < 0].tolist()
             raise ValueError(
-                f"{differ}: {name} has no row {listing(indexes[first][rows < 0].tolist())}. Give "
-                f"them the same rows. {BY_POSITION}"
+                f"{differ}: {name} has no row {listing(missing)}. Give them the same rows. "
+                f"{BY_POSITION}"
             )
-        if plain := [other for other in tables if other not in indexes]:
+        if unindexed:
             raise ValueError(
-                f"{differ}, and {plain[0]} has none, so it could be in the order of either. Put "
-                f"them in one order, as with .loc. {BY_POSITION}"
+                f"{differ}, and {unindexed[0]} has none, so it could be in the order of either. "
+                f"Put them in one order, as with .loc. {BY_POSITION}"
             )
         orders[name] = rows
     return orders
 
 
 def labels_of(data: Data) -> Columns:
+    """Returns for each array of the data a frame's columns, a series' name, or None."""
+
     def of(leaf: object) -> tuple[Hashable, ...] | str | None:
-        if (columns := columns_of(leaf)) is not None:
+        columns = columns_of(leaf)
+        if columns is not None:
             return columns
         name = getattr(leaf, "name", None) if isinstance(leaf, Labelled) else None
         return name if isinstance(name, str) and name else None
@@ -88,7 +100,7 @@ def labels_of(data: Data) -> Columns:
 
 
 def with_columns(data: Data, wanted: Columns) -> Data:
-    """`data` with the columns of its frames chosen and ordered as the problem's were."""
+    """Returns `data` with the columns of its frames chosen and ordered as the problem's were."""
     found, structure = jax.tree.flatten_with_path(data)
     if len(found) != len(wanted):
         return data
@@ -101,20 +113,30 @@ def with_columns(data: Data, wanted: Columns) -> Data:
                 f"problem's order."
             )
         if isinstance(new, tuple) and isinstance(old, tuple) and new != old:
-            is_unlabelled = (are_positions(old) or are_positions(new)) and not {*old} <= {*new}
-            if unclear := [c for c in old if new.count(c) != 1 and not is_unlabelled]:
-                raise ValueError(
-                    f"{name} must have each of the problem's columns once, but lacks or repeats "
-                    f"{listing(unclear)}; it has {listing(new)}. {BY_POSITION}"
-                )
-            if not is_unlabelled:
-                leaf = leaf.select(list(old)) if index_of(leaf) is None else leaf[list(old)]
+            leaf = _select_columns(leaf, name, columns=new, wanted=old)
         leaves.append(leaf)
     return jax.tree.unflatten(structure, leaves)
 
 
+def _select_columns(
+    frame: Data, name: str, columns: tuple[Hashable, ...], wanted: tuple[Hashable, ...]
+) -> Data:
+    """Returns the `wanted` ones of the frame's `columns`, or all if they go by position."""
+    has_positions = are_positions(wanted) or are_positions(columns)
+    if has_positions and not set(wanted) <= set(columns):
+        return frame
+    unclear = [column for column in wanted if columns.count(column) != 1]
+    if unclear:
+        raise ValueError(
+            f"{name} must have each of the problem's columns once, but lacks or repeats "
+            f"{listing(unclear)}; it has {listing(columns)}. {BY_POSITION}"
+        )
+    is_pandas = index_of(frame) is not None
+    return frame[list(wanted)] if is_pandas else frame.select(list(wanted))
+
+
 def check_array(leaf: npt.ArrayLike, name: str) -> jax.Array:
-    """An array, data frame or series of rows as a finite JAX array."""
+    """Returns an array, data frame or series of rows as a finite JAX array."""
     if isinstance(leaf, jax.core.Tracer) and leaf.ndim > 0:
         return leaf
     if isinstance(leaf, jax.core.Tracer) or np.ndim(leaf) == 0:
@@ -127,9 +149,21 @@ def check_array(leaf: npt.ArrayLike, name: str) -> jax.Array:
         raise TypeError(
             f"{name} has dtype {given.dtype}; it must hold numbers, in rows of one length."
         )
+
     with np.errstate(over="ignore"):
         array = given.astype(jax.dtypes.canonicalize_dtype(given.dtype))
-    missing = ~np.isfinite(given)
+    _check_none_missing(leaf, given, name)
+    _check_none_lost(given, array, name)
+
+    if isinstance(leaf, jax.Array) and not needs_its_mesh(leaf):
+        return leaf
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.ascontiguousarray(array))
+
+
+def _check_none_missing(leaf: npt.ArrayLike, values: np.ndarray, name: str) -> None:
+    """Refuses the leaf's `values` if any is NaN, infinite or masked."""
+    missing = ~np.isfinite(values)
     if isinstance(leaf, np.ma.MaskedArray):
         missing |= np.ma.getmaskarray(leaf)
     if missing.any():
@@ -137,40 +171,49 @@ def check_array(leaf: npt.ArrayLike, name: str) -> jax.Array:
             f"{name} holds {missing.sum()} NaN or infinite value(s), the first in row "
             f"{np.argwhere(missing)[0, 0]}; drop those rows or fill them in."
         )
-    if array.dtype != given.dtype:
-        lost = array != given if given.dtype.kind in "iu" else ~np.isfinite(array)
-        if lost.any():
-            raise ValueError(
-                f"{name} holds {given[lost][0]}, which does not fit JAX's {array.dtype}; rescale "
-                f"it, or call jax.config.update('jax_enable_x64', True)."
-            )
-    if isinstance(leaf, jax.Array) and not needs_its_mesh(leaf):
-        return leaf
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.ascontiguousarray(array))
+
+
+def _check_none_lost(given: np.ndarray, converted: np.ndarray, name: str) -> None:
+    """Refuses numbers that overflowed as they were converted to JAX's dtype."""
+    if converted.dtype == given.dtype:
+        return
+    is_integer = given.dtype.kind in "iu"
+    lost = converted != given if is_integer else ~np.isfinite(converted)
+    if lost.any():
+        raise ValueError(
+            f"{name} holds {given[lost][0]}, which does not fit JAX's {converted.dtype}; rescale "
+            f"it, or call jax.config.update('jax_enable_x64', True)."
+        )
 
 
 def _frame_values(frame: Any, name: str) -> np.ndarray:
+    """Returns the numbers in a frame or series of pandas or Polars."""
     values = np.asarray(frame.to_numpy())
     if values.dtype != object:
         return values
-    columns, is_pandas = columns_of(frame), index_of(frame) is not None
+
+    columns = columns_of(frame)
+    is_pandas = index_of(frame) is not None
     dtypes = [frame.dtype] if columns is None else frame.dtypes
-    if text := [
-        column
-        for column, dtype in zip(columns or [frame.name], dtypes, strict=True)
-        if not (
-            dtype.kind in "biuf" if is_pandas else dtype.is_numeric() or f"{dtype}" == "Boolean"
-        )
-    ]:
+    text = []
+    for column, dtype in zip(columns or [frame.name], dtypes, strict=True):
+        if is_pandas:
+            is_numeric = dtype.kind in "biuf"
+        else:
+            is_numeric = dtype.is_numeric() or f"{dtype}" == "Boolean"
+        if not is_numeric:
+            text.append(column)
+    if text:
+        encoder = "pandas.get_dummies" if is_pandas else "to_dummies"
         raise TypeError(
             f"{name} has columns that are not numbers: {text}; drop them, or encode them "
-            f"with {'pandas.get_dummies' if is_pandas else 'to_dummies'}."
+            f"with {encoder}."
         )
     return frame.to_numpy(dtype=float, na_value=np.nan) if is_pandas else values.astype(float)
 
 
 def check_sampler(sampler: Callable[[jax.Array], Batch]) -> None:
+    """Refuses a sampler whose batch is not decided by its key."""
     key = jax.eval_shape(jax.random.key, 0)
     first = Trace.of(sampler, key)
     second = Trace.of(sampler, key)

@@ -21,7 +21,7 @@ TRIAL_ROWS = 4
 
 
 def rounding(dtype: np.dtype) -> float:
-    """How far a mean over rows may depend on how the rows are grouped."""
+    """Returns how far, relatively, a mean over rows may depend on how the rows are grouped."""
     return max(1e-4, 4 * float(jnp.finfo(dtype).eps))
 
 
@@ -43,19 +43,29 @@ def _with_many_rows(array: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
 
 
 def _agree(problem: CheckedProblem) -> bool:
-    size = min(TRIAL_ROWS, *(rows // 2 for rows in problem.rows if rows))
-    counts = [2 * size * bool(rows) for rows in problem.rows]
+    """Returns whether the losses on a few rows equal their mean over the halves of those rows."""
+    halves_of_sets = [rows // 2 for rows in problem.rows if rows]
+    size = min(TRIAL_ROWS, *halves_of_sets)
+    counts = [2 * size if rows else 0 for rows in problem.rows]
     data = batches.subsample(problem.data, counts, lambda: np.random.default_rng(0))
     few = dataclasses.replace(problem, data=data, mean_rows=size)
-    whole, halves = np.asarray(compiled(_both_ways, on_cpu(QUICK_COMPILING))(few), float)
-    dtypes = (x.dtype for x in jax.tree.leaves((problem.shapes(), problem.base)))
-    tolerance = max(rounding(x) for x in dtypes if jnp.issubdtype(x, jnp.inexact))
-    return bool(size and (np.abs(whole - halves) <= tolerance * np.abs(whole)).all())
+
+    both_ways = compiled(_both_ways, on_cpu(QUICK_COMPILING))
+    whole, halves = np.asarray(both_ways(few), float)
+
+    dtypes = [x.dtype for x in jax.tree.leaves((problem.shapes(), problem.base))]
+    tolerance = max(rounding(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact))
+    if not size:
+        return False
+    is_close = np.abs(whole - halves) <= tolerance * np.abs(whole)
+    return bool(is_close.all())
 
 
 def _both_ways(problem: CheckedProblem) -> jax.Array:
-    """Not at the start itself, where zero weights would hide the data."""
-    params = problem.moved(problem.start(jax.random.key(0), 0), 0.1)
-    return jnp.stack(
-        [dataclasses.replace(problem, mean_rows=0).losses(params), problem.losses(params)]
-    )
+    """Returns the losses on all rows at once, and added up in batches, as an array (2, q)."""
+    start = problem.start(jax.random.key(0), 0)
+    # At the start itself, zero weights would hide the data.
+    params = problem.moved(start, 0.1)
+    at_once = dataclasses.replace(problem, mean_rows=0).losses(params)
+    in_batches = problem.losses(params)
+    return jnp.stack([at_once, in_batches])

@@ -22,12 +22,13 @@ from jax_smoo._problem.calls import check_forms, on_model, unchanged_buffers, wa
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.constraints import ConstraintsLike, check_constraints
 from jax_smoo._problem.data import Columns, check_data, check_sampler, labels_of, with_columns
-from jax_smoo._problem.evaluation import batch_by_batch_if_indexed, on_all_rows, within_budget
+from jax_smoo._problem.evaluation import on_all_rows, within_budget
 from jax_smoo._problem.init import check_trainable, with_integer, with_model
 from jax_smoo._problem.models.base import Base
 from jax_smoo._problem.models.model import Maker, Model, Mutable, model_of
 from jax_smoo._problem.names import directions, has_labels, in_order, objective_names
 from jax_smoo._problem.objectives import as_losses
+from jax_smoo._problem.row_numbers import batch_by_batch_if_indexed
 from jax_smoo._problem.streams import Loader, Stream
 
 BatchSize: TypeAlias = int | Sequence[int | None] | None
