@@ -14,7 +14,7 @@ from jax_smoo._problem.blocks import Block
 
 
 class Needs(NamedTuple):
-    """The defaults are right for any optimiser, and cost more."""
+    """What an update must be given. The defaults are right for any optimiser, and cost more."""
 
     # The objectives' value where the gradient was taken.
     value: bool = True
@@ -24,7 +24,7 @@ class Needs(NamedTuple):
 
 
 def needs_of(optimizer: Optimizer, whole: Block) -> Needs:
-    """Unlike `behaviour_of`, this compiles nothing."""
+    """Returns what the optimiser asks for. Unlike `behaviour_of`, this compiles nothing."""
     if optimizer.transformation is None:
         return Needs(value=False, search=False, are_known=True)
     transformation = optax.with_extra_args_support(optimizer.transformation.value)
@@ -46,5 +46,6 @@ def needs_of(optimizer: Optimizer, whole: Block) -> Needs:
             trace = Trace.of(one_step, scalar, whole.take(whole.params))
     except Exception:
         return Needs()
-    is_read = questions.reads_first_input(trace)
-    return Needs(value=is_read or bool(searched), search=bool(searched), are_known=True)
+    reads_value = questions.reads_first_input(trace)
+    searches = bool(searched)
+    return Needs(value=reads_value or searches, search=searches, are_known=True)
