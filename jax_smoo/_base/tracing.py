@@ -40,6 +40,7 @@ Length: TypeAlias = Count | Static[int]
 
 
 def plain(length: Length) -> Count:
+    """Returns the length as a number, whether or not it is known while compiling."""
     return length.value if isinstance(length, Static) else length
 
 
@@ -48,7 +49,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def under_transformation() -> bool:
-    """Whether a `jit`, `vmap` or `grad` is running, even one that reaches us by a closure only."""
+    """Returns whether a `jit`, `vmap` or `grad` is running, even one that reaches no argument."""
     with jax.core.eval_context():
         top_level = get_opaque_trace_state()
     return not get_opaque_trace_state() == top_level  # noqa: SIM201 (it defines == alone)
@@ -62,17 +63,18 @@ def exact_products(are_needed: bool = True) -> Iterator[None]:
     step, but no value that is compared with another or reported.
     """
     chosen = jax.default_matmul_precision.value
-    with jax.default_matmul_precision(chosen or ("highest" if are_needed else None)):
+    fallback = "highest" if are_needed else None
+    with jax.default_matmul_precision(chosen or fallback):
         yield
 
 
 def is_function(candidate: object) -> bool:
-    """Equinox models are callable too, but they are trees."""
+    """Returns whether this is a function, and not a callable tree such as an Equinox model."""
     if isinstance(candidate, jax.tree_util.Partial):
         return True
     return callable(candidate) and jax.tree_util.all_leaves([candidate])
 
 
 def static_field(default: T) -> T:
-    """A field of a registered dataclass that is no part of its arrays."""
+    """Returns a field of a registered dataclass that is no part of its arrays."""
     return dataclasses.field(default=default, metadata={"static": True})
