@@ -19,9 +19,10 @@ def default_device() -> jax.Device:
 
 
 def free_bytes(devices: Sequence[jax.Device] | None = None) -> float:
-    """On the fullest of this process's devices. Infinite for a CPU, which does not tell.
+    """Returns the free bytes on the fullest of this process's devices.
 
-    Several processes must make the same choices, so there the device's whole memory counts.
+    They are infinite for a CPU, which does not tell. Several processes must make the same choices,
+    so there the device's whole memory counts.
     """
 
     def of(device: jax.Device) -> float:
@@ -34,13 +35,14 @@ def free_bytes(devices: Sequence[jax.Device] | None = None) -> float:
 
 
 def has_room_for(results: PyTree, devices: Sequence[jax.Device] | None = None) -> bool:
-    """For those of their arrays that are on the host, spread over the devices."""
+    """Returns whether the results' arrays that are on the host fit, spread over the devices."""
     size = sum(x.nbytes for x in jax.tree.leaves(results) if isinstance(x, np.ndarray))
-    return size / len(devices or [None]) <= FOR_RESULTS * free_bytes(devices)
+    device_count = len(devices) if devices else 1
+    return size / device_count <= FOR_RESULTS * free_bytes(devices)
 
 
 def host_device() -> jax.Device:
-    """The CPU, unless `JAX_PLATFORMS` has left it out."""
+    """Returns the CPU, unless `JAX_PLATFORMS` has left it out."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -49,7 +51,7 @@ def host_device() -> jax.Device:
 
 @contextlib.contextmanager
 def if_out_of_memory(advice: str) -> Iterator[None]:
-    """XLA's own error names a buffer, and nothing that the user can change."""
+    """Adds `advice` to XLA's error, which names a buffer and nothing that the user can change."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
