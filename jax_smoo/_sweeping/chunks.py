@@ -43,30 +43,37 @@ Meanwhile: TypeAlias = Callable[[Job, RunOptions], None]
 def run_job(
     problem: Problem, job: Job, options: RunOptions, meanwhile: Meanwhile = lambda *_: None
 ) -> tuple[Front, RunRecord]:
+    """Runs all lanes of the job, and returns their front and a record of how the run went."""
     with jax.set_mesh(None):
         lanes, record = _run_chunks(
             job.off_the_mesh(), options.beside(job.problem.devices), meanwhile
         )
     front = Front(
-        job.problem.model.whole(lanes.params), lanes.values, lanes.ok,
-        job.frequencies if job.weights is None else job.weights,
-        names=problem.names, maximize=problem.maximize, history=lanes.history,
-        scale=job.scale(record.shared), iterations=lanes.iterations, by_lane=job.by_lane,
-        _has_weights=job.weights is not None, _problem=problem,
+        params=job.problem.model.whole(lanes.params),
+        values=lanes.values,
+        ok=lanes.ok,
+        frequencies=job.frequencies if job.weights is None else job.weights,
+        names=problem.names,
+        maximize=problem.maximize,
+        history=lanes.history,
+        scale=job.scale(record.shared),
+        iterations=lanes.iterations,
+        by_lane=job.by_lane,
+        _has_weights=job.weights is not None,
+        _problem=problem,
         _base=base_of(problem),
-    )  # fmt: skip
+    )
     return front, record
 
 
 def _run_chunks(job: Job, options: RunOptions, meanwhile: Meanwhile) -> tuple[Chunk, RunRecord]:
-    count, budget = len(job.frequencies), options.budget
-    if options.chunk_size is None:
-        room = budget - bytes_ahead(job.problem, options)
-        fitting = max(1, int(room / max(1, bytes_of_a_lane(job.problem, job.solver))))
-    else:
-        fitting = max(1, options.chunk_size // len(options.devices or [None]))
+    """Runs the chunks in turn, and returns their results joined into one."""
+    count = len(job.frequencies)
+    budget = options.budget
+    fitting = _lanes_per_device(job, options, budget)
     chunk = options.chunk(count, fitting)
-    if checkpoint := checkpoint_for(job, options, chunk):
+    checkpoint = checkpoint_for(job, options, chunk)
+    if checkpoint:
         chunk = checkpoint.chunk_size
     placement = placing.for_sweep(
         chunk,
@@ -75,6 +82,7 @@ def _run_chunks(job: Job, options: RunOptions, meanwhile: Meanwhile) -> tuple[Ch
         spans_devices=bool(job.problem.devices),
         bytes_of_a_pass=lambda: _bytes_of_largest_pass(job),
     )
+
     with if_out_of_memory(_advice(chunk, options)):
         shared, pilots = prepared(job, placement, fitting, checkpoint)
         lifecycle.warn_of_pilots(job.solver, shared)
@@ -83,26 +91,43 @@ def _run_chunks(job: Job, options: RunOptions, meanwhile: Meanwhile) -> tuple[Ch
             groups = (range(i, min(i + chunk, count)) for i in range(0, count, chunk))
             chunks = [runner.run(numbers, lambda: meanwhile(job, options)) for numbers in groups]
 
-    params, values, ok, iterations = concatenate(*(chunk[:4] for chunk in chunks))
-    history = None
-    if job.every is not None:
-        parts = of_one_length([chunk.history for chunk in chunks if chunk.history])
-        history = History(parts[0].iterations, np.concatenate([part.values for part in parts]))
-    params = placement.spread(with_keys(params, runner.params_like))
-    return Chunk(params, values, ok, iterations, history), RunRecord(
-        shared, pilots, runner.snapshots
+    params, values, ok, iterations = concatenate(
+        *((part.params, part.values, part.ok, part.iterations) for part in chunks)
     )
+    history = None if job.every is None else _joined_history(chunks)
+    params = placement.spread(with_keys(params, runner.params_like))
+    lanes = Chunk(params, values, ok, iterations, history)
+    return lanes, RunRecord(shared, pilots, runner.snapshots)
+
+
+def _lanes_per_device(job: Job, options: RunOptions, budget: int) -> int:
+    """Returns how many lanes a device takes at once, by the user's chunk size or by the budget."""
+    if options.chunk_size is not None:
+        return max(1, options.chunk_size // _device_count(options))
+    room = budget - bytes_ahead(job.problem, options)
+    lane_bytes = max(1, bytes_of_a_lane(job.problem, job.solver))
+    return max(1, int(room / lane_bytes))
+
+
+def _device_count(options: RunOptions) -> int:
+    return len(options.devices) if options.devices else 1
+
+
+def _joined_history(chunks: list[Chunk]) -> History:
+    parts = of_one_length([chunk.history for chunk in chunks if chunk.history])
+    values = np.concatenate([part.values for part in parts])
+    return History(parts[0].iterations, values)
 
 
 def _advice(chunk: int, options: RunOptions) -> str:
-    """For a run that is out of memory with so many lanes at once."""
-    if chunk <= len(options.devices or [None]):
+    """Returns the advice for a run that is out of memory with `chunk` lanes at once."""
+    if chunk <= _device_count(options):
         return (
             f"It held one lane at a time. Give the Problem a smaller batch_size, or train fewer "
             f"parameters with train=. The values on all rows need less with a smaller "
             f"memory_budget than {options.budget}."
         )
-    anew = " A checkpoint keeps its chunks, so pass a new folder too." * bool(options.checkpoint)
+    anew = " A checkpoint keeps its chunks, so pass a new folder too." if options.checkpoint else ""
     return (
         f"It ran {chunk} lanes at once. For fewer, pass chunk_size={chunk // 2}, or a smaller "
         f"memory_budget than {options.budget}.{anew}"
@@ -118,7 +143,7 @@ def checkpoint_for(job: Job, options: RunOptions, chunk: int) -> "Checkpoint | N
 
 
 def bytes_of_a_lane(problem: CheckedProblem, solver: Solver) -> float:
-    """An estimate of what one more lane takes in a step."""
+    """Returns an estimate of the bytes that one more lane takes in a step."""
     common = problem, solver, problem.sample_shapes()
     return bytes_per_lane(_held_by_a_step, common, problem.shapes())
 
@@ -126,14 +151,20 @@ def bytes_of_a_lane(problem: CheckedProblem, solver: Solver) -> float:
 def _held_by_a_step(
     problem: CheckedProblem, solver: Solver, sample: Sample, params: Params
 ) -> PyTree:
-    """Only traced, to count the memory that a lane needs."""
+    """Returns what a lane holds in a step. It is only traced, to count that memory."""
     setup = Setup.of(problem, solver, params, MANY_LANES)
-    block, shared = setup.whole(params), Shared.first(problem, jax.random.key(0), Static(1), 1)
+    block = setup.whole(params)
+    shared = Shared.first(problem, jax.random.key(0), period=Static(1), iterations=1)
+
     # Stands for the frequencies and the objective, which differ by lane.
-    any_number = jax.tree.leaves(block.take(params))[0].sum().real.astype(np.int32)
-    lane = first_lane(problem, solver, params, jnp.full(problem.objectives.count, any_number))
+    first_leaf = jax.tree.leaves(block.take(params))[0]
+    any_number = first_leaf.sum().real.astype(np.int32)
+    frequencies = jnp.full(problem.objectives.count, any_number)
+    lane = first_lane(problem, solver, params, frequencies)
     objective = any_number if solver.method.direction.alternates else None
-    step = Step(shared, sample, Position(*[shared.iteration] * 3), objective)
+
+    position = Position(iteration=shared.iteration, turn=shared.iteration, step=shared.iteration)
+    step = Step(shared, sample, position, objective)
     gradient = solver.method.direction.gradient(setup, step, block, lane).grad
     return lane, gradient, setup.constrained(params)
 
@@ -147,23 +178,27 @@ def _bytes_of_largest_pass(job: Job) -> int:
 def prepared(
     job: Job, placement: Placement, at_once: int, checkpoint: "Checkpoint | None"
 ) -> tuple[Shared, Pilots | None]:
-    """What the lanes share as they start. `at_once` lanes fit on a device."""
+    """Returns what the lanes share as they start, and the pilot runs if there are any.
+
+    `at_once` lanes fit on a device.
+    """
     method = job.solver.method
     settings = method.cycle_length(job.total), job.iterations, job.factors
     if not (isinstance(job.factors, Static) or method.weighting.has_pilots):
         start = compiled(lifecycle.first_shared, on_cpu(QUICK_COMPILING))
         return start(job.problem, job.solver, job.key, *settings)
 
-    most = 2 * job.problem.objectives.count
-    pilot_placement = Static(PilotPlacement(min(at_once, most), placement.mesh))
-    options = placing.options_for_pilots(most, job.problem.profile().cost, placement)
+    most_pilots = 2 * job.problem.objectives.count
+    pilot_placement = Static(PilotPlacement(min(at_once, most_pilots), placement.mesh))
+    options = placing.options_for_pilots(most_pilots, job.problem.profile().cost, placement)
     start = compiled(lifecycle.first_shared, options)
     placed = placement.share((on_held_rows(job.problem), job.solver, job.key))
     arguments = *placed, *settings, pilot_placement
-    if checkpoint is not None and (
-        saved := checkpoint.restore_pilots(start.eval_shape(*arguments))
-    ):
-        return saved
+
+    if checkpoint is not None:
+        saved = checkpoint.restore_pilots(start.eval_shape(*arguments))
+        if saved:
+            return saved
     found = unsharded(jax.block_until_ready(start(*arguments)))
     if checkpoint is not None:
         checkpoint.save_pilots(found)

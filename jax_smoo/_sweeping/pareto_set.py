@@ -85,30 +85,54 @@ def pareto_set(
     0.5
     """
     checks.not_transformed("pareto_set")
-    options = RunOptions(None, memory_budget, devices, checkpoint, checkpoint_every, progress)
+    options = RunOptions(
+        memory_budget=memory_budget,
+        devices=devices,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        progress=progress,
+    )
     checked = unconstrained(problem, "pareto_set")
-    options, count = options.beside(checked.devices), checked.objectives.count
-    direction = _check_direction(checked, degree, draws, len(options.devices or [None]))
-    solver, key = _check_optimizer(optimizer, direction, checked), checks.random_key(key)
+    options = options.beside(checked.devices)
+    device_count = len(options.devices) if options.devices else 1
+    direction = _check_direction(checked, degree, draws, device_count)
+    solver = _check_optimizer(optimizer, direction, checked)
+    key = checks.random_key(key)
     steps = int(lifecycle.count_iterations(checked, solver, 1, iterations, epochs))
     factors = check_scale(in_order("scale", scale, problem.names), checked, solver, steps)
     checks.flag("check", check)
-    indices = simplex_grid(count, direction.degree)
+
+    indices = simplex_grid(checked.objectives.count, direction.degree)
     warn_of_objectives(checked, problem.names, indices)
     checked = within_budget(checked, options, len(indices))
-    job = Job(checked, solver, indices, direction.degree, key, steps, factors, starts_alike=True)
+    job = Job(
+        problem=checked,
+        solver=solver,
+        frequencies=indices,
+        total=direction.degree,
+        key=key,
+        iterations=steps,
+        factors=factors,
+        starts_alike=True,
+    )
     advice = (
         f"It holds all {len(indices)} control points at once. Pass a lower degree, fewer draws, or "
         f"a Problem with a smaller batch_size."
     )
     with jax.set_mesh(None), if_out_of_memory(advice):
         lanes, record = _trained(job.off_the_mesh(), options)
+
     learned = ParetoSet(
-        problem.names, problem.maximize, direction.degree, job.scale(record.shared),
+        names=problem.names,
+        maximize=problem.maximize,
+        degree=direction.degree,
+        scale=job.scale(record.shared),
         _points=checked.model.whole(lanes.params),
         _log_coefficients=lanes.direction.log,
-        _problem=problem, _base=base_of(problem), _memory_budget=options.memory_budget,
-    )  # fmt: skip
+        _problem=problem,
+        _base=base_of(problem),
+        _memory_budget=options.memory_budget,
+    )
     if not learned._is_finite:
         checks.warn(
             "the set turned non-finite, so ok is False for all weights. Try a smaller step size. "
@@ -117,25 +141,36 @@ def pareto_set(
         return learned
     learned = dataclasses.replace(learned, _statistics=measured(checked, learned, key))
     if check and fits_in_memory(checked):
-        places = weights_to_check(on_held_rows(checked), steps * direction.draws)
-        front = learned.front(learned._weights_at(places))
-        # The steps are shared out, as the check spends in proportion to those of all lanes.
-        share = math.ceil(steps * direction.draws / len(places))
-        as_sweep = dataclasses.replace(job, frequencies=front.frequencies, iterations=share)
-        checked_front(as_sweep, front, record, options)
+        _check_convergence(learned, job, direction.draws, record, options)
     return learned
+
+
+def _check_convergence(
+    learned: ParetoSet, job: Job, draws: int, record: RunRecord, options: RunOptions
+) -> None:
+    """Checks the set at a few weights, as if they were the lanes of a sweep."""
+    lane_steps = job.iterations * draws
+    places = weights_to_check(on_held_rows(job.problem), lane_steps)
+    front = learned.front(learned._weights_at(places))
+    # The steps are shared out, as the check spends in proportion to those of all lanes.
+    share = math.ceil(lane_steps / len(places))
+    as_sweep = dataclasses.replace(job, frequencies=front.frequencies, iterations=share)
+    checked_front(as_sweep, front, record, options)
 
 
 def _check_direction(
     problem: CheckedProblem, degree: int, draws: int | None, devices: int
 ) -> bezier.ControlPoint:
-    degree, count = checks.whole_number("degree", degree), problem.objectives.count
+    """Returns the control points' direction, if `degree` and `draws` suit the problem."""
+    degree = checks.whole_number("degree", degree)
+    count = problem.objectives.count
     draws = devices if draws is None else checks.whole_number("draws", draws)
     if count < 2:
         raise ValueError(
             "the problem has one objective, so nothing is traded off; call smoo.solve."
         )
-    if (points := math.comb(degree + count - 1, degree)) > MAX_CONTROL_POINTS:
+    points = math.comb(degree + count - 1, degree)
+    if points > MAX_CONTROL_POINTS:
         raise ValueError(
             f"degree is {degree}, which with {count} objectives makes {points:,} control points, "
             f"past the limit of {MAX_CONTROL_POINTS}; lower it, or call smoo.sweep."
@@ -146,20 +181,23 @@ def _check_direction(
             f"{devices}, or leave it out."
         )
     has_batches = problem.stream is not None or problem.sizes != problem.rows
-    return bezier.ControlPoint(degree, draws, devices, has_batches or problem.is_noisy)
+    return bezier.ControlPoint(degree, draws, devices, is_noisy=has_batches or problem.is_noisy)
 
 
 def _check_optimizer(
     optimizer: OptimizerLike, direction: bezier.ControlPoint, problem: CheckedProblem
 ) -> Solver:
+    """Returns the solver that trains the control points, if the optimiser can."""
     if isinstance(optimizer, Solver):
         raise TypeError(
             f"optimizer is a {optimizer!r}; pareto_set takes the optimiser itself, such as "
             f"optax.adam(1e-3)."
         )
-    whole, shapes = Labels.of(None, is_mask=True), problem.shapes()
-    solver = assemble("pareto_set", optimizer, direction, whole, loop=bezier.BezierLoop)
-    if behaviour_of(solver.optimizer, Setup.of(problem, solver, shapes).whole(shapes)).reads_value:
+    one_block = Labels.of(None, is_mask=True)
+    shapes = problem.shapes()
+    solver = assemble("pareto_set", optimizer, direction, one_block, loop=bezier.BezierLoop)
+    whole = Setup.of(problem, solver, shapes).whole(shapes)
+    if behaviour_of(solver.optimizer, whole).reads_value:
         raise TypeError(
             "optimizer reads the loss's value, as a line search does, but every step of pareto_set "
             "has other weights and so another loss. Pass one with a step size, such as optax.adam."
@@ -173,8 +211,9 @@ def _trained(job: Job, options: RunOptions) -> tuple[Lane, RunRecord]:
     count = len(job.frequencies)
     placement = placing.for_control_points(count, options)
     checkpoint = checkpoint_for(job, options, count)
-    shared, pilots = prepared(job, placement, 1, checkpoint)
+    shared, pilots = prepared(job, placement, at_once=1, checkpoint=checkpoint)
     with progress_bar(options.progress, count * job.iterations, "Pareto set") as report:
         runner = ChunkRunner(job, placement, shared, options.budget, checkpoint, report)
         pieces, *_ = runner.trained(range(count), runner.started(range(count)))
-    return with_keys(placement.gather(pieces, count), pieces[0]), RunRecord(shared, pilots, {})
+    lanes = with_keys(placement.gather(pieces, count), pieces[0])
+    return lanes, RunRecord(shared, pilots, snapshots={})
