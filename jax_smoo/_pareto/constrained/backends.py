@@ -13,14 +13,18 @@ from jax_smoo._pareto.constrained.scalarised import Scalarised, Solved
 # The costs are in units of the front's range, so this is far below what a picture shows.
 TOLERANCE = 1e-5
 # HiGHS ends its branch and bound at this gap, in the same units, or after so many nodes.
-GAP, NODES = 2e-4, 200
+GAP = 2e-4
+NODES = 200
 # The least curvature that SLSQP starts with, times the number of variables.
 FLATTEST = 0.1
 # A warm start's barrier parameter, over the one at which IPOPT ends.
 WARM_BARRIER = 10
 # The evaluations in a search for the least infeasible point.
 NEAREST_EVALUATIONS = 50
+
+# It takes a problem, a start, a guess at the multipliers, and the most iterations.
 Backend: TypeAlias = Callable[[Scalarised, np.ndarray, np.ndarray | None, int], Solved]
+
 IPOPT_OPTIONS = {
     "print_level": 0,
     "sb": "yes",
@@ -47,94 +51,106 @@ IPOPT_WARM_START = {
 
 
 def slsqp(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, steps: int) -> Solved:
-    (low, high), basis = problem.row_bounds, _preconditioner(problem, y, multipliers)
-    is_equality, is_inequality = low == high, (low < high) & np.isfinite(high)
+    """Solves `problem` from `y` by SLSQP, in at most `steps` iterations.
+
+    `multipliers` (rows,) are a guess, which only shapes the preconditioner.
+    """
+    low, high = problem.row_bounds
+    basis = _preconditioner(problem, y, multipliers)
+    is_equality = low == high
+    is_inequality = (low < high) & np.isfinite(high)
     # It has one tolerance for the cost and for the rows.
     stretch = TOLERANCE / problem.feasible
+
     # In its variables u the point is y + basis @ u, so the bounds become rows.
     is_bound = np.isfinite(problem.bounds) & basis.any(axis=1)
     room = ((y - problem.bounds) * [[1], [-1]])[is_bound]
     walls = np.stack([basis, -basis])[is_bound]
 
+    def point(u: np.ndarray) -> np.ndarray:
+        return y + basis @ u
+
     def rows(u: np.ndarray, which: np.ndarray) -> np.ndarray:
-        return stretch * (high - problem.rows(y + basis @ u))[which]
+        return stretch * (high - problem.rows(point(u)))[which]
 
     def jacobian(u: np.ndarray, which: np.ndarray) -> np.ndarray:
-        return -stretch * (problem.matrix(y + basis @ u) @ basis)[which]
+        return -stretch * (problem.matrix(point(u)) @ basis)[which]
 
-    constraints = [
-        {"type": "eq", "fun": rows, "jac": jacobian, "args": [is_equality]},
-        {"type": "ineq", "fun": rows, "jac": jacobian, "args": [is_inequality]},
-        {"type": "ineq", "fun": lambda u: room + walls @ u, "jac": lambda _: walls},
-    ]
     found = optimize.minimize(
-        lambda u: problem.cost(y + basis @ u), np.zeros(basis.shape[1]), method="SLSQP",
-        jac=lambda u: problem.gradient(y + basis @ u) @ basis, constraints=constraints,
+        fun=lambda u: problem.cost(point(u)),
+        x0=np.zeros(basis.shape[1]),
+        method="SLSQP",
+        jac=lambda u: problem.gradient(point(u)) @ basis,
+        constraints=[
+            {"type": "eq", "fun": rows, "jac": jacobian, "args": [is_equality]},
+            {"type": "ineq", "fun": rows, "jac": jacobian, "args": [is_inequality]},
+            {"type": "ineq", "fun": lambda u: room + walls @ u, "jac": lambda _: walls},
+        ],
         options={"maxiter": steps, "ftol": TOLERANCE},
-    )  # fmt: skip
-    y, has_converged = y + basis @ found.x, bool(found.success)
+    )
+    solved = Solved(point(found.x), has_converged=bool(found.success))
+
     # SciPy tells the multipliers from version 1.16 on.
     if "multipliers" not in found:
-        return Solved(y, has_converged)
+        return solved
     order = np.append(np.flatnonzero(is_equality), np.flatnonzero(is_inequality))
     multipliers = np.zeros(len(low))
     multipliers[order] = stretch * found.multipliers[: len(order)]
-    return Solved(y, has_converged, multipliers)
+    return solved._replace(multipliers=multipliers)
 
 
 def _preconditioner(
     problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None
 ) -> np.ndarray:
-    """Columns along which the Lagrangian's curvature is 1, as SLSQP takes it to be at first.
+    """Returns columns along which the Lagrangian's curvature is 1, as SLSQP at first assumes.
 
-    Its first step is then Newton's, and it does not take a flat valley for a minimum.
+    Its first step is then Newton's, and it does not take a flat valley for a minimum. The result
+    has a row for each variable, and a column for each that its bounds leave free.
     """
-    (low, high), is_free = problem.row_bounds, problem.bounds[0] < problem.bounds[1]
+    low, high = problem.row_bounds
+    is_free = problem.bounds[0] < problem.bounds[1]
+    free_axes = np.eye(len(y))[:, is_free]
     if problem.functions.hessian is None:
-        return np.eye(len(y))[:, is_free]
+        return free_axes
     if multipliers is None:
         q = problem.functions.q
-        multipliers = (np.arange(len(low)) < q) * np.isfinite(high) / q
+        is_objective = np.arange(len(low)) < q
+        multipliers = (is_objective & np.isfinite(high)) / q
+
     lower = np.zeros((len(y), len(y)))
     lower[tuple(problem.functions.hessian_pattern)] = problem.hessian(y, 1, multipliers)
     # The cost is linear in t, which need not move by more than about 1.
     lower[-1, -1] = 1
-    hessian = (lower + np.tril(lower, -1).T)[is_free][:, is_free]
+    symmetric = lower + np.tril(lower, -1).T
+    hessian = symmetric[is_free][:, is_free]
+
     # Only along the equalities does the curvature matter, and only there need it be positive.
     normals = problem.matrix(y).toarray()[low == high][:, is_free]
-    across, along = np.hsplit(np.linalg.qr(normals.T, "complete")[0], [len(normals)])
+    orthogonal, _ = np.linalg.qr(normals.T, mode="complete")
+    across, along = np.hsplit(orthogonal, [len(normals)])
     curvatures, axes = np.linalg.eigh(along.T @ hessian @ along)
     curvatures = np.maximum(np.abs(curvatures), FLATTEST / len(y))
-    return np.eye(len(y))[:, is_free] @ np.hstack([across, along @ axes / np.sqrt(curvatures)])
+    scaled_along = along @ axes / np.sqrt(curvatures)
+    return free_axes @ np.hstack([across, scaled_along])
 
 
 def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, steps: int) -> Solved:
+    """Solves `problem` from `y` by IPOPT, with a warm start if `multipliers` (rows,) are given."""
     import ipyopt
 
-    def into(function: Callable[[np.ndarray], np.ndarray]) -> Callable[..., None]:
-        def fill(y: np.ndarray, out: np.ndarray) -> None:
-            out[:] = 0  # In case the function fails.
-            out[:] = function(y)
-
-        return fill
-
     def hessian(y: np.ndarray, multipliers: np.ndarray, factor: float, out: np.ndarray) -> None:
-        into(lambda y: problem.hessian(y, factor, multipliers))(y, out)
+        fill = _filling(lambda y: problem.hessian(y, factor, multipliers))
+        fill(y, out)
 
-    # Each bound's barrier term holds the cost up by about the barrier parameter.
-    gap = TOLERANCE / len(y)
-    options = IPOPT_OPTIONS | {
-        "max_iter": steps, "tol": TOLERANCE, "compl_inf_tol": gap,
-        "constr_viol_tol": problem.feasible, "acceptable_constr_viol_tol": problem.feasible,
-    }  # fmt: skip
     has_hessian = problem.functions.hessian is not None
-    if not has_hessian:
-        options |= {"hessian_approximation": "limited-memory", "limited_memory_max_history": 20}
-    residual = np.zeros(len(y))
-    if multipliers is not None:
-        options |= IPOPT_WARM_START | {"mu_init": WARM_BARRIER * gap}
+    options = _ipopt_options(problem, len(y), steps, is_warm=multipliers is not None)
+    if multipliers is None:
+        residual = np.zeros(len(y))
+        multipliers = np.zeros(len(problem.sizes))
+    else:
         residual = problem.gradient(y) + multipliers @ problem.matrix(y)
-    multipliers = np.zeros(len(problem.sizes)) if multipliers is None else multipliers.copy()
+        multipliers = multipliers.copy()
+
     with errors_raised_afterwards() as errors:
         programme = ipyopt.Problem(
             len(y),
@@ -144,9 +160,9 @@ def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, st
             tuple(problem.pattern),
             tuple(problem.functions.hessian_pattern),
             errors.noted(problem.cost, np.nan),
-            errors.noted(into(problem.gradient), None),
-            errors.noted(into(problem.rows), None),
-            errors.noted(into(problem.jacobian), None),
+            errors.noted(_filling(problem.gradient), None),
+            errors.noted(_filling(problem.rows), None),
+            errors.noted(_filling(problem.jacobian), None),
             errors.noted(hessian, None) if has_hessian else None,
             intermediate_callback=errors.are_none,
             ipopt_options=options,
@@ -158,7 +174,37 @@ def ipopt(problem: Scalarised, y: np.ndarray, multipliers: np.ndarray | None, st
             mult_x_U=np.maximum(-residual, 0),
         )
     # Solved, solved to the acceptable level, or at steps too short to matter.
-    return Solved(y, status in (0, 1, 3), multipliers)
+    has_converged = status in (0, 1, 3)
+    return Solved(y, has_converged, multipliers)
+
+
+def _ipopt_options(
+    problem: Scalarised, variables: int, steps: int, is_warm: bool
+) -> dict[str, object]:
+    # Each bound's barrier term holds the cost up by about the barrier parameter.
+    gap = TOLERANCE / variables
+    options = IPOPT_OPTIONS | {
+        "max_iter": steps,
+        "tol": TOLERANCE,
+        "compl_inf_tol": gap,
+        "constr_viol_tol": problem.feasible,
+        "acceptable_constr_viol_tol": problem.feasible,
+    }
+    if problem.functions.hessian is None:
+        options |= {"hessian_approximation": "limited-memory", "limited_memory_max_history": 20}
+    if is_warm:
+        options |= IPOPT_WARM_START | {"mu_init": WARM_BARRIER * gap}
+    return options
+
+
+def _filling(function: Callable[[np.ndarray], np.ndarray]) -> Callable[..., None]:
+    """Returns `function` in the form that IPOPT calls, which writes its result into an array."""
+
+    def fill(y: np.ndarray, out: np.ndarray) -> None:
+        out[:] = 0  # In case the function fails.
+        out[:] = function(y)
+
+    return fill
 
 
 class Tangent(NamedTuple):
@@ -171,35 +217,43 @@ class Tangent(NamedTuple):
 
     @classmethod
     def at(cls, problem: Scalarised, y: np.ndarray) -> "Tangent":
-        rows = problem.matrix(y).tocsr()
-        rows.eliminate_zeros()
-        gradient, (low, high) = problem.gradient(y), problem.row_bounds + rows @ y - problem.rows(y)
-        matrix = sparse.block_array([[rows, None], [gradient[None], [[-1]]]], format="csr")
-        return cls(
-            y, matrix, np.append(low, -np.inf), np.append(high, gradient @ y - problem.cost(y))
-        )
+        jacobian = problem.matrix(y).tocsr()
+        jacobian.eliminate_zeros()
+        gradient = problem.gradient(y)
+        low, high = problem.row_bounds + jacobian @ y - problem.rows(y)
+        matrix = sparse.block_array([[jacobian, None], [gradient[None], [[-1]]]], format="csr")
+        cost_bound = gradient @ y - problem.cost(y)
+        return cls(y, matrix, low=np.append(low, -np.inf), high=np.append(high, cost_bound))
 
 
 def highs(
     tangents: Sequence[Tangent], is_integer: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, float] | None:
-    """The solution and its cost where the functions are their tangents; or None.
+    """Returns the solution and its cost where the functions are their tangents, or None.
 
     Those at several points approximate a convex inequality from outside. An equality has only its
     last tangent, as any two would contradict each other.
     """
-    parts = []
+    last = tangents[-1]
+    matrices = []
+    lows = []
+    highs = []
     for y, matrix, low, high in tangents:
-        rows = np.isfinite(high) & ((low < high) | (y is tangents[-1].y))
-        parts.append((matrix[rows], low[rows], high[rows]))
-    matrices, lows, highs = zip(*parts, strict=True)
+        is_used = np.isfinite(high) & ((low < high) | (y is last.y))
+        matrices.append(matrix[is_used])
+        lows.append(low[is_used])
+        highs.append(high[is_used])
+
+    # The variables are y, which ends in t, and then s, which alone is minimised.
+    is_cost = np.arange(len(last.y) + 1) == len(last.y)
+    lowest, highest = np.hstack([bounds, [[-np.inf], [np.inf]]])
     with warnings.catch_warnings():
         # SciPy passes the options that it does not know on to HiGHS, and says so.
         warnings.filterwarnings("ignore", "Unrecognized options")
         found = optimize.milp(
-            np.arange(len(y) + 1) == len(y),
+            is_cost,
             integrality=np.append(is_integer, [False, False]),
-            bounds=optimize.Bounds(*np.hstack([bounds, [[-np.inf], [np.inf]]])),
+            bounds=optimize.Bounds(lowest, highest),
             constraints=(sparse.vstack(matrices), np.concatenate(lows), np.concatenate(highs)),
             options={
                 "mip_rel_gap": 0,
@@ -208,12 +262,16 @@ def highs(
                 "presolve": False,
             },
         )
-    return None if found.x is None else (found.x[:-1], found.fun)
+    if found.x is None:
+        return None
+    return found.x[:-1], found.fun
 
 
 def least_infeasible(problem: Scalarised, y: np.ndarray) -> np.ndarray:
-    """By least squares on what the constraints lack, within the bounds."""
-    q, is_free = problem.functions.q, np.append(np.less(*problem.bounds[:, :-1]), False)
+    """Returns a point within the bounds, by least squares from `y` on what the constraints lack."""
+    q = problem.functions.q
+    low, high = problem.bounds[:, :-1]
+    is_free = np.append(low < high, False)
 
     def point(free: np.ndarray) -> np.ndarray:
         whole = y.copy()
@@ -225,14 +283,16 @@ def least_infeasible(problem: Scalarised, y: np.ndarray) -> np.ndarray:
         return (rows - np.clip(rows, *problem.row_bounds))[q:]
 
     def jacobian(free: np.ndarray) -> sparse.csr_array:
-        return problem.matrix(point(free)).tocsr()[q:][:, is_free] * (lacking(free) != 0)[:, None]
+        matrix = problem.matrix(point(free)).tocsr()
+        is_broken = lacking(free) != 0
+        return matrix[q:][:, is_free] * is_broken[:, None]
 
     try:
         found = optimize.least_squares(
             lacking,
-            np.clip(y, *problem.bounds)[is_free],
-            jacobian,
-            problem.bounds[:, is_free],
+            x0=np.clip(y, *problem.bounds)[is_free],
+            jac=jacobian,
+            bounds=problem.bounds[:, is_free],
             gtol=problem.feasible**2,
             max_nfev=NEAREST_EVALUATIONS,
         )

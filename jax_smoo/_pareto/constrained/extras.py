@@ -15,7 +15,10 @@ def is_installed(package: str) -> bool:
 
 
 def failure_of(package: str) -> str | None:
-    """Imports it, or says why that fails. A mismatch of versions can raise any kind of error."""
+    """Imports `package`, and returns why that fails, if it does.
+
+    A mismatch of versions can raise any kind of error.
+    """
     try:
         with old_private_names():
             importlib.import_module(package)

@@ -17,7 +17,7 @@ class Errors:
         self.raised: list[BaseException] = []
 
     def noted(self, function: Callable[P, T], in_its_place: T) -> Callable[P, T]:
-        """`function`, with a result for the solver to go on with where it fails."""
+        """Returns `function`, but where it fails the solver gets `in_its_place` to go on with."""
 
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             try:
@@ -35,8 +35,12 @@ class Errors:
 
 @contextlib.contextmanager
 def errors_raised_afterwards() -> Iterator[Errors]:
-    """Ctrl-C can strike before a callback's `try` begins, so the signal's handler is noted too."""
-    errors, handler = Errors(), signal.getsignal(signal.SIGINT)
+    """Yields a record of errors, and raises the first of them once the block has ended.
+
+    Ctrl-C can strike before a callback's `try` begins, so the signal's handler is noted too.
+    """
+    errors = Errors()
+    handler = signal.getsignal(signal.SIGINT)
     with contextlib.ExitStack() as stack:
         if callable(handler) and threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGINT, handler)

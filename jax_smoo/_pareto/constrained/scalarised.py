@@ -17,7 +17,8 @@ from jax_smoo._pareto.constrained.functions import Functions
 # Stands for an infinite derivative, as that of a square root on its bound.
 STEEPEST = 1e8
 # How far a row may be off: well within the tolerance of a front, and above rounding.
-FEASIBLE_DOUBLE, FEASIBLE_SINGLE = 1e-7, 1e-5
+FEASIBLE_DOUBLE = 1e-7
+FEASIBLE_SINGLE = 1e-5
 
 
 class Solved(NamedTuple):
@@ -29,7 +30,10 @@ class Solved(NamedTuple):
 
 @dataclasses.dataclass
 class Scalarised:
-    """Its variables y are `x / units` and then t, and its rows `(values - offsets) / sizes`."""
+    """A subproblem as a nonlinear programme.
+
+    Its variables y are `x / units` and then t, and its rows `(values - offsets) / sizes`.
+    """
 
     functions: Functions
     weights: np.ndarray
@@ -43,34 +47,47 @@ class Scalarised:
     best: tuple[float, np.ndarray] | None = None
 
     def start(self, x: np.ndarray) -> np.ndarray:
+        """Returns the variables y for the parameters `x`, with the least t that will do."""
         y = np.clip(np.append(x / self.units, 0), *self.bounds)
-        t = np.nan_to_num(self.rows(y)[: self.functions.q].max())
+        z = self.rows(y)[: self.functions.q]
+        t = np.nan_to_num(z.max())
         return np.clip(np.append(y[:-1], t), *self.bounds)
 
     def x(self, y: np.ndarray) -> np.ndarray:
         return np.clip(y, *self.bounds)[:-1] * self.units
 
     def cost(self, y: np.ndarray) -> float:
-        return float(y[-1] + self.weights @ self._scaled(y)[: self.functions.q])
+        t = y[-1]
+        z = self._scaled(y)[: self.functions.q]
+        return float(t + self.weights @ z)
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
+        """Returns the gradient of the cost."""
         q, n = self.functions.q, self.functions.size
-        return np.append(self.weights @ self.jacobian(y)[: q * n].reshape(q, n), 1)
+        of_objectives = self.jacobian(y)[: q * n].reshape(q, n)
+        return np.append(self.weights @ of_objectives, 1)
 
     def rows(self, y: np.ndarray) -> np.ndarray:
+        """Returns z - t and then the scaled constraints, and notes `y` if it is the best so far."""
         rows = self._scaled(y)
-        if (merit := self.merit(y)) < (np.inf if self.best is None else self.best[0]):
+        merit = self.merit(y)
+        best_merit = np.inf if self.best is None else self.best[0]
+        if merit < best_merit:
             self.best = merit, y.copy()
         rows[: self.functions.q] -= y[-1]
         return rows
 
     def merit(self, y: np.ndarray) -> float:
-        """The cost with the least t that will do; infinite unless the constraints are met."""
-        q, rows = self.functions.q, self._scaled(y)
-        is_met = np.abs(np.clip(rows, *self.row_bounds) - rows)[q:] <= self.feasible
+        """Returns the cost with the least t that will do, or infinity if a constraint fails."""
+        q = self.functions.q
+        rows = self._scaled(y)
+        violations = np.abs(np.clip(rows, *self.row_bounds) - rows)[q:]
+        is_met = violations <= self.feasible
         if not (is_met.all() and np.isfinite(rows).all()):
             return np.inf
-        return float(np.clip(rows[:q].max(), *self.bounds[:, -1]) + self.weights @ rows[:q])
+        z = rows[:q]
+        t = np.clip(z.max(), *self.bounds[:, -1])
+        return float(t + self.weights @ z)
 
     @property
     def feasible(self) -> float:
@@ -78,22 +95,28 @@ class Scalarised:
 
     @functools.cached_property
     def pattern(self) -> np.ndarray:
+        """The rows and columns of the Jacobian's entries, of shape (2, entries)."""
         q, n = self.functions.q, self.functions.size
-        return np.hstack([self.functions.pattern, [np.arange(q), np.full(q, n)]])
+        of_t = [np.arange(q), np.full(q, n)]
+        return np.hstack([self.functions.pattern, of_t])
 
     def jacobian(self, y: np.ndarray) -> np.ndarray:
-        """Its entries at `pattern`."""
+        """Returns the entries of the rows' Jacobian at `pattern`."""
         entries = self.functions.jacobian(self.x(y)) * self._factors
-        entries = np.clip(np.where(np.isnan(entries), 0, entries), -STEEPEST, STEEPEST)
+        entries = np.where(np.isnan(entries), 0, entries)
+        entries = np.clip(entries, -STEEPEST, STEEPEST)
         return np.append(entries, -np.ones(self.functions.q))
 
     def matrix(self, y: np.ndarray) -> sparse.coo_array:
-        return sparse.coo_array((self.jacobian(y), tuple(self.pattern)), (len(self.sizes), len(y)))
+        """Returns the rows' Jacobian, of shape (rows, variables)."""
+        entries = self.jacobian(y)
+        return sparse.coo_array((entries, tuple(self.pattern)), shape=(len(self.sizes), len(y)))
 
     def hessian(self, y: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
-        """Of `factor * cost + multipliers @ rows`, at the functions' `hessian_pattern`."""
-        functions, weights = self.functions, multipliers.copy()
+        """Returns the Hessian of `factor * cost + multipliers @ rows`, at `hessian_pattern`."""
+        functions = self.functions
         assert functions.hessian is not None
+        weights = multipliers.copy()
         weights[: functions.q] += factor * self.weights
         entries = functions.hessian(self.x(y), weights / self.sizes)
         entries = entries * self.units[functions.hessian_pattern].prod(axis=0)

@@ -10,7 +10,8 @@ from jax_smoo._pareto.region import Region
 
 # A variable's size is at least this share of that of the larger ones in its array, as it may be
 # zero by chance. Its unit is at most so many times its size, however wide its bounds.
-LEAST_SHARE, LARGEST_UNIT = 0.1, 100
+LEAST_SHARE = 0.1
+LARGEST_UNIT = 100
 # A constraint's size is its change when all variables move by this share of their units.
 MOVE = 0.1
 # The most iterations for a Gauss-Newton step, of which only the size matters.
@@ -18,26 +19,37 @@ ITERATIONS = 200
 
 
 def of_variables(points: np.ndarray, region: Region, lengths: Sequence[int]) -> np.ndarray:
-    """The widths between the bounds, or their sizes at the points. `lengths` are the arrays'."""
+    """Returns each variable's unit: the width between its bounds, or its size at the points.
+
+    `points` has the shape (points, variables), and `lengths` are those of the parameters' arrays.
+    """
     sizes = np.abs(points).max(axis=0).astype(float)
-    for leaf in np.split(np.arange(len(sizes)), np.cumsum(lengths)[:-1]):
+    leaves = np.split(np.arange(len(sizes)), np.cumsum(lengths)[:-1])
+    for leaf in leaves:
         known = sizes[leaf][sizes[leaf] > 0]
-        sizes[leaf] = np.maximum(
-            sizes[leaf], LEAST_SHARE * np.quantile(known, 0.75) if len(known) else 1
-        )
+        least = LEAST_SHARE * np.quantile(known, 0.75) if len(known) else 1
+        sizes[leaf] = np.maximum(sizes[leaf], least)
+
     bounded = np.minimum(region.widths(points), LARGEST_UNIT * sizes)
-    return np.where(region.is_integer, 1, np.where(region.is_bounded, bounded, sizes))
+    units = np.where(region.is_bounded, bounded, sizes)
+    return np.where(region.is_integer, 1, units)
 
 
 def of_constraints(functions: Functions, points: np.ndarray, units: np.ndarray) -> np.ndarray:
-    changes = np.median([abs(functions.matrix(x)) @ units for x in points], axis=0)[functions.q :]
+    """Returns each constraint's size, from its median change at the points."""
+    at_points = [abs(functions.matrix(x)) @ units for x in points]
+    changes = np.median(at_points, axis=0)[functions.q :]
     return np.where(changes > 0, MOVE * changes, 1)
 
 
 def towards_constraints(functions: Functions, x: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """A Gauss-Newton step on those that fail. A start of zeros tells no scale, but this does."""
+    """Returns `x` after a Gauss-Newton step on the equalities and the inequalities that fail.
+
+    A start of zeros tells no scale, but this does.
+    """
     values = np.nan_to_num(functions.values(x)[functions.q :], posinf=0, neginf=0)
     is_due = functions.given.problem.is_equality | (values > 0)
     factors = is_due / of_constraints(functions, x[None], units)
     matrix = functions.matrix(x)[functions.q :] * units[None] * factors[:, None]
-    return x - units * sparse.linalg.lsqr(matrix, factors * values, iter_lim=ITERATIONS)[0]
+    step = sparse.linalg.lsqr(matrix, factors * values, iter_lim=ITERATIONS)[0]
+    return x - units * step
