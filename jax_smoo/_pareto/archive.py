@@ -54,7 +54,7 @@ class Scales:
 
 @dataclasses.dataclass(frozen=True)
 class Archive:
-    """It never changes, so an interrupt finds it whole."""
+    """The best points so far. An archive never changes, so an interrupt finds it whole."""
 
     points: Points
     normalisation: Normalisation
@@ -75,31 +75,44 @@ class Archive:
     def of(
         cls, points: Points, capacity: int | None, scales: Scales, is_integer: np.ndarray
     ) -> "Archive":
-        losses, spans, first = points.losses, scales.losses, scales.first_losses
-        kept = np.flatnonzero(points.is_met.all(axis=1))
-        if not len(kept):
-            kept = np.argsort((points.violations / scales.constraints).sum(axis=1))[:STAND_INS]
-            normalisation = Normalisation(losses[kept[0]], spans, np.ones(len(spans)))
-            return cls(take(points, kept), normalisation)
-        kept = efficient = kept[moocore.is_nondominated(losses[kept])]
-        kept = kept[_without_outliers(losses[kept], FAR_ROUNDING * first)]
-        rounding = ROUNDING_ULPS * np.finfo(points.x.dtype).eps * np.abs(losses[kept]).min(axis=0)
-        extent = np.ptp(losses[kept], axis=0)
-        negligible = np.maximum(NEGLIGIBLE * np.minimum(first, extent), rounding)
-        kept = kept[_is_properly_efficient(losses[kept], negligible, first)]
-        if is_integer.any():
-            ends = _ends_beyond_a_jump(points, efficient, kept, is_integer, rounding)
-            kept = np.union1d(kept, ends)
-        if (np.ptp(losses[kept], axis=0) <= rounding).all():
+        """Returns the archive of the best of `points`, thinned to `capacity` if that is given.
+
+        `is_integer` (parameters,) marks the parameters that are whole numbers.
+        """
+        feasible = np.flatnonzero(points.is_met.all(axis=1))
+        if not len(feasible):
+            return cls._of_least_infeasible(points, scales)
+        kept, rounding = _worth_keeping(points, feasible, scales.first_losses, is_integer)
+        losses = points.losses[kept]
+
+        spans = scales.losses
+        is_one_point = (np.ptp(losses, axis=0) <= rounding).all()
+        if is_one_point:
             # One point that falls from a bad start must not seem to rest, measured by that start.
-            spans = np.maximum(np.minimum(np.abs(losses[kept[0]]), spans), LEAST_SPAN * first)
-        normalisation = Normalisation.of(losses[kept], rounding, spans)
+            own_sizes = np.minimum(np.abs(losses[0]), spans)
+            spans = np.maximum(own_sizes, LEAST_SPAN * scales.first_losses)
+        normalisation = Normalisation.of(losses, rounding, fallback=spans)
+
         if capacity is not None:
-            kept = kept[spreading.thinned(normalisation(losses[kept]), capacity)]
+            kept = kept[spreading.thinned(normalisation(losses), capacity)]
+        return cls(take(points, kept), normalisation)
+
+    @classmethod
+    def _of_least_infeasible(cls, points: Points, scales: Scales) -> "Archive":
+        infeasibility = (points.violations / scales.constraints).sum(axis=1)
+        kept = np.argsort(infeasibility)[:STAND_INS]
+        normalisation = Normalisation(
+            ideal=points.losses[kept[0]],
+            span=scales.losses,
+            linear_part=np.ones(len(scales.losses)),
+        )
         return cls(take(points, kept), normalisation)
 
     def chosen(self, count: int) -> np.ndarray:
-        """The numbers of so many well-spread points. For a surface that is slow, so it is kept."""
+        """Returns the numbers of up to `count` well-spread points.
+
+        For a surface that is slow, so the choice is kept.
+        """
         if count not in self._choices:
             self._choices[count] = spreading.spread(self.normalised, count)
         return self._choices[count]
@@ -108,15 +121,43 @@ class Archive:
         return take(self.points, self.chosen(count))
 
 
+def _worth_keeping(
+    points: Points, feasible: np.ndarray, first_sizes: np.ndarray, is_integer: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the numbers of the `feasible` points that are neither dominated nor a poor trade.
+
+    The second result is the rounding error of each loss among them, of shape (q,).
+    """
+    losses = points.losses
+    efficient = feasible[moocore.is_nondominated(losses[feasible])]
+    kept = efficient[_without_outliers(losses[efficient], FAR_ROUNDING * first_sizes)]
+
+    least_sizes = np.abs(losses[kept]).min(axis=0)
+    rounding = ROUNDING_ULPS * np.finfo(points.x.dtype).eps * least_sizes
+    extent = np.ptp(losses[kept], axis=0)
+    negligible = np.maximum(NEGLIGIBLE * np.minimum(first_sizes, extent), rounding)
+    kept = kept[_is_properly_efficient(losses[kept], negligible, first_sizes)]
+
+    if is_integer.any():
+        ends = _ends_beyond_a_jump(points, efficient, kept, is_integer, rounding)
+        kept = np.union1d(kept, ends)
+    return kept, rounding
+
+
 def _without_outliers(losses: np.ndarray, rounding: np.ndarray) -> np.ndarray:
-    """The numbers of the points, less those that double a range and gain only rounding for it."""
+    """Returns the points' numbers, less those that double a range and gain only rounding for it."""
     kept = np.arange(len(losses))
     while True:
-        rest, extent = losses[kept], np.ptp(losses[kept], axis=0)
+        rest = losses[kept]
+        extent = np.ptp(rest, axis=0)
         worst = rest.argmax(axis=0)
+
+        # Both tables have a row for each objective's worst point, and a column for each point.
         behind = rest[None] - rest[worst, None]
         is_as_good = (behind <= np.minimum(rounding, WORST_TRADE * extent)).all(axis=2)
-        is_outlier = (is_as_good & (rest - rest[worst].diagonal() < -extent / 2).T).any(axis=1)
+        is_far_ahead = (rest - rest[worst].diagonal() < -extent / 2).T
+
+        is_outlier = (is_as_good & is_far_ahead).any(axis=1)
         if not is_outlier.any():
             return kept
         kept = np.delete(kept, worst[is_outlier])
@@ -125,7 +166,7 @@ def _without_outliers(losses: np.ndarray, rounding: np.ndarray) -> np.ndarray:
 def _is_properly_efficient(
     losses: np.ndarray, negligible: np.ndarray, first_sizes: np.ndarray
 ) -> np.ndarray:
-    """Geoffrion's proper efficiency, which bounds the trade-offs between objectives.
+    """Tests each row of `losses` for Geoffrion's proper efficiency, which bounds the trade-offs.
 
     What a point gives up is measured against the best quarter of the points and against the start,
     not against the whole range, which one far point can blow up.
@@ -133,14 +174,24 @@ def _is_properly_efficient(
     above = losses - losses.min(axis=0)
     if not above.any():
         return np.ones(len(losses), bool)
-    shares = above / np.where(above.any(axis=0), above.max(axis=0), 1)
-    slack = np.maximum(WORST_TRADE * np.minimum(_quartiles(above), first_sizes / 4), negligible)
-    return moocore.is_nondominated(above / slack + shares.sum(axis=1, keepdims=True) - shares)
+    ranges = np.where(above.any(axis=0), above.max(axis=0), 1)
+    shares = above / ranges
+    typical = np.minimum(_quartiles(above), first_sizes / 4)
+    slack = np.maximum(WORST_TRADE * typical, negligible)
+    traded = above / slack + shares.sum(axis=1, keepdims=True) - shares
+    return moocore.is_nondominated(traded)
 
 
 def _quartiles(above: np.ndarray) -> np.ndarray:
-    """Of each column's entries above 0."""
-    return np.array([np.sort(c[c > 0])[(c > 0).sum() // 4] if c.any() else 1.0 for c in above.T])
+    """Returns the lower quartile of each column's positive entries, or 1 for a column of zeros."""
+
+    def quartile(column: np.ndarray) -> float:
+        if not column.any():
+            return 1.0
+        positive = np.sort(column[column > 0])
+        return positive[len(positive) // 4]
+
+    return np.array([quartile(column) for column in above.T])
 
 
 def _ends_beyond_a_jump(
@@ -150,15 +201,18 @@ def _ends_beyond_a_jump(
     is_integer: np.ndarray,
     rounding: np.ndarray,
 ) -> np.ndarray:
-    """The best in each objective, if it has other whole numbers than the best one that was kept.
+    """Returns each objective's best point, if it has other whole numbers than the best one kept.
 
     A poor trade marks the tail of a curve, of which the points before it have nearly all. But
     nothing lies between whole numbers, so there any gain counts that is more than rounding.
     """
-    losses, objectives = points.losses, np.arange(points.losses.shape[1])
-    best, ends = (among[losses[among].argmin(axis=0)] for among in (efficient, kept))
+    losses = points.losses
+    objectives = np.arange(losses.shape[1])
+    best = efficient[losses[efficient].argmin(axis=0)]
+    ends = kept[losses[kept].argmin(axis=0)]
     gains = losses[ends, objectives] - losses[best, objectives]
+
     typical = _quartiles(losses[kept] - losses[kept].min(axis=0))
-    least = np.maximum(rounding, ROUNDING_ULPS * np.finfo(points.x.dtype).eps * typical)
+    least_gain = np.maximum(rounding, ROUNDING_ULPS * np.finfo(points.x.dtype).eps * typical)
     is_jump = (points.x[best] != points.x[ends])[:, is_integer].any(axis=1)
-    return best[is_jump & (gains > least)]
+    return best[is_jump & (gains > least_gain)]

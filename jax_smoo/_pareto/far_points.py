@@ -21,7 +21,8 @@ from jax_smoo._pareto.subproblems import (
 from jax_smoo._problem.weights import shares
 
 # An objective's usual height above its best is this quantile over the points. FAR times it is far.
-USUAL_QUANTILE, FAR = 0.75, 2
+USUAL_QUANTILE = 0.75
+FAR = 2
 # To bring it down, a lane gives up at most this share of the others' usual heights.
 WORTH = 1e-4, 1e-2
 
@@ -32,18 +33,20 @@ class FarPoints:
 
     @functools.cached_property
     def usual(self) -> np.ndarray:
+        """Each objective's usual height above its best value, of shape (q,)."""
         archive = self.decomposition.archive
-        usual = np.quantile(self._above(archive.points.losses), USUAL_QUANTILE, axis=0)
+        above = self._above(archive.points.losses)
+        usual = np.quantile(above, USUAL_QUANTILE, axis=0)
         return np.where(usual > 0, usual, archive.normalisation.span)
 
     @functools.cached_property
     def heights(self) -> np.ndarray:
-        """Of the archive's points, over the usual ones; `(points, q)`."""
+        """The heights of the archive's points over the usual ones, of shape (points, q)."""
         return self._above(self.decomposition.archive.points.losses) / self.usual
 
     @functools.cached_property
     def numbers(self) -> np.ndarray:
-        """The farthest first."""
+        """The numbers of the archive's far points, the farthest first."""
         farness = self.heights.max(axis=1)
         return np.argsort(-farness)[: (farness > FAR).sum()]
 
@@ -51,20 +54,27 @@ class FarPoints:
         return losses - self.decomposition.archive.normalisation.ideal
 
     def subproblems(self, count: int) -> Subproblems:
-        """In units of the usual heights, as the far points have stretched the archive's own."""
+        """Returns `count` subproblems that try to bring the far points in.
+
+        They are in units of the usual heights, as the far points have stretched the archive's own.
+        """
         chosen = np.resize(self.numbers, count)
-        in_place, heights = self.decomposition.polishing(chosen), self.heights[chosen]
+        in_place = self.decomposition.polishing(chosen)
+        heights = self.heights[chosen]
+        is_far = heights > FAR
         worth = log_uniform(self.decomposition.rng, *WORTH, (count, 1))
-        normal = np.maximum(shares(in_place.parent.normal * self.usual), LEAST_WEIGHT)
+        normal = shares(in_place.parent.normal * self.usual)
         return in_place._replace(
-            scale=self.usual * np.where(heights > FAR, heights / worth, 1),
-            weights=np.where(heights > FAR, 1, normal),
+            scale=self.usual * np.where(is_far, heights / worth, 1),
+            weights=np.where(is_far, 1, np.maximum(normal, LEAST_WEIGHT)),
             distance=np.full(count, LEAST_DISTANCE),
         )
 
     def are_replaced(self, found: Points) -> np.ndarray:
-        """For each point of the archive: whether it is far, and a near one of these is as good."""
+        """Marks each point of the archive that is far, if a near one of `found` is as good."""
         heights = self._above(found.losses) / self.usual
-        near = heights[(heights.max(axis=1) <= FAR) & found.is_met.all(axis=1)]
+        is_near = heights.max(axis=1) <= FAR
+        near = heights[is_near & found.is_met.all(axis=1)]
         is_as_good = (near[None] <= self.heights[:, None] + WORST_TRADE).all(axis=2)
-        return is_as_good.any(axis=1) & (self.heights.max(axis=1) > FAR)
+        is_far = self.heights.max(axis=1) > FAR
+        return is_as_good.any(axis=1) & is_far

@@ -31,30 +31,42 @@ class Normalisation:
 
     @classmethod
     def of(cls, losses: np.ndarray, rounding: np.ndarray, fallback: np.ndarray) -> "Normalisation":
-        """`fallback` is the span of an objective in which the points differ by rounding at most."""
-        ideal, span = losses.min(axis=0), np.ptp(losses, axis=0)
+        """Returns the normalisation of a front with these `losses`, of shape (points, q).
+
+        `fallback` is the span of an objective in which the points differ by `rounding` at most.
+        """
+        ideal = losses.min(axis=0)
+        span = np.ptp(losses, axis=0)
         span = np.where(span > rounding, span, fallback)
+
         shares = (losses - ideal) / span
-        balanced = np.argsort(shares.max(axis=1))[: 1 + len(losses) // POINTS_PER_KNEE_POINT]
+        knee_points = 1 + len(losses) // POINTS_PER_KNEE_POINT
+        balanced = np.argsort(shares.max(axis=1))[:knee_points]
         central = shares[balanced].max(axis=0)
         # Only a point that is good in every objective is a knee.
-        knee = np.where(central * span > rounding, np.maximum(central, central.max() ** 3), 1)
-        return cls(ideal, span, LINEAR_UP_TO[0] * knee + LINEAR_UP_TO[1] * knee**2)
+        knee = np.maximum(central, central.max() ** 3)
+        knee = np.where(central * span > rounding, knee, 1)
+
+        linear_part = LINEAR_UP_TO[0] * knee + LINEAR_UP_TO[1] * knee**2
+        return cls(ideal, span, linear_part)
 
     def __call__(self, losses: np.ndarray) -> np.ndarray:
-        linear, part = (losses - self.ideal) / self.span, self.linear_part
+        linear = (losses - self.ideal) / self.span
+        part = self.linear_part
         logarithmic = np.sign(linear) * np.log1p(np.abs(linear) / part) / np.log1p(1 / part)
         return (linear + logarithmic) / 2
 
     def scale_at(self, losses: np.ndarray) -> np.ndarray:
-        """How much of each loss makes one normalised unit here: the inverse of the derivative."""
-        linear, part = np.abs(losses - self.ideal) / self.span, self.linear_part
-        return 2 * self.span / (1 + 1 / ((linear + part) * np.log1p(1 / part)))
+        """Returns how much of each loss makes one normalised unit here: the inverse derivative."""
+        linear = np.abs(losses - self.ideal) / self.span
+        part = self.linear_part
+        logarithmic_slope = 1 / ((linear + part) * np.log1p(1 / part))
+        return 2 * self.span / (1 + logarithmic_slope)
 
 
 @functools.cache
 def _rays(count: int, objectives: int) -> np.ndarray:
-    """The inverses of rays that end on the far faces of a unit cube, an objective to a row.
+    """Returns the inverses of rays that end on the far faces of a unit cube; (objectives, count).
 
     They pass through uniform points of it. With many objectives, uniform directions would leave
     nearly all of the volume to a few rays.
@@ -64,26 +76,28 @@ def _rays(count: int, objectives: int) -> np.ndarray:
 
 
 def volumes_along_rays(normalised: np.ndarray, count: int) -> np.ndarray:
-    """The volume that each point dominates along each of `count` rays from the reference point.
+    """Returns the volume that each point dominates along each ray from the reference point.
 
-    The mean over rays of the largest is proportional to the hypervolume (Deng and Zhang, 2019),
-    whose exact value is too slow for many objectives.
+    The result has the shape (points, count). The mean over rays of the largest is proportional to
+    the hypervolume (Deng and Zhang, 2019), whose exact value is too slow for many objectives.
     """
     room = np.maximum(HYPERVOLUME_REFERENCE - normalised, 0).astype(np.float32)
-    rays = _rays(count, room.shape[1])
-    lengths = functools.reduce(np.minimum, map(np.multiply.outer, room.T, rays))
-    return functools.reduce(np.multiply, [lengths] * room.shape[1])
+    objectives = room.shape[1]
+    rays = _rays(count, objectives)
+    lengths_by_objective = map(np.multiply.outer, room.T, rays)
+    lengths = functools.reduce(np.minimum, lengths_by_objective)
+    return functools.reduce(np.multiply, [lengths] * objectives)
 
 
 def least_distances(these: np.ndarray, those: np.ndarray) -> np.ndarray:
-    """From each of `those` to the nearest of `these`, without the whole table."""
+    """Returns the distance from each of `those` to the nearest of `these`, with no whole table."""
     rows = max(1, TABLE_ENTRIES // len(those))
     tables = (distances(these[i : i + rows], those) for i in range(0, len(these), rows))
     return functools.reduce(np.minimum, (table.min(axis=0) for table in tables))
 
 
 def distances(these: np.ndarray, those: np.ndarray) -> np.ndarray:
-    """L1 distances, a row for each of `these`."""
+    """Returns the L1 distances between two sets of points, of shape (these, those)."""
     total = np.zeros((len(these), len(those)), np.float32)
     for a, b in zip(these.T.astype(np.float32), those.T.astype(np.float32), strict=True):
         total += np.abs(np.subtract.outer(a, b))

@@ -19,9 +19,12 @@ from jax_smoo._problem.layout import Layout
 
 # The archive holds so many points between rounds, as the host's work grows with their square. For
 # a large model it holds only NUMBERS_KEPT numbers, but at least LEAST_CAPACITY points.
-CAPACITY, NUMBERS_KEPT, LEAST_CAPACITY = 400, 2**26, 16
+CAPACITY = 400
+NUMBERS_KEPT = 2**26
+LEAST_CAPACITY = 16
 # For an even spread, filling seeks so many points for each that is returned, with so many lanes.
-CHOICES_PER_POINT, FILLING_LANES_PER_POINT = 2, 3
+CHOICES_PER_POINT = 2
+FILLING_LANES_PER_POINT = 3
 # Serial solves give up on a curve's holes once fewer than this share of them adds a point.
 FEW_ADDED = 0.2
 # On a surface, so many of them for each point go to its edges, where much of the hypervolume lies.
@@ -33,20 +36,26 @@ FAR_ROUNDS = 4
 
 
 class Search:
-    """`archive` is the result at any moment; it is None until a first point has been evaluated.
+    """The state of one search for a front.
 
+    `archive` is the result at any moment; it is None until a first point has been evaluated.
     With validation data it holds the losses on those, so that lanes go on from the points that
     are best there, as in population based training (Jaderberg et al., 2017).
     """
 
     def __init__(self, context: Context, starts: Points, points: int, effort: float) -> None:
-        self.context, self.starts, self.points, self.effort = context, starts, points, effort
+        self.context = context
+        self.starts = starts
+        self.points = points
+        self.effort = effort
         fitting = NUMBERS_KEPT // starts.x.shape[1]
         self.capacity = min(CAPACITY, max(points, LEAST_CAPACITY, fitting))
+
         self.archive: Archive | None = None
         # Whether the archive's values are those of a sample of the rows.
         self.is_sampled = False
-        self.settling, self.rounds_done = Settling(starts.losses.shape[1]), 0
+        self.settling = Settling(objectives=starts.losses.shape[1])
+        self.rounds_done = 0
         self.solvers: list[LocalSolver] = []
         self.evidence: Evidence | None = None
         # For each constraint, whether a lane has ever ended outside of it.
@@ -67,10 +76,9 @@ class Search:
             with progress_bar(progress, total, "pareto") as report:
                 start = self.archive.spread(1) if self.archive else take(self.starts, slice(1))
                 context = dataclasses.replace(self.context, start=start, report=report)
+                previous = self.solvers[-1] if self.solvers else None
                 try:
-                    solver = stage.solver(
-                        stage, context, self.solvers[-1] if self.solvers else None
-                    )
+                    solver = stage.solver(stage, context, previous)
                 except ImportError as error:
                     if self.archive is None:
                         raise
@@ -80,15 +88,20 @@ class Search:
                 yield from self._run(stage, solver)
 
     def _is_due(self, stage: Stage) -> bool:
-        stall = self.evidence and self.evidence.stall
+        stall = self.evidence.stall if self.evidence else None
         if stage.is_for_kinks:
             return stall is Stall.KINK
+        if not stage.is_fallback:
+            return True
         # No solver can do without gradients.
-        return not (stage.is_fallback and (self.is_settled or stall is Stall.FLAT))
+        return not self.is_settled and stall is not Stall.FLAT
 
     def _run(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
+        """Runs one stage: it searches, fills and polishes, and then asks for evidence."""
         if self.archive is None:
-            self._add(stage, self._validated(solver.evaluate_starts(self.starts)))
+            starts = solver.evaluate_starts(self.starts)
+            self._add(stage, self._validated(starts))
+
         if stage.most_rounds:
             earlier = self.settling if self.is_settled else None
             yield from self._search(stage, solver)
@@ -98,6 +111,7 @@ class Search:
                 return
             self._bring_in(stage, solver)
             yield from self._fill(stage, solver)
+
         archive = self._polish(stage, solver)
         is_minimal = archive.is_feasible and self.context.validation is None
         self.evidence = solver.evidence(archive) if is_minimal else None
@@ -106,8 +120,12 @@ class Search:
         yield
 
     def _search(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
-        is_validated = self.context.validation is not None
-        self.settling = Settling(self.settling.objectives, stage.is_serial, is_validated)
+        """Runs rounds until they stall, or until the stage has none left."""
+        self.settling = Settling(
+            objectives=self.settling.objectives,
+            is_exact=stage.is_serial,
+            is_validated=self.context.validation is not None,
+        )
         for done in range(stage.most_rounds):
             decomposition = self._decomposition()
             solver.before_round(decomposition.archive, done)
@@ -116,6 +134,7 @@ class Search:
             self.settling.record(archive)
             self.rounds_done += 1
             yield
+
             if done + 1 >= min(stage.least_rounds, stage.most_rounds):
                 self.settling.measure(archive, self.context.scales)
                 if self.settling.has_stalled(self.effort):
@@ -123,15 +142,14 @@ class Search:
                     return
 
     def _bring_in(self, stage: Stage, solver: LocalSolver) -> None:
-        """Rounds for the far points of a surface. Exact solves leave none."""
-        is_surface = self.settling.objectives > 2 and self._decomposition().archive.is_feasible
-        if stage.is_serial or self.context.validation is not None or not is_surface:
+        """Runs rounds for the far points of a surface. Exact solves leave none."""
+        if stage.is_serial or self.context.validation is not None or not self._is_surface():
             return
         for _ in range(FAR_ROUNDS):
             far = FarPoints(self._decomposition())
             if not len(far.numbers):
                 return
-            found = self._solve(solver, far.subproblems(stage.lanes), stage.steps, True)
+            found = self._solve(solver, far.subproblems(stage.lanes), stage.steps, is_final=True)
             self._add(stage, found, without=far.are_replaced(found))
 
     def _fill(self, stage: Stage, solver: LocalSolver) -> Iterator[None]:
@@ -139,50 +157,58 @@ class Search:
         # Serial solves are dear, and on a curve they land where they are sent. So those are
         # planned all at once, and no more of them than there are points missing.
         is_planned = stage.is_serial and self.settling.objectives == 2
-        wanted = self.points * (1 if is_planned else CHOICES_PER_POINT)
+        wanted = self.points if is_planned else self.points * CHOICES_PER_POINT
         # An earlier stage's points may all lie in one part of the front, so they do not count.
         solved = stage.lanes * len(self.settling.fronts)
-        last = solved + FILLING_LANES_PER_POINT * self.points
-        if (
-            stage.is_serial
-            and self.settling.objectives > 2
-            and self._decomposition().archive.is_feasible
-        ):
+        most_solved = solved + FILLING_LANES_PER_POINT * self.points
+
+        if stage.is_serial and self._is_surface():
             edges = self._decomposition().edges(math.ceil(EDGE_SHARE * self.points))
-            self._add(stage, self._solve(solver, edges, stage.last_steps, True))
+            self._add(stage, self._solve(solver, edges, stage.last_steps, is_final=True))
             yield
-        while solved < last:
-            before = archive = (decomposition := self._decomposition()).archive
-            missing = wanted - min(len(archive), solved)
-            if not archive.is_feasible or len(archive) == 1 or missing <= 0:
+
+        while solved < most_solved:
+            decomposition = self._decomposition()
+            archive = decomposition.archive
+            size_before = len(archive)
+            missing = wanted - min(size_before, solved)
+            if not archive.is_feasible or size_before == 1 or missing <= 0:
                 return
+
             count = missing if is_planned else stage.lanes
-            holes, solved = decomposition.holes(count), solved + count
+            holes = decomposition.holes(count)
+            solved += count
             for first in range(0, count, stage.lanes):
                 some = take(holes, slice(first, first + stage.lanes))
-                archive = self._add(stage, self._solve(solver, some, stage.last_steps, True))
+                found = self._solve(solver, some, stage.last_steps, is_final=True)
+                archive = self._add(stage, found)
                 yield
-            if is_planned and len(archive) - len(before) < FEW_ADDED * count:
+            if is_planned and len(archive) - size_before < FEW_ADDED * count:
                 return
 
     def _polish(self, stage: Stage, solver: LocalSolver) -> Archive:
         """Improves the points that would be returned now."""
         decomposition = self._decomposition()
         chosen = decomposition.archive.chosen(self.points)
-        count = math.ceil(len(chosen) / stage.lanes)
+        rounds = math.ceil(len(chosen) / stage.lanes)
         if not stage.is_serial:
             # The spare lanes of the last round cost nothing.
-            chosen = np.resize(chosen, count * stage.lanes)
+            chosen = np.resize(chosen, rounds * stage.lanes)
         found = [
-            self._solve(solver, decomposition.polishing(some), stage.last_steps, True)
-            for some in np.array_split(chosen, count)
+            self._solve(solver, decomposition.polishing(some), stage.last_steps, is_final=True)
+            for some in np.array_split(chosen, rounds)
         ]
         return self._add(stage, concatenate(*found))
 
     def _with_checked_normals(self, archive: Archive, stage: Stage, solver: LocalSolver) -> Archive:
-        """They become the lanes' weights, under which a sweep may go on from them."""
-        chosen, normal = archive.chosen(self.points), archive.points.normal.copy()
-        for some in np.array_split(chosen, math.ceil(len(chosen) / stage.lanes)):
+        """Returns the archive once the solver has corrected the normals of the chosen points.
+
+        Those become the lanes' weights, under which a sweep may go on from them.
+        """
+        chosen = archive.chosen(self.points)
+        normal = archive.points.normal.copy()
+        rounds = math.ceil(len(chosen) / stage.lanes)
+        for some in np.array_split(chosen, rounds):
             normal[some] = solver.normals(take(archive.points, some), archive.normalisation.span)
         return dataclasses.replace(archive, points=archive.points._replace(normal=normal))
 
@@ -197,7 +223,12 @@ class Search:
         return self._validated(found)
 
     def _validated(self, found: Points) -> Points:
-        if (problem := self.context.validation) is None or not len(found.x):
+        """Returns the points with their losses on the validation data, if there are such data.
+
+        Points at which those losses are not finite are left out.
+        """
+        problem = self.context.validation
+        if problem is None or not len(found.x):
             return found
         params = Layout.of(problem).params(found.x, found.carried)
         budget = self.context.resources.budget
@@ -210,6 +241,9 @@ class Search:
             )
         return take(found._replace(losses=losses), is_finite)
 
+    def _is_surface(self) -> bool:
+        return self.settling.objectives > 2 and self._decomposition().archive.is_feasible
+
     def _decomposition(self) -> Decomposition:
         assert self.archive is not None
         return Decomposition(self.archive, self.context.region, self.context.rng)
@@ -221,7 +255,7 @@ class Search:
         capacity: int | None = None,
         without: np.ndarray | None = None,
     ) -> Archive:
-        """`without` marks points of the archive to drop."""
+        """Merges `found` into the archive, and returns it. `without` marks old points to drop."""
         # Values on a sample of the rows cannot be compared with those on all of them.
         if self.archive is not None and self.is_sampled == stage.is_sampled:
             old = self.archive.points if without is None else take(self.archive.points, ~without)
@@ -234,19 +268,25 @@ class Search:
                 "the rows that they cannot take."
             )
         archive = Archive.of(found, capacity, self.context.scales, self.context.region.is_integer)
-        self.archive, self.is_sampled = archive, stage.is_sampled
+        self.archive = archive
+        self.is_sampled = stage.is_sampled
         return archive
 
 
 def _subproblems(decomposition: Decomposition, stage: Stage, number: int) -> Subproblems:
-    archive, q = decomposition.archive, decomposition.archive.normalised.shape[1]
+    """Returns the subproblems of the stage's round with this `number`, counted from 0."""
+    archive = decomposition.archive
+    q = archive.normalised.shape[1]
     if number == 0:
         # Serial solves begin with the ends alone, which tell the objectives' ranges.
-        return decomposition.first_round(q if stage.is_serial else stage.lanes, stage.exploring > 0)
+        count = q if stage.is_serial else stage.lanes
+        return decomposition.first_round(count, explores=stage.exploring > 0)
     if stage.is_serial and not archive.is_feasible:
         return decomposition.restarts(q)
+
     # A lone point may be a local minimum of every objective.
     is_stuck = stage.is_serial and len(archive) == 1
     exploring = STUCK_RESTARTS if is_stuck else stage.exploring
     # Lanes that take a few dear steps do more good in the holes than on the rim.
-    return decomposition.later_round(stage.lanes, exploring, stage.is_serial or exploring > 0)
+    seeks_rim = stage.is_serial or exploring > 0
+    return decomposition.later_round(stage.lanes, exploring, seeks_rim)

@@ -11,7 +11,8 @@ from jax_smoo._pareto.normalisation import distances, least_distances, volumes_a
 
 # With two objectives, this share of the points goes by the area between neighbours and the rest by
 # their distance. With more, this share goes by hypervolume and the rest into the largest holes.
-AREA_SHARE, VOLUME_SHARE = 0.15, 0.6
+AREA_SHARE = 0.15
+VOLUME_SHARE = 0.6
 # Along so many rays the hypervolume is estimated.
 RAYS = 2048
 # The most points whose volumes along them are held at once.
@@ -30,62 +31,81 @@ MOST_THINNED = 2000
 
 
 def ends(normalised: np.ndarray) -> np.ndarray:
-    """For each objective, the point that is best in it."""
-    return (normalised + SLIGHT * normalised.sum(axis=1, keepdims=True)).argmin(axis=0)
+    """Returns, for each objective, the number of the point that is best in it."""
+    tie_breaks = SLIGHT * normalised.sum(axis=1, keepdims=True)
+    return (normalised + tie_breaks).argmin(axis=0)
 
 
 def thinned(normalised: np.ndarray, count: int) -> np.ndarray:
-    """The numbers of `count` points. Of two close ones, the one that lies further behind goes."""
-    if len(normalised) <= count:
-        return np.arange(len(normalised))
-    if len(normalised) > MOST_THINNED > count:
+    """Returns the numbers of at most `count` points. Of two close ones, the one behind goes."""
+    size = len(normalised)
+    if size <= count:
+        return np.arange(size)
+    if size > MOST_THINNED > count:
         fewer = np.sort(spread(normalised, MOST_THINNED))
         return fewer[thinned(normalised[fewer], count)]
+
     heights = LAG * normalised.sum(axis=1).astype(np.float32)
     apart = distances(normalised, normalised) + heights[None] - heights[:, None]
     np.fill_diagonal(apart, np.inf)
     apart[ends(normalised)] = np.inf
-    is_kept, nearest = np.ones(len(normalised), bool), apart.argmin(axis=1)
-    queue = list(zip(apart.min(axis=1).tolist(), range(len(normalised)), strict=True))
+
+    is_kept = np.ones(size, bool)
+    nearest = apart.argmin(axis=1)
+    queue = list(zip(apart.min(axis=1).tolist(), range(size), strict=True))
     heapq.heapify(queue)
-    for _ in range(len(normalised) - count):
-        while not is_kept[nearest[point := heapq.heappop(queue)[1]]]:
+    for _ in range(size - count):
+        _, point = heapq.heappop(queue)
+        # An entry is out of date if the point's nearest neighbour has gone since.
+        while not is_kept[nearest[point]]:
             row = np.where(is_kept, apart[point], np.inf)
             nearest[point] = row.argmin() if np.isfinite(row).any() else point
             heapq.heappush(queue, (float(row.min()), point))
+            _, point = heapq.heappop(queue)
         is_kept[point] = False
     return is_kept.nonzero()[0]
 
 
 def curve(normalised: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For two objectives: the points in order, and each gap's share of the way."""
+    """Returns the order of the points along a front of two objectives, and each gap's share of it.
+
+    Their shapes are (points,) and (points - 1,).
+    """
     order = np.argsort(normalised[:, 0] - normalised[:, 1])
     steps = np.abs(np.diff(normalised[order], axis=0))
-    lengths, areas = np.hypot(*steps.T) + SLIGHT, np.sqrt(steps.prod(axis=1)) + SLIGHT
-    return order, (1 - AREA_SHARE) * lengths / lengths.sum() + AREA_SHARE * areas / areas.sum()
+    lengths = np.hypot(*steps.T) + SLIGHT
+    areas = np.sqrt(steps.prod(axis=1)) + SLIGHT
+    by_length = (1 - AREA_SHARE) * lengths / lengths.sum()
+    by_area = AREA_SHARE * areas / areas.sum()
+    return order, by_length + by_area
 
 
 def spread(normalised: np.ndarray, count: int) -> np.ndarray:
-    """The numbers of at most `count` points that cover the front evenly, ends included."""
+    """Returns the numbers of at most `count` points that cover the front evenly, ends included."""
     if len(normalised) <= count:
         return np.arange(len(normalised))
-    if count < normalised.shape[1]:
+
+    objectives = normalised.shape[1]
+    if count < objectives:
         chosen = _by_volume(normalised, [], count)
-    elif normalised.shape[1] == 2:
+    elif objectives == 2:
         chosen = _along_curve(normalised, count)
     else:
-        share = min(1, VOLUME_SHARE * max(1, normalised.shape[1] / FEW_OBJECTIVES))
-        chosen = list(dict.fromkeys(ends(normalised).tolist()))
-        chosen = _by_volume(normalised, chosen, round(share * count))
+        share = min(1, VOLUME_SHARE * max(1, objectives / FEW_OBJECTIVES))
+        distinct_ends = list(dict.fromkeys(ends(normalised).tolist()))
+        chosen = _by_volume(normalised, distinct_ends, round(share * count))
+
     holes = least_distances(normalised[chosen], normalised)
     while len(chosen) < count and holes.max() > 0:
-        chosen.append(int(holes.argmax()))
-        holes = np.minimum(holes, distances(normalised[chosen[-1:]], normalised)[0])
+        farthest = int(holes.argmax())
+        chosen.append(farthest)
+        from_farthest = distances(normalised[[farthest]], normalised)[0]
+        holes = np.minimum(holes, from_farthest)
     return np.array(chosen)
 
 
 def _along_curve(normalised: np.ndarray, count: int) -> list[int]:
-    """The walk from end to end with the shortest stride that `count` points allow.
+    """Returns the stops of the walk from end to end with the shortest stride that `count` allows.
 
     Where the front is in pieces, it steps on the last point of each and the first of the next.
     """
@@ -95,32 +115,44 @@ def _along_curve(normalised: np.ndarray, count: int) -> list[int]:
     def walk(stride: float) -> list[int]:
         stops = [0]
         while stops[-1] < len(way) - 1 and len(stops) <= count:
-            stops.append(max(stops[-1] + 1, bisect.bisect(way, way[stops[-1]] + stride) - 1))
+            here = stops[-1]
+            last_in_reach = bisect.bisect(way, way[here] + stride) - 1
+            stops.append(max(here + 1, last_in_reach))
         return stops
 
     short, long = 0.0, 2.0
     for _ in range(BISECTIONS):
         stride = (short + long) / 2
-        short, long = (stride, long) if len(walk(stride)) > count else (short, stride)
+        if len(walk(stride)) > count:
+            short = stride
+        else:
+            long = stride
     return order[walk(long)].tolist()
 
 
 def _by_volume(normalised: np.ndarray, chosen: list[int], count: int) -> list[int]:
-    """Lazy greedy hypervolume subset selection: a gain can only fall, so few are redone."""
+    """Returns `chosen` and the points that add most hypervolume to them, up to `count` in all.
+
+    This is lazy greedy subset selection: a gain can only fall, so few are redone.
+    """
     rays = RAYS * math.ceil(normalised.shape[1] / FEW_OBJECTIVES) ** 2
 
     @functools.lru_cache(VOLUMES_KEPT)
     def volumes_of(point: int) -> np.ndarray:
         return volumes_along_rays(normalised[point : point + 1], rays)[0]
 
-    covered = functools.reduce(np.maximum, map(volumes_of, chosen), np.zeros(rays, np.float32))
+    covered = np.zeros(rays, np.float32)
+    for point in chosen:
+        covered = np.maximum(covered, volumes_of(point))
+
     queue = [(-np.inf, point) for point in range(len(normalised)) if point not in chosen]
     while len(chosen) < count and queue:
-        point = heapq.heappop(queue)[1]
+        _, point = heapq.heappop(queue)
         volumes = volumes_of(point)
         gain = float(np.maximum(volumes - covered, 0).sum())
         if queue and -gain > queue[0][0]:
             heapq.heappush(queue, (-gain, point))
         elif gain > 0:
-            chosen, covered = [*chosen, point], np.maximum(covered, volumes)
+            chosen = [*chosen, point]
+            covered = np.maximum(covered, volumes)
     return chosen
