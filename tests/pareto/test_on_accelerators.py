@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jax_smoo as smoo
+from jax_smoo._compiling import replaying
 from jax_smoo._pareto import plan
 from jax_smoo._pareto.constrained import functions
 from tests.cases import KEY, assert_close, parabolas, regression
@@ -33,7 +34,7 @@ def test_a_faster_device_gets_more_work(monkeypatch, request):
 @pytest.mark.usefixtures("as_if_on_a_gpu")
 def test_solvers_for_constraints_get_their_values_from_the_cpu(monkeypatch):
     """The third device stands for the CPU, and the first for the GPU."""
-    cpu, used, compile_ = jax.devices()[2], set(), functions.executable
+    cpu, used, compile_ = jax.devices()[2], set(), replaying.executable
     monkeypatch.setattr(functions, "host_device", lambda: cpu)
 
     def spy(*args):
@@ -41,7 +42,7 @@ def test_solvers_for_constraints_get_their_values_from_the_cpu(monkeypatch):
         used.update(code.result().output_shardings[0].device_set)
         return code
 
-    monkeypatch.setattr(functions, "executable", spy)
+    monkeypatch.setattr(replaying, "executable", spy)
     goals = jnp.array([[0.0], [1.0]])
     problem = smoo.Problem(
         lambda x, _: ((x - goals) ** 2).mean(axis=1),
