@@ -18,6 +18,7 @@ from jax_smoo._algorithm.parts import Setup, Solver, Step
 from jax_smoo._algorithm.schedule import Bookmark, Schedule, Turn
 from jax_smoo._algorithm.state import Carry, Lane, Shared
 from jax_smoo._base import checks
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.shuffling import is_tied_to_batch
 from jax_smoo._base.tracing import exact_products
 from jax_smoo._base.trees import lane_shapes
@@ -105,7 +106,7 @@ class Algorithm1:
         now = _Progress(self.moving(lanes), source, bookmark)
         if is_fixed:
             # Reverse-mode differentiation needs a loop of a known length.
-            segments = -(-steps // drawer.length)
+            segments = ceil_div(steps, drawer.length)
             now = lax.fori_loop(0, segments, lambda _, x: segment(x), now)
         else:
             now = lax.while_loop(lambda x: x.bookmark.iteration < stop, segment, now)

@@ -11,6 +11,7 @@ import jax
 from jax import lax
 
 from jax_smoo._base import checks
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.types import PyTree
 from jax_smoo._compiling.devices import free_bytes
@@ -81,8 +82,8 @@ def over_lanes(function: Callable[[PyTree], PyTree], lanes: PyTree, at_once: int
     if at_once >= count:
         return jax.vmap(function)(lanes)
 
-    groups = _ceil_div(count, at_once)
-    width = _ceil_div(count, groups)
+    groups = ceil_div(count, at_once)
+    width = ceil_div(count, groups)
     lanes = padded(lanes, groups * width)
     lanes = jax.tree.map(lambda x: x.reshape(groups, width, *x.shape[1:]), lanes)
     results = lax.map(jax.vmap(function), lanes)
@@ -155,12 +156,8 @@ class Resources:
         """
         device_count = len(self.devices) if self.devices else 1
         most = self.chunk_size or fitting * device_count
-        chunks = _ceil_div(lanes, most)
-        return _ceil_div(lanes, chunks)
-
-
-def _ceil_div(dividend: int, divisor: int) -> int:
-    return -(-dividend // divisor)
+        chunks = ceil_div(lanes, most)
+        return ceil_div(lanes, chunks)
 
 
 def _check_devices(devices: object) -> list[jax.Device] | None:

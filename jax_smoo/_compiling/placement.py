@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.trees import (
     concatenate,
     keeps_its_place,
@@ -83,8 +84,8 @@ class Placement:
         cores = _cores()
 
         most_pieces = max(1, min(cores, chunk // least)) if is_cpu else 1
-        self.width = -(-chunk // most_pieces)
-        self.pieces = -(-chunk // self.width)
+        self.width = ceil_div(chunk, most_pieces)
+        self.pieces = ceil_div(chunk, self.width)
 
         is_small = flops * self.width < SMALL_STEP
         takes_most_cores = 2 * self.pieces > cores
@@ -211,7 +212,7 @@ class Sharded(Placement):
         self.mesh = Mesh(np.array(devices), (AXIS,))
         self.chunk = chunk
         self.pieces = 1
-        self.width = -(-chunk // len(devices))
+        self.width = ceil_div(chunk, len(devices))
         self.platform = devices[0].platform
         self.options = ()
         self.is_distributed = len({device.process_index for device in devices}) > 1

@@ -17,6 +17,7 @@ from jax import lax
 from jax.tree_util import keystr
 
 from jax_smoo._base import checks
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.meshes import put_slice, take_slice
 from jax_smoo._base.tracing import Static, is_function
 from jax_smoo._base.types import Array, Count, KeyPath, Params, PyTree, Tree
@@ -276,7 +277,7 @@ class Partition(NamedTuple):
 
         A bundle is one group unless there are many.
         """
-        size = -(-len(self.groups) // MAX_BACKWARD_PASSES)
+        size = ceil_div(len(self.groups), MAX_BACKWARD_PASSES)
         bundles = [Partition(self.groups[i : i + size]) for i in range(0, len(self.groups), size)]
         branches = [functools.partial(function, bundle) for bundle in bundles]
         firsts = [bundle.groups[0].first for bundle in bundles]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.shuffling import KeyUse, derive, key_for, seed_of
 from jax_smoo._base.tracing import Static, exact_products, static_field
 from jax_smoo._base.trees import cast_like, wave, widen, widened
@@ -247,9 +248,9 @@ class CheckedProblem:
         """
         rows = np.maximum(self.rows, 1)
         # All data sets go through in as many turns as the longest.
-        turns = -(-max(self.rows) // self.mean_rows)
+        turns = ceil_div(max(self.rows), self.mean_rows)
         is_longest = rows == rows.max()
-        sizes = np.where(is_longest, self.mean_rows, -(-rows // turns)).astype(np.int32)
+        sizes = np.where(is_longest, self.mean_rows, ceil_div(rows, turns)).astype(np.int32)
         full_batches, rest = np.divmod(rows.astype(np.int32), sizes)
 
         def on_rows(firsts: Array, counts: np.ndarray) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.trees import take
 from jax_smoo._base.types import Array, Count, PyTree
 from jax_smoo._compiling.liveness import bytes_of
@@ -65,8 +66,8 @@ class Drawer:
         length = max(1, min(wanted, affordable))
         if isinstance(steps, int) and steps:
             # Equal segments need the fewest idle steps.
-            segments = -(-steps // length)
-            length = -(-steps // segments)
+            segments = ceil_div(steps, length)
+            length = ceil_div(steps, segments)
 
         fits = length * (number_bytes + content_bytes) <= room
         gathers_ahead = fits and length > 1 and not problem.is_in_order

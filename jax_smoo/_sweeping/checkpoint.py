@@ -27,6 +27,7 @@ from jax.tree_util import keystr
 from jax_smoo._algorithm.lane import first_lane
 from jax_smoo._algorithm.parts import Setup
 from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.files import written_atomically
 from jax_smoo._base.trees import raw, with_keys
 from jax_smoo._base.types import FilePath, PyTree
@@ -108,7 +109,7 @@ class Checkpoint:
     def __init__(self, job: Job, options: RunOptions, chunk_size: int) -> None:
         assert options.checkpoint is not None
         self.folder = _folder(options.checkpoint)
-        self.every = options.checkpoint_every or max(1, -(-job.iterations // 10))
+        self.every = options.checkpoint_every or max(1, ceil_div(job.iterations, 10))
 
         now = _stored_fingerprint(job)
         if jax.process_index() == 0 and not (self.folder / MANIFEST).exists():

@@ -16,6 +16,7 @@ from jax_smoo._algorithm.lane import first_lane, with_settings
 from jax_smoo._algorithm.parts import Solver, draws_per_iteration
 from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._algorithm.stretches import Feed, feeding
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.shuffling import is_tied_to_batch
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import take, with_keys
@@ -314,7 +315,7 @@ class ChunkRunner:
     @property
     def _halfway(self) -> int:
         """The iteration of the snapshots, or 0 if no lane is watched."""
-        return -(-self.job.iterations // 2) if self.job.watched else 0
+        return ceil_div(self.job.iterations, 2) if self.job.watched else 0
 
     @functools.cached_property
     def _ending(self) -> PyTree:

@@ -12,6 +12,7 @@ from jax_smoo._algorithm.parts import PilotPlacement, Setup, Solver, draws_per_i
 from jax_smoo._algorithm.pilots import Pilots, find_factors
 from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._base import checks
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.tracing import Length, Static
 from jax_smoo._base.types import Count, Data, PyTree
 from jax_smoo._compiling.memory import Resources
@@ -45,7 +46,7 @@ def count_iterations(
         count: Count = checks.whole_number("iterations", iterations, minimum=0)
     else:
         batches = _batches_in(epochs, problem)
-        count = -(-batches // draws)
+        count = ceil_div(batches, draws)
     if isinstance(count, int) and count > MAX_ITERATIONS:
         raise ValueError(f"the run has {count:,} iterations; the limit is {MAX_ITERATIONS:,}.")
     return count

@@ -67,7 +67,7 @@ def pareto_set(
       optimizer: an Optax optimiser, a step size, or a function of the step that gives one. It keeps
         a state for each control point. Let the step size decay, as the weights make steps noisy.
       key: the source of all randomness.
-      iterations: the number of steps; about three times those of one lane of a sweep.
+      iterations: the number of steps; about 2.5 times those of one lane of a sweep.
       epochs: in place of `iterations`, passes over the data.
       degree: how much the set can bend. With `q` objectives there are C(degree + q - 1, degree)
         control points.

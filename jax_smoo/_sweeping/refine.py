@@ -15,6 +15,7 @@ from jax_smoo._algorithm.pilots import check_scales
 from jax_smoo._algorithm.weightings import for_fractions
 from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
+from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.trees import on_host
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._diagnostics.convergence import RunRecord
@@ -87,7 +88,7 @@ def refine(
     _check_front(front, checked)
     wanted = len(front) + checks.whole_number("lanes", lanes)
     rounds = checks.whole_number("rounds", rounds)
-    per_round = -(-lanes // rounds)
+    per_round = ceil_div(lanes, rounds)
 
     trade_offs = trade_offs_of(front, problem, solver)
     solver = trade_offs.solver
