@@ -1,6 +1,7 @@
 """`integer=`, against fronts that are found by trying every choice."""
 
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +62,6 @@ def test_whole_numbers_beside_real_ones(is_constrained):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:pareto had not settled")
 def test_choices_that_one_subproblem_cannot_settle_are_settled_by_the_next():
     """Machines share a load. Those that run take parts of it in proportion to their sizes."""
     fixed, sizes = np.random.default_rng(3).uniform(1, 3, (2, 8))
@@ -76,6 +76,7 @@ def test_choices_that_one_subproblem_cannot_settle_are_settled_by_the_next():
     choices = np.array(list(itertools.product([0, 1], repeat=8)))[1:]
     exact = moocore.filter_dominated(np.stack([choices @ fixed, 1 / (choices @ sizes)], axis=1))
     # At this effort, keys and rounding give scores from 0.992 to 1, and settle half of the time.
+    warnings.filterwarnings("ignore", "pareto had not settled")
     assert score(smoo.pareto(problem, key=KEY, points=20, effort=0.1).values, exact) > 0.99
 
 
