@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import importlib.util
 import os
 from pathlib import Path
@@ -69,6 +70,12 @@ def compilations():
 def ipopt():
     if importlib.util.find_spec("ipyopt") is None:
         pytest.skip("install the extra sparse")
+
+
+def pytest_collection_finish():
+    """Tracing makes so many objects that collecting garbage would take 6% of the run."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_sessionfinish(session):

@@ -1,6 +1,7 @@
 """A sweep of generated objectives against the same steps, written in plain JAX.
 
-Set JAX_SMOO_EXAMPLES to the number of examples of each kind, which is two by default.
+Set JAX_SMOO_EXAMPLES to the number of examples of each kind, which is two by default,
+and JAX_SMOO_FIRST_SEED to 1 to leave out the plainest.
 """
 
 import copy
@@ -89,7 +90,7 @@ def assert_plain(found, run, start, data):
 @hypothesis.settings(
     max_examples=int(os.environ.get("JAX_SMOO_EXAMPLES", 2)), phases=[hypothesis.Phase.generate]
 )
-@hypothesis.given(seed=st.integers(0, 9999))
+@hypothesis.given(seed=st.integers(int(os.environ.get("JAX_SMOO_FIRST_SEED", 0)), 9999))
 @jax.numpy_rank_promotion("allow")
 @pytest.mark.filterwarnings("ignore:.* lanes turned non-finite")
 def test_a_lane_takes_the_steps_of_plain_jax(name, solvers, seed):
