@@ -102,7 +102,8 @@ def excess_over(bounds: Bounds, lanes: Params, ignored: Container[int]) -> np.nd
         if not jnp.issubdtype(leaf.dtype, jnp.floating) or i in ignored:
             continue
         x = _as_held(leaf, leaf.dtype)
-        low, high = _as_held(lower, leaf.dtype), _as_held(upper, leaf.dtype)
+        low = _as_held(lower, leaf.dtype)
+        high = _as_held(upper, leaf.dtype)
         with np.errstate(invalid="ignore"):
             outside = np.fmax(low - x, x - high).reshape(len(found), -1)
         farthest = np.fmax.reduce(outside, axis=1, initial=0)

@@ -295,7 +295,8 @@ def _check_same_layout(own: Data, given: Data, name: str) -> None:
             return "per_objective([...])"
         return jax.tree.structure(data)
 
-    old, new = row_shapes(own), row_shapes(given)
+    old = row_shapes(own)
+    new = row_shapes(given)
     if old != new or isinstance(given, PerObjective) != isinstance(own, PerObjective):
         raise ValueError(
             f"{name} must be laid out as the problem's data: {form(own)} with rows of shapes "
