@@ -13,6 +13,7 @@ from jax_smoo._base.checks import ConvergenceWarning
 from jax_smoo._front.front import Front
 from jax_smoo._front.learned import ParetoSet
 from jax_smoo._front.solution import Solution
+from jax_smoo._optax.active_weights import active_weights
 from jax_smoo._optax.alternate import (
     active_block,
     active_objective,
@@ -20,6 +21,7 @@ from jax_smoo._optax.alternate import (
     block_value_and_grad,
 )
 from jax_smoo._optax.clipping import clip_by_recent_norm
+from jax_smoo._optax.limits.constrain import constrain
 from jax_smoo._optax.rules.combine import combine
 from jax_smoo._optax.rules.fork import fork
 from jax_smoo._pareto.pareto import pareto
@@ -46,6 +48,7 @@ __all__ = [
     "Solution",
     "active_block",
     "active_objective",
+    "active_weights",
     "adaptive_smoo",
     "alternate",
     "block_alternate",
@@ -53,6 +56,7 @@ __all__ = [
     "block_value_and_grad",
     "clip_by_recent_norm",
     "combine",
+    "constrain",
     "datasets",
     "fork",
     "function_alternate",

@@ -22,9 +22,16 @@ from jax_smoo._problem.objectives import Sample
 
 
 def first_lane(
-    problem: CheckedProblem, solver: Solver, params: Params, frequencies: jax.Array
+    problem: CheckedProblem,
+    solver: Solver,
+    params: Params,
+    frequencies: jax.Array,
+    limits: Array | None = None,
 ) -> Lane:
-    """Returns a lane that starts at `params`, clipped to the bounds, with `frequencies` (q,)."""
+    """Returns a lane that starts at `params`, clipped to the bounds.
+
+    `frequencies` have the shape (q,), and so do the `limits` of a direction that `has_limits`.
+    """
     setup = Setup.of(problem, solver, params)
     method = solver.method
     params = setup.clipped(params, frozen=params)
@@ -42,6 +49,7 @@ def first_lane(
         kept=method.output.init(setup.whole(params)),
         remainder=remainder,
         reaction=reaction.first_reaction(exact, setup.constrained) if slides else None,
+        limits=None if limits is None else jnp.asarray(limits),
     )
 
 

@@ -169,6 +169,9 @@ class Direction(Part):
     """Which direction a step follows. Its state is `lane.direction`."""
 
     alternates = False
+    # Whether it reads `lane.limits`, and whether `ToLimits` can take its place.
+    has_limits = False
+    can_take_limits = False
 
     def cycle_length(self, total: Length) -> Length:
         return Static(1)

@@ -12,6 +12,7 @@ from jax_smoo._base.shuffling import seed_of
 from jax_smoo._base.tracing import Length, Static, plain, static_field
 from jax_smoo._base.trees import cast_like
 from jax_smoo._base.types import Count, OptState, Params, PyTree
+from jax_smoo._optax.limits.controller import Controller
 from jax_smoo._problem.batches import Cursor
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.models.base import Base
@@ -35,9 +36,20 @@ class Lane(NamedTuple):
     reaction: Reaction | None
     # The frequencies over their sum. The loop sets it for its steps, so that they need not divide.
     shares: jax.Array | None = None
+    # In a run to limits, the largest value of each loss, and NaN for those to minimise. The
+    # frequencies are then all equal, and `direction` is the `Controller` that sets the weights.
+    limits: jax.Array | None = None
 
     def output(self) -> Params:
         return self.params if self.kept is None else cast_like(self.kept, self.params)
+
+    def returned(self) -> "Returned":
+        return Returned(self.output(), None if self.limits is None else self.direction)
+
+    def returning(self, returned: "Returned") -> "Lane":
+        """Returns the lane as it ends, if it returns what it had at an earlier iteration."""
+        direction = self.direction if self.limits is None else returned.controller
+        return self._replace(params=returned.params, kept=None, direction=direction)
 
     def weights(self, dtype: jax.typing.DTypeLike) -> jax.Array:
         """Returns the frequencies over their sum, with shape (q,) or (lanes, q)."""
@@ -45,6 +57,13 @@ class Lane(NamedTuple):
             return self.shares.astype(dtype)
         frequencies = self.frequencies.astype(dtype)
         return frequencies / frequencies.sum(axis=-1, keepdims=True)
+
+
+class Returned(NamedTuple):
+    """What a lane's result is made of, if its run stops here."""
+
+    params: Params
+    controller: Controller | None
 
 
 class Shared(NamedTuple):

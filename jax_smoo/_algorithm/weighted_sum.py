@@ -1,6 +1,7 @@
 """The methods that step along the gradient of F_m."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +18,20 @@ from jax_smoo._problem.blocks import Block, Labels
 class WeightedSum(Direction):
     """The gradient of the objectives' sum, weighted by the lane's frequencies."""
 
+    can_take_limits = True
+
     def gradient(self, setup: Setup, step: Step, block: Block, lane: Lane) -> Gradient:
         objectives = setup.problem.objectives
         factors = setup.factors(step.shared, block)
         weights = lane.weights(factors.dtype) * factors
-
-        def loss_at(params: Params) -> jax.Array:
-            values = objectives.losses(params, step.sample).astype(weights.dtype)
-            return jnp.where(weights > 0, weights * values, 0).sum()
-
         gradient = objectives.weighted_gradient(block, step.sample, weights, setup.width)
-        return Gradient(gradient, loss_at)
+        return Gradient(gradient, functools.partial(weighted_loss, setup, step, weights))
+
+
+def weighted_loss(setup: Setup, step: Step, weights: jax.Array, params: Params) -> jax.Array:
+    """Returns the sum of the losses on the step's minibatch, under `weights` (q,)."""
+    losses = setup.problem.objectives.losses(params, step.sample).astype(weights.dtype)
+    return jnp.where(weights > 0, weights * losses, 0).sum()
 
 
 def weighted_sum(

@@ -48,6 +48,12 @@ def on_all_devices(condition: jax.Array, like: Array) -> jax.Array:
     return lax.pmin(condition.astype(np.int32), tuple(axes)) > 0
 
 
+def mean_over_devices(values: jax.Array, like: Array) -> jax.Array:
+    """Returns the mean of `values` over the devices that share `like`."""
+    axes = sorted(_varies_over(values) - _varies_over(like))
+    return lax.pmean(values, tuple(axes)) if axes else values
+
+
 def spec_of(leaf: Array) -> PartitionSpec:
     """Returns how `leaf` lies on explicit axes, with an entry for each dimension."""
     return jax.typeof(leaf).sharding.spec if isinstance(leaf, jax.Array) else PartitionSpec()

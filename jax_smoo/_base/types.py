@@ -26,6 +26,8 @@ Weights: TypeAlias = Sequence[float] | Array
 WeightRows: TypeAlias = Sequence[Sequence[float]] | Array
 # An objective's name or number.
 ObjectiveId: TypeAlias = str | int
+# The worst value allowed, by objective: a number, or in a sweep one for each lane.
+LimitsByObjective: TypeAlias = Mapping[str, npt.ArrayLike] | Mapping[int, npt.ArrayLike]
 # Whether more is better, for all objectives or for each.
 Maximize: TypeAlias = bool | Sequence[bool] | Mapping[str, bool] | npt.NDArray[np.bool_]
 KeyPath: TypeAlias = tuple[Hashable, ...]

@@ -329,6 +329,12 @@ class Regression(Indexed):
         for_v = _exactly(for_w, u).T
         return block.take({"U": for_u, "V": for_v})
 
+    def weighted_gradient_and_losses(
+        self, block: Block, sample: Sample, weights: jax.Array, lanes: int
+    ) -> tuple[PyTree, jax.Array]:
+        gradient = self.weighted_gradient(block, sample, weights, lanes)
+        return gradient, self.losses(block.params, sample)
+
     def jacobian(self, block: Block, sample: Sample) -> PyTree:
         """Returns every objective's gradient with respect to the block, on a leading axis of q."""
         u, v = block.params["U"], block.params["V"]

@@ -91,7 +91,7 @@ def _warning(found: Findings, sweep: FinishedSweep, or_pareto: str) -> str | Non
             return None
         cause = scales or (
             "the front is concave or straight, and weighted sums reach only its ends. Use "
-            "smoo.adaptive_smoo()."
+            "smoo.adaptive_smoo(), or sweep limits= in place of weights."
         )
         return (
             f"the lanes have collapsed to the ends of the front: each suits its own weights, but "
@@ -161,7 +161,8 @@ def _cause(found: Findings, sweep: FinishedSweep) -> str:
     if np.median(found.gaps_to_start[found.is_off]) > 1:
         return f"too large a step: the lanes ended far worse than they began. {smaller}"
     scales = _scales(found.imbalance, front) if front.scale is None else None
-    if scales:
+    # Multipliers make up for any scales.
+    if scales and sweep.limits is None:
         return scales
     if found.is_descending is None:
         return "too short a run, or too large a step. Run longer, with a step size that decays."

@@ -13,6 +13,7 @@ import numpy as np
 from jax_smoo._algorithm.parts import Setup, Solver, draws_per_iteration
 from jax_smoo._algorithm.pilots import Pilots
 from jax_smoo._algorithm.state import Shared
+from jax_smoo._algorithm.to_limits import Standing
 from jax_smoo._base.tracing import Static
 from jax_smoo._base.trees import lane_shapes, on_host, raw, take, with_keys
 from jax_smoo._base.types import Params
@@ -51,6 +52,8 @@ class RunRecord(NamedTuple):
     pilots: Pilots | None
     # For the `watched` lanes, the parameters at the start and halfway, along a leading axis.
     snapshots: dict[int, Params]
+    # Of all lanes, if they have limits.
+    standing: Standing | None = None
 
 
 class FinishedSweep(NamedTuple):
@@ -65,6 +68,8 @@ class FinishedSweep(NamedTuple):
     front: Front
     record: RunRecord
     resources: Resources
+    # As in the `Job`.
+    limits: np.ndarray | None = None
 
 
 class Findings(NamedTuple):
@@ -107,13 +112,24 @@ class _Descended(NamedTuple):
         return self.lanes.gaps(self.passed[-1], span)
 
 
-def watched(frequencies: np.ndarray) -> np.ndarray:
+def watched(frequencies: np.ndarray, limits: np.ndarray | None = None) -> np.ndarray:
     """Returns the numbers of the lanes nearest to the middle of the weights and to their ends."""
+    if limits is not None:
+        frequencies = _rough_weights(limits)
     shares = frequencies / frequencies.sum(axis=1, keepdims=True)
     middle = np.linalg.norm(shares - shares.mean(axis=0), axis=1).argmin()
     objectives = np.unique(np.linspace(0, shares.shape[1] - 1, MAX_ENDS).round().astype(int))
     ends = shares[:, objectives].argmax(axis=0)
     return np.array([middle, *ends])
+
+
+def _rough_weights(limits: np.ndarray) -> np.ndarray:
+    """Returns `(lanes, q)` weights that are in the order of the limits: the tighter, the larger."""
+    ranks = np.argsort(np.argsort(limits, axis=0), axis=0)
+    tightness = 1 - (ranks + 0.5) / len(limits)
+    is_minimised = np.isnan(limits)
+    looseness = 1 - tightness.mean(axis=1, where=~is_minimised, keepdims=True)
+    return np.where(is_minimised, looseness, tightness)
 
 
 def weights_to_check(problem: CheckedProblem, gradients: int) -> np.ndarray:
@@ -162,12 +178,17 @@ class Check:
         self.numbers = np.flatnonzero(front.ok)
         self.params = on_host(problem.model.arrays(front.params))
         self.scale = np.ones(len(front.names)) if front.scale is None else front.scale
+        limits = None if sweep.limits is None else sweep.limits[front.ok]
         self.weights = front.frequencies[front.ok].astype(float)
+        if limits is not None:
+            # A limit counts whatever its multiplier, which may be 0.
+            self.weights = np.where(np.isnan(limits), self.weights, 1)
         self.lanes = LaneValues(
             losses=front._losses()[front.ok],
             weights=self.weights / self.scale,
             is_sum=solver.method.follows_weights,
             precision=4 * float(jnp.finfo(front.values.dtype).eps),
+            limits=limits,
         )
         # With noise, or with other frozen parameters, a lane can look better and prove nothing.
         self.are_rivals = not problem.is_noisy and self._share_frozen()
@@ -176,7 +197,7 @@ class Check:
         if is_set:
             self.watched = np.arange(len(self.weights))[: 1 + 3 * MAX_ENDS]
         else:
-            self.watched = watched(self.weights)
+            self.watched = watched(self.weights, limits)
         # The watched lanes descend, and the one that another lane beats by most.
         width = len(self.watched) + 1
         steps = sweep.iterations * int(draws_per_iteration(problem, solver, sweep.total))
@@ -250,9 +271,13 @@ class Check:
         few = self.lanes.take(chosen)
         if few.is_sum:
             weights = few.weights / (few.weights @ rough)[:, None]
-        else:
+        elif few.limits is None:
             weights = (few.weights > 0) / rough
-        path = self._descend(chosen, weights, few.losses, few.is_sum)
+        else:
+            is_minimised = np.isnan(few.limits)
+            added = np.where(is_minimised, few.weights, 0)
+            weights = np.where(is_minimised, added / (added @ rough)[:, None], 1 / rough)
+        path = self._descend(chosen, weights, few.to_beat(rough), few.is_sum)
         passed = np.where(np.isfinite(path.losses), path.losses, few.losses)
         known = np.concatenate([self.lanes.rivals, passed.reshape(-1, len(self.start))])
         return _Descended(chosen, few, path, passed, known)
@@ -333,7 +358,7 @@ class Check:
         losses, weights = (np.asarray(x, float) for x in pilots)
         if not np.isfinite(losses).all():
             return np.inf
-        as_lanes = self.lanes._replace(losses=losses, weights=weights, is_sum=True)
+        as_lanes = self.lanes._replace(losses=losses, weights=weights, is_sum=True, limits=None)
         targets = as_lanes.best_of(points, span)
         return float(as_lanes.gaps(targets, span).max())
 
@@ -349,7 +374,9 @@ class Check:
     ) -> Trajectory:
         """Descends from these lanes, each with its own row of `weights` and of `reference`."""
         params = take(self.params, self.numbers[lanes])
-        goal = Scalarisation(weights, reference, Static(is_sum))
+        limits = self.lanes.take(lanes).limits
+        is_added = None if limits is None else np.isnan(limits)
+        goal = Scalarisation(weights, reference, Static(is_sum), is_added)
         return self.descents.run(params, self.lanes.losses[lanes], goal, self.lanes.precision)
 
     def _share_frozen(self) -> bool:

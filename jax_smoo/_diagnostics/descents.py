@@ -59,6 +59,8 @@ class Scalarisation(NamedTuple):
     weights: np.ndarray
     reference: np.ndarray
     is_sum: Static[bool]
+    # Under limits, the terms that are added up before the maximum is taken.
+    is_added: np.ndarray | None = None
 
 
 class _Budget(NamedTuple):
@@ -151,7 +153,8 @@ class Descents:
 
         ones = np.ones((width, problem.objectives.count), self.dtype)
         is_sum = Static(solver.method.follows_weights)
-        self._any_goal = Scalarisation(weights=ones, reference=ones, is_sum=is_sum)
+        is_added = ones > 0 if solver.method.direction.has_limits else None
+        self._any_goal = Scalarisation(ones, ones, is_sum, is_added)
         self.budget = _budget(problem, width, self.layout.size, lane_steps, resources)
 
     @functools.cached_property
@@ -191,10 +194,8 @@ class Descents:
         All that a descent does not move is taken from the lanes' `params`.
         """
         carried = jax.device_put(self.layout.carried(params))
-        given = Scalarisation(
-            weights=goals.weights.astype(self.dtype),
-            reference=goals.reference.astype(self.dtype),
-            is_sum=goals.is_sum,
+        given = goals._replace(
+            weights=goals.weights.astype(self.dtype), reference=goals.reference.astype(self.dtype)
         )
         program = self._program
         fixed = (self.budget.problem, self.solver, carried, given)
@@ -280,6 +281,8 @@ def _evaluate(
             terms = goal.weights * (losses.astype(x.dtype) - goal.reference)
             if goal.is_sum.value:
                 return terms.sum(), losses
+            if goal.is_added is not None:
+                terms = jnp.where(goal.is_added, terms.sum(where=goal.is_added), terms)
             counted = jnp.where(goal.weights > 0, terms, -np.inf)
             return TEMPERATURE * jax.nn.logsumexp(counted / TEMPERATURE), losses
 

@@ -81,8 +81,14 @@ def _is_finite(tree: PyTree) -> jax.Array:
 
 
 @compiled
-def _first(problem: CheckedProblem, solver: Solver, params: Params, frequencies: Array) -> Lane:
-    lane = first_lane(problem, solver, params, jnp.asarray(frequencies))
+def _first(
+    problem: CheckedProblem,
+    solver: Solver,
+    params: Params,
+    frequencies: Array,
+    limits: Array | None,
+) -> Lane:
+    lane = first_lane(problem, solver, params, jnp.asarray(frequencies), limits)
     no_step = _LastStep(
         params=lane.params,
         losses=jnp.zeros(problem.objectives.count),
@@ -131,10 +137,11 @@ def explain(
     shared: Shared,
     iterations: int,
     tuning: Mapping[str, Array] | None = None,
+    limits: Array | None = None,
 ) -> str:
     """Returns the cause of one lane's failure, and the way out. `shared` is as the run began."""
     held = on_held_rows(problem)
-    lane = _first(held, solver, start, frequencies)
+    lane = _first(held, solver, start, frequencies, limits)
     lane = with_settings(solver.optimizer, lane, tuning or {})
     start = lane.params
     trainable = Setup.of(held, solver, start).partition.trainable

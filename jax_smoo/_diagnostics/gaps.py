@@ -18,6 +18,9 @@ LEAST_EXTENT = 0.1
 # A loss is nearly zero below this number and this share of its start. The share alone would also
 # take in a squared error that began far away, and has a floor well above zero.
 NEARLY_ZERO = 0.02
+# A lane that ends within this share of the extent inside a limit has used it up. Under noise it
+# aims a little inside on purpose.
+AT_THE_LIMIT = 0.02
 
 
 class LaneValues(NamedTuple):
@@ -31,9 +34,23 @@ class LaneValues(NamedTuple):
     is_sum: bool
     # The losses' relative rounding error.
     precision: float
+    # As `Lane.limits`, (lanes, q). Such a lane minimises the weighted sum of the other losses.
+    limits: np.ndarray | None = None
 
     def take(self, lanes: np.ndarray | slice) -> "LaneValues":
-        return self._replace(losses=self.losses[lanes], weights=self.weights[lanes])
+        limits = None if self.limits is None else self.limits[lanes]
+        return self._replace(losses=self.losses[lanes], weights=self.weights[lanes], limits=limits)
+
+    def to_beat(self, span: np.ndarray) -> np.ndarray:
+        """Returns the `(lanes, q)` losses that a better point has to be below.
+
+        They are the lane's own, but a loss with room below its limit may rise.
+        """
+        if self.limits is None:
+            return self.losses
+        # An infinite limit leaves more room than any gap could use.
+        allowed = np.minimum(self.limits - AT_THE_LIMIT * span, self.losses + span / NO_RANGE)
+        return np.fmax(self.losses, allowed)
 
     def gaps(self, points: np.ndarray, span: np.ndarray) -> np.ndarray:
         """Returns each lane's gap to its own row of `points`, in units of the `(q,)` extent."""
@@ -85,8 +102,14 @@ class LaneValues(NamedTuple):
 
     def _table(self, others: np.ndarray, span: np.ndarray) -> np.ndarray:
         """Returns the `(lanes, points)` gaps to `others`, of shape `(lanes or 1, points, q)`."""
-        rounded_down = self.losses - self.precision * np.abs(self.losses)
+        rounded_down = self.to_beat(span) - self.precision * np.abs(self.losses)
         fall = rounded_down[:, None] - others
+        if self.limits is not None:
+            is_minimised = np.isnan(self.limits)
+            weights = np.where(is_minimised, self.weights, 0)
+            gain = np.einsum("lpk,lk->lp", fall, weights) / (weights @ span)[:, None]
+            room = np.where(is_minimised[:, None], np.inf, fall / span).min(axis=2)
+            return np.minimum(gain, room)
         if self.is_sum:
             weighted_fall = np.einsum("lpk,lk->lp", fall, self.weights)
             return weighted_fall / (self.weights @ span)[:, None]

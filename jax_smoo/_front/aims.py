@@ -23,6 +23,9 @@ class Aims:
     scale: Array | None
     # The columns of `by_lane`, with NaN where a lane has the solver's own value.
     settings: Mapping[str, Array]
+    # The worst value allowed, by an objective's name, with NaN where a lane has no limit on it.
+    # The row of a lane with limits holds the weights that it ended with.
+    limits: Mapping[str, Array] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, front: Mapping[str, PyTree]) -> Self:
@@ -33,6 +36,7 @@ class Aims:
             are_weights=front["_has_weights"],
             scale=front["scale"],
             settings=settings,
+            limits=front["limits"] or {},
         )
 
     def as_fields(self) -> dict[str, PyTree]:
@@ -42,6 +46,7 @@ class Aims:
             "_has_weights": self.are_weights,
             "scale": self.scale,
             "by_lane": dict(self.settings) or None,
+            "limits": dict(self.limits) or None,
         }
 
     @classmethod
@@ -50,21 +55,26 @@ class Aims:
         rows = _with_lane_axis(solution["frequencies"])
         by_lane = solution["by_lane"] or {}
         settings = {name: _with_lane_axis(value) for name, value in by_lane.items()}
+        limits = {name: _with_lane_axis(x) for name, x in (solution["limits"] or {}).items()}
         are_weights = rows.dtype.kind == "f"
-        return cls(rows, are_weights, solution["scale"], settings)
+        return cls(rows, are_weights, solution["scale"], settings, limits)
 
     def fields_of_lane(self, lane: int | np.ndarray) -> dict[str, PyTree]:
         """Returns the fields that hold the aims in that lane's `Solution`."""
         return {
             "frequencies": self.rows[lane],
             "scale": None if self.scale is None else self.scales[lane].copy(),
-            "by_lane": {name: column[lane] for name, column in self.settings.items()} or None,
+            "by_lane": _taken(self.settings, lane) or None,
+            "limits": _without_empty(_taken(self.limits, lane)) or None,
         }
 
     def stored(self) -> tuple[dict[str, object], dict[str, Array | None]]:
         """Returns the entries for a file's header, and the arrays for that file."""
         header = {"weights": self.are_weights, "by_lane": list(self.settings)}
         columns = {f"by_lane_{i}": column for i, column in enumerate(self.settings.values())}
+        if self.limits:
+            header["limits"] = list(self.limits)
+            columns |= {f"limit_{i}": column for i, column in enumerate(self.limits.values())}
         return header, {"frequencies": self.rows, "scale": self.scale, **columns}
 
     @classmethod
@@ -72,8 +82,9 @@ class Aims:
         """Reads what `stored` returned, also from a file of an older format."""
         names = header.get("by_lane", ())
         settings = {name: arrays[f"by_lane_{i}"] for i, name in enumerate(names)}
+        limits = {name: arrays[f"limit_{i}"] for i, name in enumerate(header.get("limits", ()))}
         are_weights = header.get("weights", False)
-        return cls(arrays["frequencies"], are_weights, arrays.get("scale"), settings)
+        return cls(arrays["frequencies"], are_weights, arrays.get("scale"), settings, limits)
 
     @property
     def scales(self) -> np.ndarray:
@@ -86,8 +97,8 @@ class Aims:
 
     def take(self, lanes: np.ndarray) -> "Aims":
         scale = _simplest(self.scales[lanes]) if self.has_several_scales else self.scale
-        settings = {name: column[lanes] for name, column in self.settings.items()}
-        return Aims(self.rows[lanes], self.are_weights, scale, settings)
+        limits = _without_empty(_taken(self.limits, lanes))
+        return Aims(self.rows[lanes], self.are_weights, scale, _taken(self.settings, lanes), limits)
 
     def reordered(self, order: Sequence[int]) -> "Aims":
         """Returns the aims with the objectives of these numbers first, second, and so on."""
@@ -96,21 +107,19 @@ class Aims:
 
     @staticmethod
     def joined(parts: Sequence["Aims"]) -> "Aims":
-        """Returns the lanes of all the parts. Each lane keeps its scale and its settings."""
+        """Returns the lanes of all the parts. Each lane keeps its scale, settings and limits."""
         scale = parts[0].scale
         is_shared = all(np.array_equal(np.asarray(x.scale), np.asarray(scale)) for x in parts)
         if parts[0].has_several_scales or not is_shared:
             scale = _simplest(np.concatenate([part.scales for part in parts]))
-        names = dict.fromkeys(itertools.chain.from_iterable(part.settings for part in parts))
+        lengths = [len(part.rows) for part in parts]
         return Aims(
             rows=np.concatenate([part.rows for part in parts]),
             are_weights=any(part.are_weights for part in parts),
             scale=scale,
-            settings={name: np.concatenate([x._column(name) for x in parts]) for name in names},
+            settings=_joined([part.settings for part in parts], lengths),
+            limits=_joined([part.limits for part in parts], lengths),
         )
-
-    def _column(self, name: str) -> Array:
-        return self.settings.get(name, np.full(len(self.rows), np.nan))
 
     def on_scale(self, scale: Array | None) -> "Aims":
         """Returns the same trade-offs under another scale. Each row keeps its sum."""
@@ -124,6 +133,23 @@ class Aims:
     def on_one_scale(self) -> "Aims":
         """Returns aims whose rows can be compared, as all are under the first lane's scale."""
         return self.on_scale(self.scales[0]) if self.has_several_scales else self
+
+
+def _taken(columns: Mapping[str, Array], lanes: int | np.ndarray) -> dict[str, Array]:
+    return {name: column[lanes] for name, column in columns.items()}
+
+
+def _without_empty(columns: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: column for name, column in columns.items() if not np.isnan(column).all()}
+
+
+def _joined(parts: Sequence[Mapping[str, Array]], lengths: Sequence[int]) -> dict[str, Array]:
+    """Returns every column that any part has, with NaN for the lanes of those that lack it."""
+    joined: dict[str, Array] = {}
+    for name in dict.fromkeys(itertools.chain.from_iterable(parts)):
+        pieces = [x.get(name, np.full(n, np.nan)) for x, n in zip(parts, lengths, strict=True)]
+        joined[name] = np.concatenate(pieces)
+    return joined
 
 
 def _with_lane_axis(entry: PyTree) -> Array:

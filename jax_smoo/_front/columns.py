@@ -92,7 +92,7 @@ def _is_real(array: Array) -> bool:
 
 def check_names(annotations: Collection[str], front: "Front") -> None:
     frequency_names = [f"m_{name}" for name in front.names]
-    taken = {*RESERVED, *front.names, *frequency_names, *(front.by_lane or ())}
+    taken = {*RESERVED, *front.names, *frequency_names, *_limits(front), *(front.by_lane or ())}
     clashes = [name for name in annotations if name in taken]
     if clashes:
         raise ValueError(
@@ -143,15 +143,20 @@ def _path_in_words(path: KeyPath, is_nnx: bool) -> str:
 
 
 def of_the_run(front: "Front") -> dict[str, np.ndarray]:
-    """Returns the columns that tell how each lane's run went, and the settings in `by_lane`."""
+    """Returns the columns that tell how each lane's run went, its limits and its settings."""
     found = {"ok": front.ok, "nondominated": front.nondominated}
     if front.converged is not None:
         found["converged"] = front.converged
-    if front._constraints or front.violation.any() or not front.feasible.all():
+    is_judged = front._constraints or front.limits
+    if is_judged or front.violation.any() or not front.feasible.all():
         found |= {"violation": front.violation, "feasible": front.feasible}
     if front.iterations is not None:
         found["iterations"] = front.iterations
-    return found | dict(front.by_lane or {})
+    return found | _limits(front) | dict(front.by_lane or {})
+
+
+def _limits(front: "Front") -> dict[str, np.ndarray]:
+    return {f"limit_{name}": column for name, column in (front.limits or {}).items()}
 
 
 def to_frame(front: "Front", with_params: bool) -> "pandas.DataFrame":

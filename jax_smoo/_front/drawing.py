@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from jax_smoo._base.types import ObjectiveId
-from jax_smoo._front import ticks
+from jax_smoo._front import limit_marks, ticks
 from jax_smoo._front.metrics import is_front
 from jax_smoo._problem.names import index_of, objective_number, shared_order, signs_of
 
@@ -49,6 +49,8 @@ class _Shown(NamedTuple):
     counts: np.ndarray
     best: np.ndarray
     maximize: np.ndarray
+    # Like `values`, with NaN where a lane has no limit.
+    limits: np.ndarray
 
     @classmethod
     def of(cls, front: Front, first: Front, shown: list[int]) -> _Shown:
@@ -56,7 +58,20 @@ class _Shown(NamedTuple):
         maximize = np.array(front.maximize)[columns]
         values = front.values.astype(float)[:, columns]
         counts = front.ok & front.feasible
-        return cls(values, counts, best=front.nondominated, maximize=maximize)
+        no_limit = np.full(len(front), np.nan)
+        limits = [(front.limits or {}).get(front.names[k], no_limit) for k in columns]
+        return cls(values, counts, front.nondominated, maximize, np.column_stack(limits))
+
+
+def _counted(fronts: list[_Shown]) -> np.ndarray:
+    """Returns the values of all lanes that are drawn."""
+    return np.concatenate([front.values[front.counts] for front in fronts])
+
+
+def _marked(fronts: list[_Shown]) -> list[np.ndarray]:
+    """Returns the limits to mark, for each column of the picture."""
+    limits = np.concatenate([front.limits for front in fronts])
+    return list(map(limit_marks.near, limits.T, _counted(fronts).T))
 
 
 def _new_axes(projection: str | None = None, width: float = 6.4) -> Axes:
@@ -97,7 +112,8 @@ def fronts(
     """One front or several, with dominated lanes faint, and failed or infeasible ones left out.
 
     Two objectives give a scatter plot, three a 3-D view and more parallel coordinates. Three
-    objectives on flat axes give parallel coordinates too, and one is drawn by lane.
+    objectives on flat axes give parallel coordinates too, and one is drawn by lane. Dotted lines
+    mark the limits that lanes were trained to.
 
     Args:
       fronts: a front, a list of them, or a dictionary of them by label.
@@ -125,12 +141,13 @@ def fronts(
     draw = _parallel if is_lines else _scatter
     shown_fronts = [_Shown.of(front, first, shown) for front in labelled.values()]
     draw(ax, shown_fronts, names, chosen)
-    _legend_of_fronts(ax, labelled, chosen, is_lines)
+    has_limits = any(map(len, _marked(shown_fronts)))
+    _legend_of_fronts(ax, labelled, chosen, is_lines, has_limits)
     return ax
 
 
 def _legend_of_fronts(
-    ax: Axes, labelled: dict[str, Front], chosen: int | None, is_lines: bool
+    ax: Axes, labelled: dict[str, Front], chosen: int | None, is_lines: bool, has_limits: bool
 ) -> None:
     """Adds a legend, if there is more than one kind of lane to tell apart."""
 
@@ -141,6 +158,8 @@ def _legend_of_fronts(
     entries = [(label, style(i)) for i, label in enumerate(labelled)]
     if any((front.ok & front.feasible & ~front.nondominated).any() for front in labelled.values()):
         entries.append(("dominated", style(0, alpha=FAINT)))
+    if has_limits:
+        entries.append(("limit", {"color": limit_marks.COLOUR, "linestyle": limit_marks.DASHES}))
     if chosen is not None:
         star = {"marker": "*", "markersize": 13, "markeredgecolor": "black"}
         entries.append((f"lane {chosen}", style(0, color=CHOSEN["color"], **star)))
@@ -192,6 +211,10 @@ def _scatter(ax: Any, fronts: list[_Shown], names: list[str], chosen: int | None
                 ax.scatter(*points(front)[lanes].T, s=20, **look, **flat)
     if chosen is not None:
         ax.scatter(*points(fronts[0])[[chosen]].T, zorder=10, **CHOSEN, **flat)
+    if len(names) == 3:
+        limit_marks.in_a_box(ax, _marked(fronts), _counted(fronts))
+    else:
+        limit_marks.on_flat_axes(ax, _marked(fronts))
 
     labels = ["lane", *names] if len(names) == 1 else names
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
@@ -207,15 +230,17 @@ def _scatter(ax: Any, fronts: list[_Shown], names: list[str], chosen: int | None
 
 def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | None) -> None:
     """Draws parallel coordinates: an axis for each objective, and a line for each lane."""
-    pooled = np.concatenate([front.values[front.counts] for front in fronts])
-    ends = (pooled.min(axis=0), pooled.max(axis=0)) if len(pooled) else np.zeros((2, len(names)))
+    marked = _marked(fronts)
+    columns = [np.concatenate(pair) for pair in zip(_counted(fronts).T, marked, strict=True)]
+    ends = np.array([(x.min(), x.max()) if len(x) else (0, 0) for x in columns]).T
     # The best value of every objective is at the bottom.
     low, high = np.where(fronts[0].maximize, ends[::-1], ends)
+    extent = np.where(high != low, high - low, 1)
     places = np.arange(len(names))
 
     def lines(front: _Shown, lanes: np.ndarray | list[int]) -> np.ndarray:
         """Returns the vertices of those lanes' lines, `(lanes, axes, 2)`."""
-        heights = (front.values[lanes] - low) / np.where(high != low, high - low, 1)
+        heights = (front.values[lanes] - low) / extent
         return np.stack([np.broadcast_to(places, heights.shape), heights], axis=-1)
 
     for front, colour in zip(fronts, itertools.cycle(COLOURS)):
@@ -228,6 +253,9 @@ def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | No
         line = lines(fronts[0], [chosen])[0]
         ax.plot(*line.T, color=CHOSEN["color"], lw=2.5, zorder=9)
         ax.scatter(*line.T, zorder=10, **CHOSEN)
+    if any(map(len, marked)):
+        heights = [(limits - low[k]) / extent[k] for k, limits in enumerate(marked)]
+        limit_marks.on_parallel_axes(ax, heights)
     ticks.draw(ax, names, low, high)
 
 

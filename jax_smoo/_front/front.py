@@ -46,13 +46,16 @@ class Front:
       values: the objectives on all of the data, in their own units; `(lanes, q)`.
       ok: whether a lane's parameters and values are all finite.
       frequencies: `(lanes, q)`: the frequencies or the weights that were swept. Fractional for
-        lanes that `refine` added.
+        lanes that `refine` added. Under limits, the weights that each lane ended with: 1 on what
+        it minimised, and a Lagrange multiplier on each limit.
+      limits: if the lanes were trained to limits, those by an objective's name; `(lanes,)` each.
       names: the objectives' names.
       maximize: for each objective, whether more is better.
       converged: False where a clearly better point was found for a lane's weights. True is no
         proof. None if the front was not checked. From `pareto`, False where it still improved.
-      violation: each lane's largest excess over a constraint, in that constraint's units.
-      feasible: whether a lane meets all constraints. One that does not counts in no front.
+      violation: each lane's largest excess over a constraint or a limit, in the units of that.
+      feasible: whether a lane meets all constraints, and is not clearly over a limit. One that is
+        not feasible counts in no front.
       iterations: with `tol` or `best_on`, the outer iterations behind each lane's parameters.
       by_lane: the settings that differed by lane, if any.
       annotations: the columns that `annotate` added, by name, if any.
@@ -83,6 +86,7 @@ class Front:
     iterations: np.ndarray | None = None
     by_lane: Mapping[str, np.ndarray] | None = None
     annotations: Mapping[str, np.ndarray] | None = None
+    limits: Mapping[str, np.ndarray] | None = None
     # The constraints' names.
     _constraints: tuple[str, ...] = ()
     # How `pareto` ended. None if the user chose the trade-offs, as in a sweep.
@@ -121,6 +125,7 @@ class Front:
             "iterations": None if self.iterations is None else _per_lane(self.iterations, ok, int),
             "by_lane": _per_lane_columns(self.by_lane, ok, dtype=None),
             "annotations": _per_lane_columns(self.annotations, ok, dtype=float),
+            "limits": _per_lane_columns(self.limits, ok, dtype=float),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -158,8 +163,8 @@ class Front:
         """The lanes of several fronts with the same objectives and kind of parameters, as one.
 
         Each lane keeps its scale. The history is kept if all fronts have it alike, and `converged`
-        and `iterations` if all have them. An annotation or a setting in `by_lane` is NaN for the
-        fronts that lack it.
+        and `iterations` if all have them. An annotation, a limit or a setting in `by_lane` is NaN
+        for the fronts that lack it.
         """
         if not (isinstance(fronts, list | tuple) and {type(f) for f in fronts} == {Front}):
             raise TypeError(f"fronts must be a list of one Front or more, got {fronts!r:.60}.")
@@ -196,8 +201,8 @@ class Front:
             By default as that problem says.
           memory_budget: as for `sweep`.
 
-        Constraints, bounds and whole numbers are judged anew if that problem has any. For code that
-        JAX cannot trace, use `annotate`.
+        Constraints, bounds and whole numbers are judged anew if that problem has any. Limits are
+        not: `pick` applies those to the new values. For code that JAX cannot trace, use `annotate`.
         """
         columns.refuse_annotator(on)
         if isinstance(on, Problem):
@@ -240,12 +245,7 @@ class Front:
         if checked.constraints is not None and len(self):
             rows = in_memory(checked, "judging constraints")
             excess, is_met = measure(rows, measure=CheckedProblem.violations)
-            front = dataclasses.replace(
-                front,
-                violation=excess.max(axis=1),
-                feasible=is_met.all(axis=1),
-                _constraints=checked.constraints.names,
-            )
+            front = judging.within_constraints(front, checked.constraints.names, excess, is_met)
         if len(self) and judging.has_new_domain(self, checked):
             if base is not None:
                 params = base.for_lanes(len(self), checked.model.held).put_into(params)
@@ -310,8 +310,9 @@ class Front:
     def to_frame(self, params: bool = False) -> "pandas.DataFrame":
         """A row per lane: `m_<name>` and `<name>` for each objective, `ok` and `nondominated`.
 
-        `converged` follows if it was checked, `violation` and `feasible` under constraints, and
-        then `iterations`, the settings in `by_lane` and the annotations, if there are any.
+        `converged` follows if it was checked, `violation` and `feasible` under constraints or
+        limits, and then `iterations`, `limit_<name>` for each limit, the settings in `by_lane` and
+        the annotations, if there are any.
 
         Args:
           params: whether to add a column for each number in `params`, named by its path, such as
@@ -404,7 +405,8 @@ def _per_lane(given: np.ndarray, ok: np.ndarray, dtype: type | None) -> np.ndarr
     """Returns a new array of the shape of `ok`. A single value stands for all lanes."""
     if np.shape(given) not in ((), ok.shape):
         raise ValueError(
-            f"a Front needs converged, violation, feasible, iterations, by_lane and annotations "
-            f"with an entry for each of its {len(ok)} lanes; got shape {np.shape(given)}."
+            f"a Front needs converged, violation, feasible, iterations, by_lane, limits and "
+            f"annotations with an entry for each of its {len(ok)} lanes; "
+            f"got shape {np.shape(given)}."
         )
     return np.array(np.broadcast_to(given, ok.shape), dtype)

@@ -1,4 +1,4 @@
-"""Whether lanes lie in a problem's domain: within its bounds, and whole where it says so."""
+"""Whether lanes meet a problem's constraints, and lie in its domain of bounds and whole numbers."""
 
 import dataclasses
 from typing import TYPE_CHECKING
@@ -13,6 +13,19 @@ from jax_smoo._problem.problem import checked_of
 
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
+
+
+def within_constraints(
+    front: "Front", names: tuple[str, ...], excess: np.ndarray, is_met: np.ndarray
+) -> "Front":
+    """Returns the front as judged by these constraints. The arrays are `(lanes, constraints)`."""
+    violation = excess.max(axis=1)
+    feasible = np.asarray(is_met.all(axis=1))
+    if front.limits:
+        # Only the run could tell whether a lane is clearly over its limit.
+        violation = np.maximum(violation, front.violation)
+        feasible = feasible & front.feasible
+    return dataclasses.replace(front, violation=violation, feasible=feasible, _constraints=names)
 
 
 def has_new_domain(front: "Front", problem: CheckedProblem) -> bool:
@@ -39,9 +52,10 @@ def within_domain(front: "Front", problem: CheckedProblem, params: Params) -> "F
     if problem.integer is not None:
         outside = np.maximum(outside, fractional_part(problem.integer, params))
 
-    # Without constraints, what is known of the lanes came from another domain.
-    violation = front.violation if front._constraints else 0
-    is_met = front.feasible if front._constraints else 1
+    # Without constraints and limits, what is known of the lanes came from another domain.
+    is_judged = front._constraints or front.limits
+    violation = front.violation if is_judged else 0
+    is_met = front.feasible if is_judged else 1
     return dataclasses.replace(
         front, violation=np.maximum(violation, outside), feasible=is_met & (outside == 0)
     )

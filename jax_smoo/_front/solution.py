@@ -29,13 +29,13 @@ class Solution:
       params: the parameters that the solver's `output` rule gives; the whole model, with its base.
       values: the objectives at `params`, on all of the data.
       ok: whether the parameters and the values are all finite.
-      frequencies: the run's frequency vector.
+      frequencies: the run's frequency vector. Under limits, the weights that it ended with.
       history: its `iterations` and `values`, if asked for.
       names: the objectives' names.
       maximize: for each objective, whether more is better.
       iterations: with `tol` or `best_on`, the outer iterations behind `params`.
-      converged, violation, feasible, by_lane, annotations, scale: of a `Front`'s lane, its
-        entries there.
+      limits, violation, feasible: of a run to limits, as in a `Front`.
+      converged, by_lane, annotations, scale: of a `Front`'s lane, its entries there.
     """
 
     params: Params
@@ -52,6 +52,7 @@ class Solution:
     by_lane: Mapping[str, Array] | None = None
     annotations: Mapping[str, Array] | None = None
     scale: Array | None = None
+    limits: Mapping[str, Array] | None = None
     _lacks_values: Array | None = None
     # The paths of the base, which a file leaves out.
     _held: tuple[str, ...] = static_field(())

@@ -18,7 +18,8 @@ Format 4 adds the arrays `annotation_<number>`, and the header's `annotations` (
 Format 5 lets `scale` have a row for each lane, and adds the array `lacks_values`: the lanes that
 are sound, and have yet to be evaluated. Before, the header's `note` said so for all lanes. The
 header's `outcome` tells how `pareto` ended: its `solvers`, `ending` and `rounds`, or "joined". Its
-`note` only carries on the sentence of an older file.
+`note` only carries on the sentence of an older file. Lanes that were trained to limits add the
+arrays `limit_<number>`, and the header's `limits` (the objectives' names).
 
 A Pareto set's format 1 has its control points as `param_<leaf number>`, and `log_coefficients`, in
 the order of `simplex_grid(q, degree)`. `scale`, `nodes` and `statistic_<leaf number>` follow where

@@ -126,13 +126,25 @@ class Objectives:
 
         It takes one backward pass through what the objectives share.
         """
+        return block.gradient(lambda params: self._weighted_sum(params, sample, weights)[0])
 
-        def total(params: Params) -> jax.Array:
-            values = self.family(params, sample).gated(params, sample, weights > 0)
-            terms = jnp.where(weights > 0, values * weights.astype(values.dtype), 0)
-            return jnp.sum(terms)
+    def weighted_gradient_and_losses(
+        self, block: Block, sample: Sample, weights: jax.Array, lanes: int
+    ) -> tuple[Params, jax.Array]:
+        """Returns `weighted_gradient`, and the losses (q,) from the same forward pass."""
 
-        return block.gradient(total)
+        def total(part: Params) -> tuple[jax.Array, jax.Array]:
+            return self._weighted_sum(block.put(part), sample, weights)
+
+        return jax.grad(total, has_aux=True)(block.take(block.params))
+
+    def _weighted_sum(
+        self, params: Params, sample: Sample, weights: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Returns the weighted sum, and the losses (q,)."""
+        losses = self.family(params, sample).gated(params, sample, weights > 0)
+        terms = jnp.where(weights > 0, losses * weights.astype(losses.dtype), 0)
+        return jnp.sum(terms), losses
 
     def _numbers(self) -> jax.Array:
         return jnp.arange(self.count, dtype=np.int32)

@@ -16,6 +16,7 @@ from jax_smoo._algorithm.lane import first_lane, with_settings
 from jax_smoo._algorithm.parts import Solver, draws_per_iteration
 from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._algorithm.stretches import Feed, feeding
+from jax_smoo._algorithm.to_limits import Standing
 from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.shuffling import is_tied_to_batch
 from jax_smoo._base.tracing import Static
@@ -28,7 +29,7 @@ from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import lanes_to_evaluate, on_all_rows
 from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.job import Job
-from jax_smoo._sweeping.stopping import StoppingState
+from jax_smoo._sweeping.stopping import Goals, StoppingState
 
 if TYPE_CHECKING:
     from jax_smoo._sweeping.checkpoint import Checkpoint
@@ -42,6 +43,7 @@ class Chunk(NamedTuple):
     ok: np.ndarray
     iterations: np.ndarray | None
     history: History | None
+    standing: Standing | None
 
 
 @dataclasses.dataclass
@@ -109,7 +111,7 @@ class ChunkRunner:
     def started(self, numbers: range) -> list[Lane]:
         """Returns the pieces of these lanes before their first step."""
         job = self.job
-        inputs = (job.start_numbers, job.frequencies, job.starts, job.tuning)
+        inputs = (job.start_numbers, job.frequencies, job.limits, job.starts, job.tuning)
         in_chunk = slice(numbers.start, numbers.stop)
         pieces = self.placement.scatter(take(inputs, in_chunk))
         _, lanes = self.placement.call(start, (self.problem, self.solver, self.key), pieces)
@@ -197,18 +199,19 @@ class ChunkRunner:
         stopping = job.stopping
         if stopping is None or progress.done not in stopping.looks:
             return
-        weights = self._weights(progress.numbers)
-        params = self.placement.gather([piece.output() for piece in progress.lanes], progress.count)
-        stops = progress.stops or stopping.init(params, weights)
+        goals = self._goals(progress.numbers)
+        pieces = [piece.returned() for piece in progress.lanes]
+        returned = self.placement.gather(pieces, progress.count)
+        stops = progress.stops or stopping.init(returned, goals.weights)
 
         if progress.done in stopping.scores:
             losses = self._losses(job.validation, progress)
             with np.errstate(all="ignore"):
-                stops = stopping.scored(stops, progress.done, params, losses, weights)
+                stops = stopping.scored(stops, progress.done, returned, losses, goals)
         if progress.done in stopping.tests:
             losses = self._losses(job.problem, progress)
             with np.errstate(all="ignore"):
-                stops = stopping.tested(stops, progress.done, params, losses, weights)
+                stops = stopping.tested(stops, progress.done, returned, losses, goals)
         progress.stops = stops
 
     def _save_if_due(self, progress: _Progress) -> None:
@@ -244,19 +247,22 @@ class ChunkRunner:
         """Returns the results of `count` lanes, from what `trained` returned for them."""
         job = self.job
         if stops is not None:
-            kept = self.placement.scatter(with_keys(stops.params, self.params_like))
-            lanes = [
-                piece._replace(params=params, kept=None)
-                for piece, params in zip(lanes, kept, strict=True)
-            ]
+            params = with_keys(stops.returned.params, self.params_like)
+            kept = self.placement.scatter(stops.returned._replace(params=params))
+            lanes = [piece.returning(own) for piece, own in zip(lanes, kept, strict=True)]
         _, found = self.evaluating.call(finish, self._ending, lanes)
-        params, values, ok = self.placement.gather(found, count)
+        params, values, ok, standing = self.placement.gather(found, count)
         if job.problem.stream is not None:
             values = self._values(job.problem, lanes, count)
 
         history = self._history(lanes, np.stack(records, axis=1), stops) if records else None
         iterations = None if stops is None else np.asarray(stops.iterations)
-        return Chunk(params, values, ok, iterations, history)
+        if standing is not None:
+            losses = np.where(job.problem.maximize, -values, values)
+            if stops is not None and job.validation is not None:
+                losses = stops.best
+            standing = standing._replace(losses=np.asarray(losses, standing.losses.dtype))
+        return Chunk(params, values, ok, iterations, history, standing)
 
     def _history(
         self, lanes: list[Lane], records: np.ndarray, stops: StoppingState | None
@@ -291,11 +297,11 @@ class ChunkRunner:
 
         return {number: copy_of(number - numbers.start) for number in watched}
 
-    def _weights(self, numbers: range) -> np.ndarray:
-        """Returns these lanes' weights on the unscaled losses, of shape (lanes, q)."""
+    def _goals(self, numbers: range) -> Goals:
         factors = 1 if self.first_shared.factors is None else np.asarray(self.first_shared.factors)
-        frequencies = self.job.frequencies[numbers.start : numbers.stop]
-        return frequencies.astype(float) * factors
+        in_chunk = slice(numbers.start, numbers.stop)
+        frequencies, limits = take((self.job.frequencies, self.job.limits), in_chunk)
+        return Goals(frequencies.astype(float) * factors, limits)
 
     def _losses(self, problem: CheckedProblem | None, progress: _Progress) -> np.ndarray:
         values = self._values(problem, progress.lanes, progress.count)
@@ -320,7 +326,8 @@ class ChunkRunner:
     @functools.cached_property
     def _ending(self) -> PyTree:
         """What all pieces share in `finish`."""
-        return self.problem, self.solver, self._at_once(self.job.problem)
+        factors = self.placement.share(self.first_shared.factors)
+        return self.problem, self.solver, factors, self._at_once(self.job.problem)
 
     def _at_once(self, problem: CheckedProblem) -> Static[int]:
         return lanes_to_evaluate(problem, self.job.problem.shapes(), self.placement, self.budget)
@@ -334,10 +341,10 @@ def start(common: tuple[CheckedProblem, Solver, jax.Array], inputs: PyTree) -> t
     """Returns a piece before its first step. `inputs` are what differs by lane in the `Job`."""
     problem, solver, key = common
 
-    def start_lane(given: tuple[jax.Array, jax.Array, Params, dict[str, jax.Array]]) -> Lane:
-        number, frequencies, params, tuning = given
+    def start_lane(given: PyTree) -> Lane:
+        number, frequencies, limits, params, tuning = given
         params = problem.start(key, number) if params is None else params
-        lane = first_lane(problem, solver, params, frequencies)
+        lane = first_lane(problem, solver, params, frequencies, limits)
         return with_settings(solver.optimizer, lane, tuning)
 
     at_once = 1 if is_tied_to_batch(key) else len(inputs[0])
@@ -362,7 +369,9 @@ def record(common: tuple[CheckedProblem, Static[int]], lanes: Lane) -> tuple[Non
     return None, over_lanes(lambda lane: problem.values(lane.output()), lanes, at_once.value)
 
 
-def finish(common: tuple[CheckedProblem, Solver, Static[int]], lanes: Lane) -> tuple[None, PyTree]:
-    problem, solver, at_once = common
-    finish_lane = functools.partial(lifecycle.finish, problem, solver)
+def finish(
+    common: tuple[CheckedProblem, Solver, jax.Array | None, Static[int]], lanes: Lane
+) -> tuple[None, lifecycle.Finished]:
+    problem, solver, factors, at_once = common
+    finish_lane = functools.partial(lifecycle.finish, problem, solver, factors=factors)
     return None, over_lanes(finish_lane, lanes, at_once.value)

@@ -1,5 +1,6 @@
 """Running a checked sweep, in chunks of as many lanes as fit in memory."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -32,6 +33,7 @@ from jax_smoo._problem.problem import Problem, base_of
 from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.chunk_runner import Chunk, ChunkRunner
 from jax_smoo._sweeping.job import Job, RunOptions
+from jax_smoo._sweeping.limits import result_fields
 
 if TYPE_CHECKING:
     from jax_smoo._sweeping.checkpoint import Checkpoint
@@ -63,6 +65,10 @@ def run_job(
         _problem=problem,
         _base=base_of(problem),
     )
+    if lanes.standing is not None and job.limits is not None:
+        limited = np.array(problem.names)[~np.isnan(job.limits).all(axis=0)]
+        fields = result_fields(lanes.standing, job.limits, limited, problem)
+        front = dataclasses.replace(front, **fields)
     return front, record
 
 
@@ -91,13 +97,11 @@ def _run_chunks(job: Job, options: RunOptions, meanwhile: Meanwhile) -> tuple[Ch
             groups = (range(i, min(i + chunk, count)) for i in range(0, count, chunk))
             chunks = [runner.run(numbers, lambda: meanwhile(job, options)) for numbers in groups]
 
-    params, values, ok, iterations = concatenate(
-        *((part.params, part.values, part.ok, part.iterations) for part in chunks)
-    )
+    lanes = concatenate(*(part._replace(history=None) for part in chunks))
     history = None if job.every is None else _joined_history(chunks)
-    params = placement.spread(with_keys(params, runner.params_like))
-    lanes = Chunk(params, values, ok, iterations, history)
-    return lanes, RunRecord(shared, pilots, runner.snapshots)
+    params = placement.spread(with_keys(lanes.params, runner.params_like))
+    lanes = lanes._replace(params=params, history=history)
+    return lanes, RunRecord(shared, pilots, runner.snapshots, lanes.standing)
 
 
 def _lanes_per_device(job: Job, options: RunOptions, budget: int) -> int:
@@ -160,7 +164,8 @@ def _held_by_a_step(
     first_leaf = jax.tree.leaves(block.take(params))[0]
     any_number = first_leaf.sum().real.astype(np.int32)
     frequencies = jnp.full(problem.objectives.count, any_number)
-    lane = first_lane(problem, solver, params, frequencies)
+    limits = frequencies.astype(float) if solver.method.direction.has_limits else None
+    lane = first_lane(problem, solver, params, frequencies, limits)
     objective = any_number if solver.method.direction.alternates else None
 
     position = Position(iteration=shared.iteration, turn=shared.iteration, step=shared.iteration)

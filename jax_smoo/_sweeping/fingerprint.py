@@ -77,6 +77,8 @@ def _settings(job: Job, problem: CheckedProblem) -> dict[str, object]:
         settings["frequencies beside weights"] = job.solver.frequencies.tolist()
     if problem.base is not None:
         settings["base"] = dict(problem.base.digests)
+    if job.limits is not None:
+        settings["limits"] = digest(job.limits)
     if job.starts is not None:
         settings["start"] = digest(job.starts)
     if job.stopping is not None:

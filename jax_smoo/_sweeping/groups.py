@@ -11,7 +11,7 @@ import numpy as np
 
 from jax_smoo._base.shuffling import seed_of
 from jax_smoo._base.tracing import Static, is_traced
-from jax_smoo._base.trees import take
+from jax_smoo._base.trees import concatenate, take
 from jax_smoo._base.types import Array, Params
 from jax_smoo._diagnostics.convergence import RunRecord
 from jax_smoo._front.front import Front
@@ -48,7 +48,9 @@ def in_groups(run: Run, job: Job, options: RunOptions) -> tuple[Front, RunRecord
             for front, history in zip(fronts, histories, strict=True)
         ]
     as_run = np.concatenate(list(groups.values()))
-    return Front.concatenate(fronts)[np.argsort(as_run)], records[0]
+    order = np.argsort(as_run)
+    standing = concatenate(*(record.standing for record in records))
+    return Front.concatenate(fronts)[order], records[0]._replace(standing=take(standing, order))
 
 
 def _groups(job: Job) -> dict[str, np.ndarray]:
@@ -70,6 +72,7 @@ def of_lanes(job: Job, lanes: np.ndarray) -> Job:
         job,
         frequencies=take(job.frequencies, lanes),
         weights=take(job.weights, lanes),
+        limits=take(job.limits, lanes),
         starts=take(job.starts, lanes),
         by_lane=take(job.by_lane, lanes),
     )

@@ -10,6 +10,7 @@ from jax_smoo._algorithm.parts import Solver
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.types import Array
+from jax_smoo._front.aims import Aims
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
 from jax_smoo._problem.checked import CheckedProblem
@@ -17,6 +18,7 @@ from jax_smoo._problem.problem import Problem
 from jax_smoo._problem.weights import shares
 from jax_smoo._sweeping.by_lane import settings_of
 from jax_smoo._sweeping.job import SEED
+from jax_smoo._sweeping.limits import as_rows
 from jax_smoo._sweeping.trade_offs import TradeOffs, aims_in_order
 
 # Weights that differ by less than this share are the same ones, in another dtype.
@@ -51,6 +53,9 @@ def inheritance(start: object, problem: Problem, wanted: TradeOffs) -> Inheritan
     if wanted.are_the_starts:
         return found
 
+    if wanted.limits is not None:
+        return found if _has_same_limits(aims, problem, wanted.limits) else NOTHING
+
     rows = wanted.given.reshape(-1, len(problem.names))
     if is_traced((rows, aims.rows)):
         return _where_same(found, aims.rows, rows)
@@ -60,6 +65,22 @@ def inheritance(start: object, problem: Problem, wanted: TradeOffs) -> Inheritan
     now = shares(rows.astype(float))
     is_same = np.allclose(before, now, rtol=SAME_WEIGHTS, atol=0)
     return found if is_same else NOTHING
+
+
+def _has_same_limits(aims: Aims, problem: Problem, limits: Array) -> bool:
+    """Returns whether lanes with these `Lane.limits` are known to go on as they were."""
+    if not aims.limits or not aims.limits.keys() <= set(problem.names):
+        return False
+    if is_traced((aims.limits, limits)):
+        raise TypeError(
+            "start has a scale or settings by lane, which hold while its limits stay, and traced "
+            "limits cannot be compared. Leave out limits= to keep all three, or pass start.params."
+        )
+    before = as_rows(aims.limits, problem)
+    now = np.atleast_2d(limits)
+    if len(before) != len(now) and 1 not in (len(before), len(now)):
+        return False
+    return np.allclose(before, now, rtol=SAME_WEIGHTS, atol=0, equal_nan=True)
 
 
 def _where_same(found: Inheritance, before: Array, now: Array) -> Inheritance:

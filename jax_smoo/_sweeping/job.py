@@ -37,6 +37,8 @@ class Job:
     starts: Params = None
     # Real weights as the user gave them, if `frequencies` are their shares.
     weights: np.ndarray | None = None
+    # As `Lane.limits`, with a row for each lane.
+    limits: np.ndarray | None = None
     by_lane: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     stopping: Stopping | None = None
     validation: CheckedProblem | None = None

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,15 @@ import numpy as np
 from jax_smoo._algorithm.parts import PilotPlacement, Setup, Solver, draws_per_iteration
 from jax_smoo._algorithm.pilots import Pilots, find_factors
 from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._algorithm.to_limits import Standing, standing_of
 from jax_smoo._base import checks
 from jax_smoo._base.counting import ceil_div
 from jax_smoo._base.tracing import Length, Static
-from jax_smoo._base.types import Count, Data, PyTree
+from jax_smoo._base.types import Count, Data, Params, PyTree
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import within_budget
+from jax_smoo._problem.objectives import flipped
 from jax_smoo._problem.problem import Problem, checked_of, on_data
 from jax_smoo._sweeping.stopping import Stopping, stopping_for
 
@@ -152,13 +155,24 @@ def warn_of_pilots(solver: Solver, shared: Shared) -> None:
         checks.warn(warning)
 
 
+class Finished(NamedTuple):
+    """One lane's output, its values of shape (q,), and whether all is finite."""
+
+    params: Params
+    values: jax.Array
+    ok: jax.Array
+    standing: Standing | None
+
+
 def finish(
-    problem: CheckedProblem, solver: Solver, lane: Lane
-) -> tuple[PyTree, jax.Array, jax.Array]:
-    """Returns one lane's output, its values of shape (q,), and whether all is finite."""
+    problem: CheckedProblem, solver: Solver, lane: Lane, factors: jax.Array | None
+) -> Finished:
     params = lane.output()
     values = problem.values(params)
     trainable = Setup.of(problem, solver, params).partition.trainable
     watched = jax.tree.leaves([trainable.take(params, 0), trainable.take(lane.params, 0), values])
     are_finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in watched])
-    return params, values, are_finite.all()
+    standing = None
+    if lane.limits is not None:
+        standing = standing_of(lane, flipped(values, problem.maximize), factors)
+    return Finished(params, values, are_finite.all(), standing)

@@ -120,6 +120,12 @@ def _check_front(front: Front, problem: CheckedProblem) -> None:
     """Refuses a front that does not fit the problem, or has too few lanes to have a hole."""
     if not isinstance(front, Front):
         raise TypeError(f"front must be a smoo.Front, got {front!r:.80}.")
+    if front.limits:
+        raise ValueError(
+            f"front has limits on {checks.listing([*front.limits])}, and refine places lanes by "
+            f"their weights. Sweep the limits that you miss, and join the fronts with "
+            f"smoo.Front.concatenate."
+        )
 
     expected = [x.shape for x in jax.tree.leaves(problem.shapes())]
     found = [x.shape[1:] for x in jax.tree.leaves(arrays_of(front.params))]

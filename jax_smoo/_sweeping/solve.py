@@ -14,13 +14,14 @@ from jax_smoo._algorithm.assembly import check_solver
 from jax_smoo._algorithm.lane import first_lane, with_settings
 from jax_smoo._algorithm.loop import advance
 from jax_smoo._algorithm.parts import Solver
-from jax_smoo._algorithm.state import Carry, Lane, Shared, State
+from jax_smoo._algorithm.state import Carry, Lane, Returned, Shared, State
+from jax_smoo._algorithm.to_limits import Standing, with_open_end
 from jax_smoo._algorithm.weightings import for_weights
 from jax_smoo._base import checks
 from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.tracing import Length, Static, is_traced, plain, under_transformation
 from jax_smoo._base.trees import raw, take, with_keys
-from jax_smoo._base.types import Array, Count, Data, Frequencies, Params, Weights
+from jax_smoo._base.types import Array, Count, Data, Frequencies, LimitsByObjective, Params, Weights
 from jax_smoo._compiling.cache import compiled
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
@@ -36,12 +37,15 @@ from jax_smoo._sweeping.chunks import run_job
 from jax_smoo._sweeping.groups import seeded
 from jax_smoo._sweeping.inheritance import inheritance, usable_settings
 from jax_smoo._sweeping.job import SEED, Job, RunOptions
-from jax_smoo._sweeping.stopping import Stopping, StoppingState
+from jax_smoo._sweeping.limits import result_fields, warn_of_limits
+from jax_smoo._sweeping.stopping import Goals, Stopping, StoppingState
 from jax_smoo._sweeping.sweep import warn_of_failures
 from jax_smoo._sweeping.trade_offs import TradeOffs, check_trade_offs, for_lanes
 
 # Stands for the steps since the last `init`.
 _latest_run = object()
+# A run's result in the problem's inner terms, and where it stands if it has limits.
+_Found: TypeAlias = tuple[Solution, Standing | None]
 
 
 @public_call()
@@ -52,6 +56,7 @@ def solve(
     *,
     key: jax.Array,
     weights: Weights | None = None,
+    limits: LimitsByObjective | None = None,
     start: Solution | Params = None,
     iterations: int | None = None,
     epochs: float | None = None,
@@ -72,9 +77,12 @@ def solve(
       key: the source of all randomness.
       weights: in place of `frequencies`, a non-negative real number per objective. Given both,
         the weights say what is minimised, and the frequencies how often each objective is due.
+      limits: in place of both, the worst value allowed, by an objective's name or number. The sum
+        of the other objectives is minimised within them, and the result's `feasible` says whether
+        they were met. They may be traced. The solver is `weighted_sum` or `block_alternate`.
       start: a `Solution` or parameters to begin at, in place of the problem's `init`. A solution's
-        frequencies are the default, and while those stay, so do its scale and settings. The
-        optimiser's state and its schedule begin anew.
+        frequencies or limits are the default, and while those stay, so do its scale and settings.
+        The optimiser's state and its schedule begin anew.
       iterations: the number of outer iterations.
       epochs: in place of `iterations`, passes over the data, rounded up to whole iterations.
       tol: stop once the values have changed by less than this share over the last two fifths of
@@ -92,8 +100,8 @@ def solve(
     """
     checked = unconstrained(problem, "solve")
     key = checks.random_key(key)
-    wanted = check_trade_offs(problem, solver, frequencies, weights, ndim=1, start=start)
-    solver = wanted.solver
+    wanted = check_trade_offs(problem, solver, frequencies, weights, 1, start, limits)
+    solver = wanted.solver if tol is None else with_open_end(wanted.solver)
 
     scale, settings = inheritance(start, problem, wanted)
     starts = None if start is None else for_lanes(check_start(start, checked), lanes=1)
@@ -123,6 +131,7 @@ def solve(
         iterations=_fixed(count),
         factors=factors,
         tuning=tuning,
+        limits=wanted.limits,
     )
 
     given = wanted.given
@@ -131,21 +140,25 @@ def solve(
         _check_traceable(monitoring, count, is_streamed)
         given = jnp.asarray(given)
         if stopping is None:
-            found = _traced(run, recorded, Static(every))
+            found, standing = _traced(run, recorded, Static(every))
         else:
-            found = _traced_with_stopping(run, validation, Static(stopping))
+            found, standing = _traced_with_stopping(run, validation, Static(stopping))
     elif stopping is None and not is_streamed:
         # Left unfixed, these lengths can change without anything being compiled anew.
         run = run._replace(total=int(wanted.total), iterations=int(count))
-        found = _in_stretches(run, recorded, every, problem.names, progress)
+        found, standing = _in_stretches(run, recorded, every, problem.names, progress)
     else:
         # A sweep knows how to stop early and to read streams, so this is a sweep of one lane.
         job = _job_of_one_lane(run, monitoring, wanted, starts, settings)
         front, record = run_job(problem, job, RunOptions(chunk_size=1, progress=progress))
         warn_of_failures(job, front, record)
-        return dataclasses.replace(front[0], violation=None, feasible=None, by_lane=by_lane or None)
+        warn_of_limits(record.standing, problem, is_validated=validation is not None)
+        solution = dataclasses.replace(front[0], by_lane=by_lane or None)
+        if wanted.limits is None:
+            solution = dataclasses.replace(solution, violation=None, feasible=None)
+        return solution
 
-    return dataclasses.replace(
+    solution = dataclasses.replace(
         found,
         params=checked.model.whole(found.params, base=base_of(problem)),
         frequencies=given,
@@ -155,6 +168,12 @@ def solve(
         scale=scale,
         by_lane=by_lane or None,
     )
+    if standing is None or wanted.limits is None:
+        return solution
+    if not under_transformation():
+        warn_of_limits(standing, problem, is_validated=False)
+    fields = result_fields(standing, wanted.limits, wanted.limited, problem)
+    return dataclasses.replace(solution, **fields)
 
 
 @public_call()
@@ -243,6 +262,7 @@ class _Run(NamedTuple):
     # As in a `Job`.
     factors: Array | None
     tuning: Mapping[str, Array]
+    limits: Array | None = None
 
 
 class _Monitoring(NamedTuple):
@@ -284,6 +304,7 @@ def _job_of_one_lane(
         recorded=monitoring.recorded,
         starts=starts,
         weights=np.asarray(wanted.given)[None] if wanted.are_weights else None,
+        limits=None if run.limits is None else np.asarray(run.limits)[None],
         by_lane={name: np.asarray(settings[name]) for name in run.tuning},
         stopping=monitoring.stopping,
         validation=monitoring.validation,
@@ -302,7 +323,7 @@ def _begin(run: _Run) -> Carry:
     factors = None if run.factors is None else jnp.asarray(run.factors)
     iterations = plain(run.iterations)
     shared, _ = lifecycle.first_shared(problem, solver, run.key, period, iterations, factors)
-    lane = first_lane(problem, solver, params, jnp.asarray(run.frequencies))
+    lane = first_lane(problem, solver, params, jnp.asarray(run.frequencies), run.limits)
     return with_settings(solver.optimizer, lane, run.tuning), shared
 
 
@@ -354,7 +375,7 @@ def _in_stretches(
     every: int | None,
     names: Sequence[str],
     progress: bool | None,
-) -> Solution:
+) -> _Found:
     """Runs from the host, which can show progress, be interrupted, and explain a failure."""
     problem = run.problem
     solver = run.solver
@@ -373,11 +394,11 @@ def _in_stretches(
                 records.append(_record(recorded, lane))
             report(len(stretch))
 
-    params, values, ok = _finish(problem, solver, lane)
+    params, values, ok, standing = _finish(problem, solver, lane, shared.factors)
     if not ok:
         _warn_of_failure(run, values, names, first_shared, count)
     history = History(lifecycle.record_points(count, every), np.stack(records)) if every else None
-    return Solution(params, values, ok, run.frequencies, history)
+    return Solution(params, values, ok, run.frequencies, history), standing
 
 
 def _warn_of_failure(
@@ -386,13 +407,21 @@ def _warn_of_failure(
     message = f"the run turned non-finite (values {np.asarray(values)}), so ok is False. "
     start = run.problem.start(run.key, 0) if run.start is None else run.start
     cause = failures.explain(
-        run.problem, run.solver, names, start, run.frequencies, first_shared, iterations, run.tuning
+        run.problem,
+        run.solver,
+        names,
+        start,
+        run.frequencies,
+        first_shared,
+        iterations,
+        run.tuning,
+        run.limits,
     )
     checks.warn(message + cause)
 
 
 @compiled
-def _traced(run: _Run, recorded: CheckedProblem, interval: Static[int | None]) -> Solution:
+def _traced(run: _Run, recorded: CheckedProblem, interval: Static[int | None]) -> _Found:
     """Does the whole run as one computation, with every length fixed that `grad` needs fixed."""
     problem = run.problem
     solver = run.solver
@@ -400,8 +429,8 @@ def _traced(run: _Run, recorded: CheckedProblem, interval: Static[int | None]) -
     lane, shared = _begin(run)
     if every is None:
         lane, _ = _advance_in_trace(problem, solver, lane, shared, run.iterations)
-        params, values, ok = _finish(problem, solver, lane)
-        return Solution(params, values, ok, run.frequencies)
+        params, values, ok, standing = _finish(problem, solver, lane, shared.factors)
+        return Solution(params, values, ok, run.frequencies), standing
 
     def stretch(carry: Carry, length: int) -> tuple[Carry, jax.Array]:
         lane, shared = carry
@@ -420,8 +449,8 @@ def _traced(run: _Run, recorded: CheckedProblem, interval: Static[int | None]) -
     records = jnp.concatenate([records, last[None]])
 
     history = History(lifecycle.record_points(count, every), records)
-    params, values, ok = _finish(problem, solver, lane)
-    return Solution(params, values, ok, run.frequencies, history)
+    params, values, ok, standing = _finish(problem, solver, lane, shared.factors)
+    return Solution(params, values, ok, run.frequencies, history), standing
 
 
 # The number of the next look, and where the run stands.
@@ -431,7 +460,7 @@ _Looking: TypeAlias = tuple[jax.Array, Lane, Shared, StoppingState]
 @compiled
 def _traced_with_stopping(
     run: _Run, validation: CheckedProblem | None, rule: Static[Stopping]
-) -> Solution:
+) -> _Found:
     """Does a run with `tol` or `best_on` as one computation.
 
     Its length depends on its values, so `grad` fails.
@@ -443,6 +472,7 @@ def _traced_with_stopping(
     weights = lane.weights(float)[None]
     if shared.factors is not None:
         weights *= shared.factors.astype(float)[None]
+    goals = Goals(weights, None if lane.limits is None else lane.limits[None])
 
     def goes_on(carry: _Looking) -> jax.Array:
         number, _, _, state = carry
@@ -454,9 +484,8 @@ def _traced_with_stopping(
         lane, shared = advance(problem, solver, lane, shared, at - shared.iteration)
 
         def judged(judge: Callable[..., StoppingState], on: CheckedProblem) -> StoppingState:
-            params = _output_with_lane_axis(lane)
             losses = on.losses(lane.output())[None]
-            return judge(state, at, params, losses, weights)
+            return judge(state, at, _with_lane_axis(lane.returned()), losses, goals)
 
         if validation is not None:
             state = judged(stopping.scored, validation)
@@ -467,15 +496,17 @@ def _traced_with_stopping(
         return number + 1, lane, shared, state
 
     number = jnp.int32(0)
-    state = stopping.init(_output_with_lane_axis(lane), weights)
+    state = stopping.init(_with_lane_axis(lane.returned()), weights)
     *_, state = lax.while_loop(goes_on, look, (number, lane, shared, state))
 
-    kept = jax.tree.map(lambda x: x[0], state.params)
-    lane = lane._replace(params=with_keys(kept, lane.params), kept=None)
-    params, values, ok = _finish(problem, solver, lane)
-    return Solution(params, values, ok, run.frequencies, iterations=state.iterations[0])
+    kept = jax.tree.map(lambda x: x[0], state.returned)
+    lane = lane.returning(with_keys(kept, lane.returned()))
+    params, values, ok, standing = _finish(problem, solver, lane, shared.factors)
+    if standing is not None and validation is not None:
+        standing = standing._replace(losses=state.best[0].astype(standing.losses.dtype))
+    return Solution(params, values, ok, run.frequencies, iterations=state.iterations[0]), standing
 
 
-def _output_with_lane_axis(lane: Lane) -> Params:
-    """Returns the lane's output as a `StoppingState` holds it, with keys as their bits."""
-    return jax.tree.map(lambda x: raw(x)[None], lane.output())
+def _with_lane_axis(returned: Returned) -> Returned:
+    """Returns what one lane returns as a `StoppingState` holds it, with keys as their bits."""
+    return jax.tree.map(lambda x: raw(x)[None], returned)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._algorithm.parts import Solver
+from jax_smoo._algorithm.state import Returned
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.trees import namespace, where_lanes
-from jax_smoo._base.types import Array, Count, Params
+from jax_smoo._base.types import Array, Count
 from jax_smoo._problem.checked import CheckedProblem
 
 # Lanes are looked at ever more rarely, as each look evaluates all rows.
@@ -34,7 +35,7 @@ LEAST_PATIENCE = 20
 
 class StoppingState(NamedTuple):
     # What each lane would return now, with keys as their bits, and the iterations behind that.
-    params: Params
+    returned: Returned
     iterations: Array
     # Where it settled, or -1.
     stopped: Array
@@ -48,9 +49,17 @@ class StoppingState(NamedTuple):
         return self.stopped >= 0
 
 
+class Goals(NamedTuple):
+    """What the lanes are judged by, on the unscaled losses. The shapes are (lanes, q)."""
+
+    weights: Array
+    # As `Lane.limits`.
+    limits: Array | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Stopping:
-    """The rule of one run. Its methods take `losses` and `weights` of shape (lanes, q)."""
+    """The rule of one run. Its methods take `losses` of shape (lanes, q)."""
 
     tol: float | None
     # The iterations at which lanes are tested for having settled, and scored on validation data.
@@ -65,14 +74,14 @@ class Stopping:
     def looks(self) -> tuple[int, ...]:
         return self.scores or self.tests
 
-    def init(self, params: Params, weights: Array) -> StoppingState:
+    def init(self, returned: Returned, weights: Array) -> StoppingState:
         xp = namespace(weights)
         lanes, count = weights.shape
         zeros = xp.zeros(lanes, np.int32)
         unknown = xp.full((lanes, count), np.inf, weights.dtype)
         recent = xp.zeros((lanes, WINDOW, count), weights.dtype)
         return StoppingState(
-            params=params,
+            returned=returned,
             iterations=zeros,
             stopped=zeros - 1,
             first=unknown,
@@ -81,26 +90,31 @@ class Stopping:
         )
 
     def scored(
-        self, state: StoppingState, at: Count, params: Params, losses: Array, weights: Array
+        self, state: StoppingState, at: Count, returned: Returned, losses: Array, goals: Goals
     ) -> StoppingState:
-        """Returns the state with `params` kept in lanes whose validation `losses` are better."""
+        """Returns the state with `returned` kept in lanes whose validation `losses` are better."""
+        weights = goals.weights
         xp = namespace(weights)
         new = _where_weighted(losses, weights)
         old = _where_weighted(state.best, weights)
-        if self.is_sum:
+        is_better: Array | np.bool_
+        if goals.limits is not None:
+            is_better = _is_better_within_limits(new, old, weights, goals.limits)
+        elif self.is_sum:
             is_better = (weights * new).sum(axis=1) < (weights * old).sum(axis=1)
         else:
             is_better = (new < old).any(axis=1)
-        is_better &= xp.isfinite(new).all(axis=1) & ~state.is_done
+        is_kept = is_better & xp.isfinite(new).all(axis=1) & ~state.is_done
 
-        state = _kept(state, is_better, at, params)
-        best = xp.where(is_better[:, None], new, state.best)
+        state = _kept(state, is_kept, at, returned)
+        best = xp.where(is_kept[:, None], new, state.best)
         return state._replace(best=best)
 
     def tested(
-        self, state: StoppingState, at: Count, params: Params, losses: Array, weights: Array
+        self, state: StoppingState, at: Count, returned: Returned, losses: Array, goals: Goals
     ) -> StoppingState:
         """Returns the state with the lanes stopped that have settled, or are no longer finite."""
+        weights = goals.weights
         xp = namespace(weights)
         rounding = 4 * float(jnp.finfo(losses.dtype).eps)
         losses = _where_weighted(losses, weights)
@@ -114,7 +128,10 @@ class Stopping:
             best_is_old = 2 * state.iterations <= at
             is_over |= best_is_old & (at >= LEAST_PATIENCE * self.spacing)
         else:
-            state = _kept(state, ~state.is_done, at, params)
+            state = _kept(state, ~state.is_done, at, returned)
+        if goals.limits is not None:
+            # A lane can stand still for long while its multiplier grows.
+            is_over &= ~(losses > goals.limits).any(axis=1)
         is_over = is_over & (at >= self.earliest)
         has_failed = ~xp.isfinite(losses).all(axis=1)
         stops_now = (is_over | has_failed) & ~state.is_done
@@ -159,12 +176,31 @@ def _where_weighted(losses: Array, weights: Array) -> Array:
     return xp.where(weights > 0, losses.astype(weights.dtype), 0)
 
 
-def _kept(state: StoppingState, is_kept: Array, at: Count, params: Params) -> StoppingState:
-    """Returns the state in which the lanes of the mask `is_kept` return `params`, from `at`."""
+def _is_better_within_limits(new: Array, old: Array, weights: Array, limits: Array) -> Array:
+    """Returns for each lane whether the losses `new` are better than `old`.
+
+    Of two points within the limits, the better has the lower sum of the other losses. Otherwise it
+    is the one with less excess, where each limit has one vote, whatever its units.
+    """
+    xp = namespace(weights)
+    limits = limits.astype(weights.dtype)
+    new_excess = xp.where(new > limits, new - limits, 0)
+    old_excess = xp.where(old > limits, old - limits, 0)
+    both = new_excess + old_excess
+    votes = (old_excess - new_excess) / xp.where(both > 0, both, 1)
+    is_nearer = votes.sum(axis=1) > 0
+
+    gain = xp.where(xp.isnan(limits), weights * (old - new), 0).sum(axis=1)
+    is_first = ~xp.isfinite(old).all(axis=1)
+    return is_first | xp.where((both > 0).any(axis=1), is_nearer, gain > 0)
+
+
+def _kept(state: StoppingState, is_kept: Array, at: Count, returned: Returned) -> StoppingState:
+    """Returns the state in which the lanes of the mask `is_kept` have `returned`, from `at`."""
     xp = namespace(is_kept)
     iterations = xp.where(is_kept, at, state.iterations).astype(np.int32)
-    params = where_lanes(is_kept, params, state.params)
-    return state._replace(params=params, iterations=iterations)
+    returned = where_lanes(is_kept, returned, state.returned)
+    return state._replace(returned=returned, iterations=iterations)
 
 
 def stopping_for(

@@ -11,6 +11,7 @@ import numpy as np
 from jax_smoo._algorithm.parts import Scale, Solver
 from jax_smoo._algorithm.pilots import check_scales
 from jax_smoo._algorithm.state import Shared
+from jax_smoo._algorithm.to_limits import with_open_end
 from jax_smoo._base import checks
 from jax_smoo._base.checks import ConvergenceWarning
 from jax_smoo._base.types import (
@@ -19,6 +20,7 @@ from jax_smoo._base.types import (
     FilePath,
     Frequencies,
     FrequencyRows,
+    LimitsByObjective,
     Params,
     WeightRows,
 )
@@ -39,6 +41,7 @@ from jax_smoo._sweeping.chunks import run_job
 from jax_smoo._sweeping.groups import in_groups, of_lanes
 from jax_smoo._sweeping.inheritance import inheritance, usable_settings
 from jax_smoo._sweeping.job import Job, RunOptions
+from jax_smoo._sweeping.limits import warn_of_limits
 from jax_smoo._sweeping.trade_offs import check_trade_offs, for_lanes
 
 
@@ -50,6 +53,7 @@ def sweep(
     *,
     key: jax.Array,
     weights: WeightRows | None = None,
+    limits: LimitsByObjective | None = None,
     start: Front | Solution | Params = None,
     iterations: int | None = None,
     epochs: float | None = None,
@@ -79,9 +83,12 @@ def sweep(
       weights: in their place, rows of non-negative real numbers with any sums; see `log_grid`.
         Given both, the weights say what each lane minimises, and one vector of frequencies how
         often all lanes step on each objective.
+      limits: in place of both, the worst value allowed, by an objective's name or number: one for
+        each lane, or one for all. Each lane minimises the sum of the other objectives within its
+        limits (the ε-constraint method). The solver is `weighted_sum` or `block_alternate`.
       start: where the lanes begin: a `Front`, or parameters with a leading lane axis; or one
-        `Solution` or set of parameters for all. Their rows are the default, and while those stay,
-        so do their scale and settings. The optimiser's state and its schedule begin anew.
+        `Solution` or set of parameters for all. Their rows or limits are the default, and while
+        those stay, so do their scale and settings. The optimiser's state and schedule begin anew.
       by_lane: a dictionary of settings with an entry for each lane: `"step_size"` for a solver with
         a plain one, the constants of `optax.inject_hyperparams`, and `"seed"`. A lane with a seed
         runs as with the key `jax.random.fold_in(key, seed)`. A single row serves all entries.
@@ -107,8 +114,8 @@ def sweep(
     """
     checks.not_transformed("sweep")
     checked = unconstrained(problem, "sweep")
-    wanted = check_trade_offs(problem, solver, frequencies, weights, ndim=2, start=start)
-    solver = wanted.solver
+    wanted = check_trade_offs(problem, solver, frequencies, weights, 2, start, limits)
+    solver = wanted.solver if tol is None else with_open_end(wanted.solver)
     total = int(wanted.total)
     settings, lanes = check_by_lane(by_lane, checked, solver, len(wanted.given))
     starts = None if start is None else for_lanes(check_start(start, checked), lanes)
@@ -120,6 +127,7 @@ def sweep(
         settings = _with_inherited(settings, inherited.settings, checked, solver, lanes)
     given = _row_for_each(wanted.given, lanes)
     running = _row_for_each(wanted.running, lanes)
+    limit_rows = None if wanted.limits is None else _row_for_each(wanted.limits, lanes)
 
     count = lifecycle.count_iterations(checked, solver, total, iterations, epochs)
     every, recorded = lifecycle.check_history(problem, history, history_data)
@@ -144,6 +152,7 @@ def sweep(
         solver=solver,
         frequencies=running,
         weights=given if wanted.are_weights else None,
+        limits=limit_rows,
         total=total,
         key=checks.random_key(key),
         iterations=int(count),
@@ -154,11 +163,12 @@ def sweep(
         by_lane=settings,
         stopping=stopping,
         validation=validation,
-        watched=to_watch(running, check),
+        watched=to_watch(running, check, limit_rows),
     )
     run = functools.partial(run_job, problem, meanwhile=_prepare_check)
     front, record = in_groups(run, job, options)
     warn_of_failures(job, front, record)
+    warn_of_limits(record.standing, problem, is_validated=validation is not None)
     return checked_front(job, front, record, options) if check else front
 
 
@@ -180,11 +190,13 @@ def _row_for_each(rows: Array, lanes: int) -> np.ndarray:
     return np.repeat(rows, lanes // len(rows), axis=0)
 
 
-def to_watch(frequencies: np.ndarray, check: object) -> tuple[int, ...]:
+def to_watch(
+    frequencies: np.ndarray, check: object, limits: np.ndarray | None = None
+) -> tuple[int, ...]:
     """Checks `check`, and returns the lanes whose snapshots the convergence check will need."""
     if not checks.flag("check", check):
         return ()
-    return tuple(watched(frequencies).tolist())
+    return tuple(watched(frequencies, limits).tolist())
 
 
 def _can_be_checked(job: Job) -> bool:
@@ -204,6 +216,9 @@ def checked_front(job: Job, front: Front, record: RunRecord, options: RunOptions
         return front
     length = job.iterations if front.iterations is None else int(front.iterations.max())
     comparable = front._with_aims(front._aims.on_one_scale())
+    if job.limits is not None:
+        # A lane over its limit has had its warning, and has solved nothing.
+        comparable = dataclasses.replace(comparable, ok=front.ok & front.feasible)
     finished = FinishedSweep(
         problem=on_held_rows(job.problem),
         solver=job.solver,
@@ -215,6 +230,7 @@ def checked_front(job: Job, front: Front, record: RunRecord, options: RunOptions
         front=comparable,
         record=record,
         resources=options,
+        limits=job.limits,
     )
     converged, warning = converged_lanes(finished)
     if warning is not None:
@@ -236,8 +252,8 @@ def warn_of_failures(job: Job, front: Front, record: RunRecord) -> None:
 def _cause_of_failure(job: Job, lane: int, names: Sequence[str], record: RunRecord) -> str:
     """Returns why this lane turned non-finite, which is found from how it began."""
     alone = of_lanes(job, np.array([lane]))
-    start, frequencies, tuning = jax.tree.map(
-        lambda x: x[0], (alone.starts, alone.frequencies, alone.tuning)
+    start, frequencies, limits, tuning = jax.tree.map(
+        lambda x: x[0], (alone.starts, alone.frequencies, alone.limits, alone.tuning)
     )
     if start is None:
         start = job.problem.start(alone.key, job.start_numbers[lane])
@@ -247,5 +263,5 @@ def _cause_of_failure(job: Job, lane: int, names: Sequence[str], record: RunReco
     if job.has_several_scales:
         shared = shared._replace(factors=jnp.asarray(alone.factors))
     return failures.explain(
-        job.problem, job.solver, names, start, frequencies, shared, job.iterations, tuning
+        job.problem, job.solver, names, start, frequencies, shared, job.iterations, tuning, limits
     )

@@ -1,6 +1,7 @@
-"""What each lane begins with: its frequencies or weights, and its `start`."""
+"""What each lane begins with: its frequencies, weights or limits, and its `start`."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ import numpy.typing as npt
 
 from jax_smoo._algorithm.assembly import check_fit, check_solver
 from jax_smoo._algorithm.parts import Solver
+from jax_smoo._algorithm.to_limits import for_limits
 from jax_smoo._algorithm.weightings import for_both, for_fractions, for_weights
 from jax_smoo._base.tracing import is_traced
-from jax_smoo._base.types import Array, Count, Params
+from jax_smoo._base.types import Array, Count, LimitsByObjective, Params
 from jax_smoo._diagnostics.gradients import warn_of_objectives
 from jax_smoo._front.aims import Aims
 from jax_smoo._front.front import Front
@@ -26,10 +28,11 @@ from jax_smoo._problem.weights import (
     cycle_for,
     shares,
 )
+from jax_smoo._sweeping.limits import as_rows, check_limits, limits_of
 
 
 class TradeOffs(NamedTuple):
-    """Frequencies or weights: a vector for each lane, or a single one."""
+    """Frequencies, weights or limits: a vector for each lane, or a single one."""
 
     # As the result reports them, and as the lanes hold them.
     given: Array
@@ -40,6 +43,10 @@ class TradeOffs(NamedTuple):
     solver: Solver
     # Whether none were passed, so that they are those of `start`.
     are_the_starts: bool = False
+    # As `Lane.limits`. Beside them, the weights are all equal.
+    limits: Array | None = None
+    # The names of the objectives that have one.
+    limited: tuple[str, ...] = ()
 
 
 def check_trade_offs(
@@ -49,17 +56,28 @@ def check_trade_offs(
     weights: npt.ArrayLike | None,
     ndim: int,
     start: object = None,
+    limits: LimitsByObjective | None = None,
 ) -> TradeOffs:
     """Returns the checked trade-offs, of shape (q,) if `ndim` is 1, and (lanes, q) if it is 2.
 
-    With neither frequencies nor weights, they are those of the result that is the `start`.
+    Without frequencies, weights and limits, they are those of the result that is the `start`.
     """
+    if limits is not None:
+        if frequencies is not None or weights is not None:
+            other = "frequencies" if weights is None else "weights"
+            raise TypeError(
+                f"got both limits and {other}, but a run to limits finds its weights by itself; "
+                f"leave one of the two out. To weight the objectives that have no limit, divide "
+                f"them by scale=."
+            )
+        return _to_limits(problem, solver, check_limits(limits, problem, ndim))
     if frequencies is None and weights is None and isinstance(start, Front | Solution):
         of_start = trade_offs_of(start, problem, solver, ndim)
         return of_start._replace(are_the_starts=True)
     if frequencies is None and weights is None:
         raise TypeError(
-            "pass frequencies (whole numbers of steps) or weights= (real numbers); got neither."
+            "pass frequencies (whole numbers of steps) or weights= (real numbers); got neither. "
+            "In their place, solve and sweep also take limits=."
         )
 
     solver = check_solver(solver)
@@ -90,6 +108,23 @@ def check_trade_offs(
     return _fitting(problem, found)
 
 
+def _to_limits(problem: Problem, solver: Solver, limits: Mapping[str, Array]) -> TradeOffs:
+    """Returns the trade-offs of lanes with these checked limits."""
+    rows = as_rows(limits, problem)
+    count = len(problem.names)
+    equal = np.full(rows.shape, 1 / count)
+    found = TradeOffs(
+        given=equal,
+        running=equal,
+        total=cycle_for(count),
+        are_weights=True,
+        solver=for_limits(check_solver(solver)),
+        limits=rows,
+        limited=tuple(limits),
+    )
+    return _fitting(problem, found)
+
+
 def _total(vectors: Array) -> Count:
     if is_traced(vectors):
         return vectors.sum(dtype=np.int32)
@@ -104,6 +139,9 @@ def trade_offs_of(
     Joined fronts may have no common sum, and their frequencies then count as weights.
     """
     aims = aims_in_order(result, problem)
+    if aims.limits:
+        return _to_limits(problem, solver, limits_of(aims, problem, ndim))
+
     vectors = aims.rows[0] if ndim == 1 and len(aims.rows) == 1 else aims.rows
     if aims.are_weights:
         return check_trade_offs(problem, solver, frequencies=None, weights=vectors, ndim=ndim)
@@ -133,8 +171,11 @@ def aims_in_order(result: Front | Solution, problem: Problem) -> Aims:
         )
     rows = aims.rows if is_traced(aims.rows) else np.asarray(aims.rows)
     aims = dataclasses.replace(aims, rows=rows.reshape(-1, count))
-    order = shared_order(result.names or problem.names, problem.names)
-    return aims.reordered(order)
+    names = result.names or problem.names
+    order = shared_order(names, problem.names)
+    renamed = {names[k]: name for k, name in zip(order, problem.names, strict=True)}
+    limits = {renamed.get(name, name): column for name, column in aims.limits.items()}
+    return dataclasses.replace(aims.reordered(order), limits=limits)
 
 
 def _fitting(problem: Problem, found: TradeOffs) -> TradeOffs:

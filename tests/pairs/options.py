@@ -15,7 +15,7 @@ OPTIONS = {
     "sign": ("minimize", "maximize"),
     "domain": ("free", "bounds", "projection", "constraints", "equalities", "integer"),
     "model": ("plain", "init function", "train", "mutable"),
-    "trade-off": ("frequencies", "weights", "weights by name", "weights and frequencies"),
+    "trade-off": ("frequencies", "weights", "weights by name", "weights and frequencies", "limits"),
     "scale": ("no scale", "scale", "auto scale"),
     "solver": ("weighted_sum", "block_smoo", "adam"),
     "by_lane": ("no settings", "step sizes", "seeds"),
@@ -31,6 +31,7 @@ ARGUMENTS = {
     "weights": ("weights",),
     "weights by name": ("weights",),
     "weights and frequencies": ("weights",),
+    "limits": ("limits",),
     "scale": ("scale",),
     "auto scale": ("scale",),
     "block_smoo": ("solver",),
@@ -56,6 +57,8 @@ REFUSALS = {
     ("jit solve", "stream"): "cannot be transformed with a stream",
     ("weights and frequencies", "weighted_sum"): "does not alternate",
     ("weights and frequencies", "adam"): "does not alternate",
+    ("limits", "block_smoo"): "sees one objective in a step",
+    ("refine", "limits"): "refine places lanes by their weights",
 }
 # Only `pareto` takes these problems, and the test goes on from a result with `sweep`.
 UNTRIED = set(itertools.product(HARD, ("continued", "joined")))
@@ -89,10 +92,9 @@ def covering(entries, seed):
     covered = set()
     for number in random.permutation(len(wishes)):
         wish = wishes[number]
-        # Weights beside frequencies need a solver that alternates.
-        run = PLAIN | {
-            "solver": "block_smoo" if _is_taken(wish["entry"], "adam") else PLAIN["solver"]
-        }
+        # Weights beside frequencies need a solver that alternates, and limits one that does not.
+        alternates = _is_taken(wish["entry"], "adam") and "limits" not in wish.values()
+        run = PLAIN | {"solver": "block_smoo" if alternates else PLAIN["solver"]}
         run |= wish
         if not _is_possible(run) or pairs_in({n: run[n] for n in OPTIONS if n in wish}) <= covered:
             continue

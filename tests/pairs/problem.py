@@ -35,6 +35,17 @@ def values_at(run, t, u):
     return signs(run) * CURVATURES * squares
 
 
+def limit_at(run, t):
+    """The limit on "right" under which t is best."""
+    squares = (t - MEANS[1]) ** 2 + NOISE**2 + (best_u(run) - HELD) ** 2
+    return signs(run)[1] * CURVATURES[1] * squares
+
+
+def t_at(run, limit):
+    squares = signs(run)[1] * (limit - limit_at(run, MEANS[1])) / CURVATURES[1]
+    return MEANS[1] - np.sqrt(squares)
+
+
 def params_of(run, t=0.3, u=0.0):
     params = {"t": jnp.float32(t), "u": jnp.float32(u)}
     extra = {"train": {"held": jnp.float32(HELD)}, "mutable": {"steps": jnp.float32(0)}}

@@ -56,6 +56,7 @@ def options_of(run, rows, folder):
         "weights": {"weights": rows / 7},
         "weights by name": {"weights": {"right": rows[..., 1] / 7, "left": rows[..., 0] / 7}},
         "weights and frequencies": {"weights": rows / 7, "frequencies": (2, 2)},
+        "limits": {"limits": {"right": closed.limit_at(run, closed.best_t(rows))}},
         "scale": {"scale": closed.CURVATURES},
         "auto scale": {"scale": "auto"},
         "step sizes": {"by_lane": {size: [STEP, 0.9 * STEP, STEP]}},
@@ -121,6 +122,9 @@ def assert_right(run, front):
             return
         assert np.diff(np.sort(t)).max() < 0.5
         np.testing.assert_allclose(t, closed.best_t(front.frequencies / front.scale), atol=0.2)
+        return
+    if run["trade-off"] == "limits":
+        np.testing.assert_allclose(t, closed.t_at(run, front.limits["right"]), atol=CLOSE)
         return
     # The objectives' ranges are in the ratio of their curvatures.
     scale = 1 if run["scale"] == "no scale" else closed.CURVATURES

@@ -1,0 +1,1 @@
+"""Training to limits: Lagrange multipliers that need no step size of their own."""
