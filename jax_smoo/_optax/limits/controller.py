@@ -31,7 +31,7 @@ USUAL_STEPS = 1000
 
 # The ramp ends after this share of the run. It is this power of the steps until then, so it is
 # steep at first and then flat, as a learning curve is.
-RAMP = 1 / 3
+RAMP = 0.38
 RAMP_POWER = 4
 # The aim lies inside the limit by this many times the noise over the root of the steps, and by a
 # share of the limit that rounding cannot undo.

@@ -21,7 +21,7 @@ GROWTH_RATE = 0.45
 SHRINKING_RATE = 0.09
 # It begins as this share of the loss's range, and stays between these multiples of the noise and
 # of the range.
-FIRST_UNIT = 0.25
+FIRST_UNIT = 0.1
 LEAST_NOISES = 5.0
 MOST_RANGES = 3.0
 
