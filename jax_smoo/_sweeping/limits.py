@@ -148,8 +148,9 @@ def warn_of_limits(standing: Standing | None, problem: Problem, is_validated: bo
     misses = " ".join(_miss(lanes, is_over[:, k], k, problem) for k in broken)
     where = " on the data of best_on" if is_validated else ""
     checks.warn(
-        f"{who}{where}. {misses} The limit is out of reach, or the run is too short for it: "
-        f"loosen the limit, or run longer with a step size that decays.",
+        f"{who}{where}. {misses} The limit is out of reach, or this run did not get there: loosen "
+        f"it, run longer with a step size that decays, or start= from a model that was trained on "
+        f"the limited objective alone.",
         checks.ConvergenceWarning,
     )
 

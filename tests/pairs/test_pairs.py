@@ -27,6 +27,11 @@ STEP, LENGTH = 0.004, {"key": KEY, "iterations": 1200}
 CLOSE = 0.08
 
 
+def length_of(run):
+    """Under limits a step is scaled by the range of "left", which from some starts hardly moves."""
+    return LENGTH | {"iterations": 4000} if run["trade-off"] == "limits" else LENGTH
+
+
 def projection(params):
     return params | {"u": jnp.minimum(params["u"], 1)}
 
@@ -78,12 +83,12 @@ def found_by(run, problem, folder):
     if "solve" in entry:
 
         def solved(problem):
-            return smoo.solve(problem, solver, **options, **LENGTH)
+            return smoo.solve(problem, solver, **options, **length_of(run))
 
         (jax.jit(solved) if entry == "jit solve" else solved)(problem).save(folder / "one")
         return smoo.Front.load(folder / "one", like=closed.params_of(run))
     if entry in ("sweep", "refine"):
-        front = smoo.sweep(problem, solver, **options, **LENGTH, check=entry == "sweep")
+        front = smoo.sweep(problem, solver, **options, **length_of(run), check=entry == "sweep")
         return front if entry == "sweep" else smoo.refine(problem, solver, front, 2, **LENGTH)
     del options["frequencies"]
     if entry == "pareto":
@@ -101,7 +106,7 @@ def afterwards(run, problem, front, folder):
         return smoo.Front.load(folder / "front", like=closed.params_of(run)).evaluate(problem)
     if run["afterwards"] == "joined":
         front = smoo.Front.concatenate([front[1:], front[:1]])
-    return smoo.sweep(problem, solver_of(run), start=front, check=False, **LENGTH)
+    return smoo.sweep(problem, solver_of(run), start=front, check=False, **length_of(run))
 
 
 def has_rough_weights(run):
