@@ -106,6 +106,15 @@ def test_a_limit_out_of_reach_gives_one_warning(check):
     assert not front.evaluate(PROBLEM).feasible[0]
 
 
+@pytest.mark.usefixtures("lenient")
+def test_a_lane_that_swings_about_its_limit_is_feasible():
+    """From the best point, Adam's constant steps overshoot it to either side."""
+    short = {"start": BEST[1:4], "iterations": 300, "check": False}
+    front = swept(LIMITS[1:4], solver=smoo.weighted_sum(optax.adam(0.004)), **short)
+    assert 1e-3 < front.violation.max() < 0.05
+    assert front.feasible.all()
+
+
 def test_solve_names_a_floor_that_is_out_of_reach():
     problem = smoo.Problem([left, lambda x, _: 3 - right(x, _)], 0.0, maximize=[False, True])
     words = "'f1' should be at least 3.5, and the nearest value reached is 3\\."

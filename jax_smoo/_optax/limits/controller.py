@@ -60,6 +60,8 @@ LARGEST_INTEGRAL = 8.0
 TOLERATED_RANGE = 0.02
 TOLERATED_SIZE = 0.05
 TOLERATED_NOISE = 5.0
+# A swing's peak lies at up to about so many times its mean size.
+TOLERATED_SWINGS = 3.0
 
 
 class Controller(NamedTuple):
@@ -188,7 +190,10 @@ def tolerance(controller: Controller, limits: jax.Array) -> jax.Array:
     of_range = TOLERATED_RANGE * readings.span(including=limits)
     # A multiplier that has run away, and a limit of zero, each leave less doubt.
     of_range = of_range * jnp.minimum(1, 10 / (1 + jnp.exp(controller.integral)))
+    # Under a constant step size a loss can swing about its limit, and end anywhere in a swing.
+    slow = controller.gain.slow
+    of_swings = TOLERATED_SWINGS * jnp.maximum(slow.size - jnp.abs(slow.drift) - readings.noise, 0)
     of_size = jnp.where(limits == 0, of_range / 10, TOLERATED_SIZE * jnp.abs(limits))
     of_noise = TOLERATED_NOISE * readings.noise / jnp.sqrt(jnp.maximum(readings.time, 1))
-    found = jnp.minimum(of_range, of_size) + of_noise
+    found = jnp.minimum(of_range + of_swings, of_size) + of_noise
     return lax.stop_gradient(jnp.where(readings.steps > 0, found, 0))
