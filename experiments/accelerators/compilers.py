@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib.util
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
@@ -11,7 +12,9 @@ from jax.experimental import topologies
 
 from jax_smoo._compiling import cache, placement
 
-DEVICES = {"gpu": "H100", "tpu": "TPU v5e"}
+DEVICES = {"gpu": "H100"}
+if importlib.util.find_spec("libtpu"):
+    DEVICES["tpu"] = "TPU v5e"
 # The H100 SXM's data sheet, under the names of XLA's `GpuDeviceInfoProto`.
 H100 = {
     "core_count": 132,

@@ -63,11 +63,14 @@ def sweeps(run: Run) -> None:
 
 
 def _own_loop(workload: workloads.Workload, transformation: Any, gradient: Callable) -> Callable:
+    """`gradient` returns the gradient, and any other arguments of the update by name."""
+
     def train(params: Any, batches: Any) -> Any:
         @jax.named_scope(STEP)
         def step(carry: Any, batch: Any) -> Any:
             params, state = carry
-            updates, state = transformation.update(gradient(params, batch, state), state, params)
+            grads, extra = gradient(params, batch, state)
+            updates, state = transformation.update(grads, state, params, **extra)
             return (optax.apply_updates(params, updates), state), None
 
         return jax.lax.scan(step, (params, transformation.init(params)), batches)[0][0]
@@ -86,16 +89,24 @@ def _loops() -> Iterator[tuple[str, bool, Callable[[str], Count]]]:
         return functools.partial(of_a_call, call=lambda: function(*args, **options))
 
     def of_active(params: Any, batch: Any, state: Any) -> Any:
-        return jax.grad(network.loss)(params, batch, smoo.active_objective(state))
+        return jax.grad(network.loss)(params, batch, smoo.active_objective(state)), {}
 
     def of_all(params: Any, batch: Any, _: Any) -> Any:
         gradients = [jax.grad(network.loss)(params, batch, k) for k in range(3)]
-        return jax.tree.map(lambda *rows: jnp.stack(rows), *gradients)
+        return jax.tree.map(lambda *rows: jnp.stack(rows), *gradients), {}
+
+    def of_lagrangian(params: Any, batch: Any, state: Any) -> Any:
+        values, pull = jax.vjp(lambda params: network.losses(params, batch), params)
+        return pull(smoo.active_weights(state))[0], {"values": values}
 
     yield "`pareto_set`", False, call(smoo.pareto_set, problem, adam, **settings)
     yield "A round of `pareto`", False, call(smoo.pareto, problem, key=KEY)
     alternate = smoo.alternate(adam, (1, 2, 3))
     yield "`alternate` in a loop of your own", False, _own_loop(network, alternate, of_active)
+    weighted, limits = smoo.weighted_sum(adam), {1: np.linspace(0.1, 1, len(grid))}
+    yield "A sweep of limits", False, call(smoo.sweep, problem, weighted, limits=limits, **settings)
+    constrain = smoo.constrain(adam, [None, 0.5, 0.5])
+    yield "`constrain` in a loop of your own", False, _own_loop(network, constrain, of_lagrangian)
     solvers = {
         "`block_alternate`": smoo.block_alternate(adam),
         "`block_smoo(jacobi=True)`": smoo.block_smoo(adam, jacobi=True),
@@ -116,17 +127,20 @@ def _loops() -> Iterator[tuple[str, bool, Callable[[str], Count]]]:
 
 def other_loops(run: Run) -> None:
     rows, misses = [], []
-    for name, may_wait, count in list(_loops())[: 3 if run.quick else None]:
+    for name, may_wait, count in list(_loops())[: 4 if run.quick else None]:
         on_gpu = count("gpu")
-        on_tpu = "" if run.quick else count("tpu").operations
+        on_tpu = count("tpu").operations if "tpu" in DEVICES and not run.quick else ""
         rows.append([name, on_gpu.operations, on_tpu, on_gpu.waits])
         misses += [f"{name} waits in a step"] * (on_gpu.waits > 0 and not may_wait)
-    run.table("other-loops", ["Loop", *DEVICES.values(), "Waits"], rows)
+    run.table("other-loops", ["Loop", "H100", "TPU v5e", "Waits"], rows)
     assert not misses, misses
 
 
 def sharding(run: Run) -> None:
     """Lanes over the four chips of the TPU, as `devices=` shards them."""
+    if "tpu" not in DEVICES:
+        print("Sharding is compiled for the TPU alone, and was left out.")
+        return
     workload, rows = workloads.network(), []
     mesh = Mesh(np.array(chips("tpu")), (placement.AXIS,))
     shardings = [NamedSharding(mesh, PartitionSpec(*axes)) for axes in ((), (placement.AXIS,))]
