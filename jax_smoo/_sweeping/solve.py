@@ -100,7 +100,9 @@ def solve(
     """
     checked = unconstrained(problem, "solve")
     key = checks.random_key(key)
-    wanted = check_trade_offs(problem, solver, frequencies, weights, 1, start, limits)
+    wanted = check_trade_offs(
+        problem, solver, frequencies, weights, ndim=1, start=start, limits=limits
+    )
     solver = wanted.solver if tol is None else with_open_end(wanted.solver)
 
     scale, settings = inheritance(start, problem, wanted)

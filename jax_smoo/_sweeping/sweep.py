@@ -114,7 +114,9 @@ def sweep(
     """
     checks.not_transformed("sweep")
     checked = unconstrained(problem, "sweep")
-    wanted = check_trade_offs(problem, solver, frequencies, weights, 2, start, limits)
+    wanted = check_trade_offs(
+        problem, solver, frequencies, weights, ndim=2, start=start, limits=limits
+    )
     solver = wanted.solver if tol is None else with_open_end(wanted.solver)
     total = int(wanted.total)
     settings, lanes = check_by_lane(by_lane, checked, solver, len(wanted.given))
