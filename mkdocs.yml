@@ -28,6 +28,7 @@ nav:
       - problems.md
       - designs.md
       - guide.md
+      - limits.md
       - pareto-set.md
       - fronts.md
       - exploring.md
@@ -48,6 +49,7 @@ nav:
       - benchmarks/pareto.md
       - benchmarks/speed.md
       - benchmarks/accelerators.md
+      - benchmarks/limits.md
       - benchmarks/pareto-set.md
       - benchmarks/alternation.md
       - benchmarks/convergence.md
