@@ -28,12 +28,35 @@ SLIGHT = 1e-9
 LAG = 0.8
 # Thinning holds the distances between all points, so more than these are first spread evenly.
 MOST_THINNED = 2000
+# At a corner the objective that is given up still counts this much, which rules out points that
+# lie far behind the front for a gain at the level of rounding.
+GIVEN_UP_WEIGHT = 0.01
+# Corners are sure of a place only if they and the ends take at most this share of the points.
+EXTREMES_SHARE = 0.5
 
 
 def ends(normalised: np.ndarray) -> np.ndarray:
     """Returns, for each objective, the number of the point that is best in it."""
     tie_breaks = SLIGHT * normalised.sum(axis=1, keepdims=True)
     return (normalised + tie_breaks).argmin(axis=0)
+
+
+def _corners(normalised: np.ndarray) -> np.ndarray:
+    """Returns, for each objective, the number of the point that is best in all the others."""
+    others = normalised.sum(axis=1, keepdims=True) - normalised
+    return (others + GIVEN_UP_WEIGHT * normalised).argmin(axis=0)
+
+
+def _extremes(normalised: np.ndarray, count: int) -> list[int]:
+    """Returns the numbers of the points that must be among `count`, to keep the front's extent.
+
+    On a surface a whole edge can tie for an end, so the ends alone may leave a corner out.
+    """
+    objectives = normalised.shape[1]
+    extremes = ends(normalised).tolist()
+    if objectives > 2 and 2 * objectives <= EXTREMES_SHARE * count:
+        extremes += _corners(normalised).tolist()
+    return list(dict.fromkeys(extremes))
 
 
 def thinned(normalised: np.ndarray, count: int) -> np.ndarray:
@@ -48,7 +71,7 @@ def thinned(normalised: np.ndarray, count: int) -> np.ndarray:
     heights = LAG * normalised.sum(axis=1).astype(np.float32)
     apart = distances(normalised, normalised) + heights[None] - heights[:, None]
     np.fill_diagonal(apart, np.inf)
-    apart[ends(normalised)] = np.inf
+    apart[_extremes(normalised, count)] = np.inf
 
     is_kept = np.ones(size, bool)
     nearest = apart.argmin(axis=1)
@@ -92,8 +115,7 @@ def spread(normalised: np.ndarray, count: int) -> np.ndarray:
         chosen = _along_curve(normalised, count)
     else:
         share = min(1, VOLUME_SHARE * max(1, objectives / FEW_OBJECTIVES))
-        distinct_ends = list(dict.fromkeys(ends(normalised).tolist()))
-        chosen = _by_volume(normalised, distinct_ends, round(share * count))
+        chosen = _by_volume(normalised, _extremes(normalised, count), round(share * count))
 
     holes = least_distances(normalised[chosen], normalised)
     while len(chosen) < count and holes.max() > 0:

@@ -33,6 +33,8 @@ LANES_PER_EXTENSION = 3
 LANES_PER_CORNER = 4
 BEYOND_THE_NADIR = 1e4
 RIM_LEVEL = (0.6, 0.9)
+# A corner that seems reached counts as lacking this much, since its range may be larger than known.
+CORNER_FLOOR = 0.05
 # A smooth maximum must be sharp, as for this distance, to bring objectives to their very least.
 RIM_DISTANCE = 0.05
 # Holes in a surface are the largest of so many candidates for each lane, which lie this share of
@@ -185,9 +187,11 @@ class Decomposition:
         q = archive.normalised.shape[1]
 
         given_up = log_uniform(rng, 2, max(2, q / 2), (count, 1)).astype(int)
-        given_up[: count // LANES_PER_CORNER] = 1
+        corners = count // LANES_PER_CORNER
+        given_up[:corners] = 1
         is_corner = given_up == 1
         is_free = rng.random((count, q)).argsort(axis=1) < given_up
+        is_free[:corners] = np.eye(q, dtype=bool)[self._wanting_corners(corners)]
 
         levels = np.where(is_free[:, None], archive.normalised[None], np.inf).min(axis=2)
         first = levels.argmax(axis=1)
@@ -204,6 +208,16 @@ class Decomposition:
         # No way may lead from the known points to a corner, so half of those lanes start anywhere.
         is_fresh = is_corner[:, 0] & (rng.random(count) < 0.5)
         return self._afresh(rim, is_fresh)
+
+    def _wanting_corners(self, count: int) -> np.ndarray:
+        """Returns the objective that each of `count` lanes gives up, to reach its corner.
+
+        A corner gets more lanes the further the other objectives still are from their least there.
+        """
+        normalised = self.archive.normalised
+        others = normalised.sum(axis=1, keepdims=True) - normalised
+        wanting = np.maximum(others.min(axis=0), 0) + CORNER_FLOOR
+        return self.rng.choice(len(wanting), count, p=wanting / wanting.sum())
 
     def restarts(self, count: int) -> Subproblems:
         """Returns subproblems that start from mutated or random points.

@@ -504,6 +504,8 @@ def test_an_end_beyond_many_kinks_is_reached():
 
 @pytest.mark.slow
 def test_every_corner_of_ten_objectives_is_found():
-    front = smoo.pareto(smoo.problems.dtlz2(19, 10), key=KEY)
-    assert (front.values.max(axis=0) > 0.99).all()
-    assert np.linalg.norm(front.values, axis=1).max() < 1.1
+    problem = smoo.problems.dtlz2(19, 10)
+    for key in (KEY, jax.random.key(1), jax.random.key(2)):
+        front = smoo.pareto(problem, key=key)
+        assert (front.values.max(axis=0) > 0.99).all()
+        assert np.linalg.norm(front.values, axis=1).max() < 1.1

@@ -55,3 +55,15 @@ def test_a_far_point_is_not_kept_for_its_rounding_error():
     """In single precision, 2000 * cos(pi / 2) is below zero."""
     far = [np.float32(2000) * np.cos(np.float32(np.pi / 2)), 2000]
     assert len(archive_of([*line((0, 1)), far], first=1000).points.losses) == 500
+
+
+@pytest.mark.parametrize("choose", [spreading.spread, spreading.thinned])
+def test_the_corners_of_a_surface_are_kept(choose):
+    rng = np.random.default_rng(0)
+    # Points on the edges tie for every end, and crowd the corners.
+    directions = rng.random((600, 6)) ** 4 * (rng.random((600, 6)) < 0.6)
+    directions = directions[directions.max(axis=1) < 0.98 * np.linalg.norm(directions, axis=1)]
+    near_corners = np.eye(6) + 0.05 * np.roll(np.eye(6), 1, axis=1)
+    points = np.vstack([directions, near_corners, np.eye(6) + 1e-4])
+    sphere = points / np.linalg.norm(points, axis=1, keepdims=True)
+    assert (sphere[choose(sphere, 40)].max(axis=0) > 0.9999).all()
