@@ -25,7 +25,9 @@ class Aims:
     settings: Mapping[str, Array]
     # The worst value allowed, by an objective's name, with NaN where a lane has no limit on it.
     # The row of a lane with limits holds the weights that it ended with.
-    limits: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    limits: Mapping[str, Array]
+    # The objectives of `rows`, if the lanes have since been evaluated on another number of them.
+    names: tuple[str, ...]
 
     @classmethod
     def of(cls, front: Mapping[str, PyTree]) -> Self:
@@ -37,6 +39,7 @@ class Aims:
             scale=front["scale"],
             settings=settings,
             limits=front["limits"] or {},
+            names=front["_aim_names"],
         )
 
     def as_fields(self) -> dict[str, PyTree]:
@@ -47,6 +50,7 @@ class Aims:
             "scale": self.scale,
             "by_lane": dict(self.settings) or None,
             "limits": dict(self.limits) or None,
+            "_aim_names": self.names,
         }
 
     @classmethod
@@ -57,7 +61,7 @@ class Aims:
         settings = {name: _with_lane_axis(value) for name, value in by_lane.items()}
         limits = {name: _with_lane_axis(x) for name, x in (solution["limits"] or {}).items()}
         are_weights = rows.dtype.kind == "f"
-        return cls(rows, are_weights, solution["scale"], settings, limits)
+        return cls(rows, are_weights, solution["scale"], settings, limits, solution["_aim_names"])
 
     def fields_of_lane(self, lane: int | np.ndarray) -> dict[str, PyTree]:
         """Returns the fields that hold the aims in that lane's `Solution`."""
@@ -66,6 +70,7 @@ class Aims:
             "scale": None if self.scale is None else self.scales[lane].copy(),
             "by_lane": _taken(self.settings, lane) or None,
             "limits": _without_empty(_taken(self.limits, lane)) or None,
+            "_aim_names": self.names,
         }
 
     def stored(self) -> tuple[dict[str, object], dict[str, Array | None]]:
@@ -75,6 +80,8 @@ class Aims:
         if self.limits:
             header["limits"] = list(self.limits)
             columns |= {f"limit_{i}": column for i, column in enumerate(self.limits.values())}
+        if self.names:
+            header["trained_on"] = list(self.names)
         return header, {"frequencies": self.rows, "scale": self.scale, **columns}
 
     @classmethod
@@ -84,7 +91,9 @@ class Aims:
         settings = {name: arrays[f"by_lane_{i}"] for i, name in enumerate(names)}
         limits = {name: arrays[f"limit_{i}"] for i, name in enumerate(header.get("limits", ()))}
         are_weights = header.get("weights", False)
-        return cls(arrays["frequencies"], are_weights, arrays.get("scale"), settings, limits)
+        objectives = tuple(header.get("trained_on", ()))
+        scale = arrays.get("scale")
+        return cls(arrays["frequencies"], are_weights, scale, settings, limits, objectives)
 
     @property
     def scales(self) -> np.ndarray:
@@ -98,12 +107,27 @@ class Aims:
     def take(self, lanes: np.ndarray) -> "Aims":
         scale = _simplest(self.scales[lanes]) if self.has_several_scales else self.scale
         limits = _without_empty(_taken(self.limits, lanes))
-        return Aims(self.rows[lanes], self.are_weights, scale, _taken(self.settings, lanes), limits)
+        settings = _taken(self.settings, lanes)
+        return Aims(self.rows[lanes], self.are_weights, scale, settings, limits, self.names)
 
     def reordered(self, order: Sequence[int]) -> "Aims":
         """Returns the aims with the objectives of these numbers first, second, and so on."""
         scale = None if self.scale is None else self.scale[..., np.asarray(order)]
-        return dataclasses.replace(self, rows=self.rows[:, np.asarray(order)], scale=scale)
+        rows = self.rows[:, np.asarray(order)]
+        names = tuple(self.names[k] for k in order) if self.names else ()
+        return dataclasses.replace(self, rows=rows, scale=scale, names=names)
+
+    def beside(self, old: tuple[str, ...], new: tuple[str, ...]) -> "Aims":
+        """Returns the aims of lanes whose values go from the objectives `old` to those `new`.
+
+        As many objectives take the place of the aims' own, by name or else by position.
+        """
+        own = self.names or old
+        if len(new) != len(own):
+            return dataclasses.replace(self, names=own)
+        is_same_set = set(new) == set(own)
+        aims = self.reordered([own.index(name) for name in new]) if is_same_set else self
+        return dataclasses.replace(aims, names=())
 
     @staticmethod
     def joined(parts: Sequence["Aims"]) -> "Aims":
@@ -119,6 +143,7 @@ class Aims:
             scale=scale,
             settings=_joined([part.settings for part in parts], lengths),
             limits=_joined([part.limits for part in parts], lengths),
+            names=parts[0].names,
         )
 
     def on_scale(self, scale: Array | None) -> "Aims":

@@ -1,9 +1,10 @@
 """A front as a table: its own columns, those that `annotate` adds, and those of its parameters."""
 
 import inspect
+import itertools
 import math
-from collections.abc import Callable, Collection, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,12 @@ import numpy as np
 import numpy.typing as npt
 from jax.tree_util import GetAttrKey, keystr
 
+from jax_smoo._base import checks
 from jax_smoo._base.checks import listing
 from jax_smoo._base.trees import is_key
-from jax_smoo._base.types import Array, KeyPath, Params
+from jax_smoo._base.types import Array, KeyPath, Maximize, Params
 from jax_smoo._problem.models.frameworks import arrays_of, has_variables
+from jax_smoo._problem.names import directions
 
 if TYPE_CHECKING:
     import pandas
@@ -63,6 +66,20 @@ def annotated(front: "Front", function: Annotator) -> dict[str, np.ndarray]:
     return found
 
 
+def maximised_among(names: Sequence[str], maximize: Maximize | Sequence[str]) -> set[str]:
+    """Returns the annotations that the argument `maximize` marks, by name or as in a `Problem`."""
+    given = [maximize] if isinstance(maximize, str) else maximize
+    are_names = isinstance(given, list | tuple | dict) and all(isinstance(x, str) for x in given)
+    if are_names:
+        for name in cast(Sequence[str], given):
+            checks.one_of("a name in maximize", name, names)
+        given = (
+            given if isinstance(given, dict) else dict.fromkeys(cast(Sequence[str], given), True)
+        )
+    flags = directions(cast(Maximize, given), names)
+    return set(itertools.compress(names, flags))
+
+
 def refuse_annotator(on: object) -> None:
     """The only function that `evaluate` takes is a stream's, which needs no argument."""
     try:
@@ -91,8 +108,8 @@ def _is_real(array: Array) -> bool:
 
 
 def check_names(annotations: Collection[str], front: "Front") -> None:
-    frequency_names = [f"m_{name}" for name in front.names]
-    taken = {*RESERVED, *front.names, *frequency_names, *_limits(front), *(front.by_lane or ())}
+    derived = dict(of_frequencies(front) + of_errors(front))
+    taken = {*RESERVED, *front.names, *derived, *_limits(front), *(front.by_lane or ())}
     clashes = [name for name in annotations if name in taken]
     if clashes:
         raise ValueError(
@@ -142,6 +159,18 @@ def _path_in_words(path: KeyPath, is_nnx: bool) -> str:
     return "".join(f"[{part}]" if part.isdigit() else f".{part}" for part in parts)
 
 
+def of_frequencies(front: "Front") -> Columns:
+    names = [f"m_{name}" for name in front._trained_names]
+    return list(zip(names, front.frequencies.T, strict=True))
+
+
+def of_errors(front: "Front") -> Columns:
+    if front.errors is None:
+        return []
+    names = [f"error_{name}" for name in front.names]
+    return list(zip(names, front.errors.T, strict=True))
+
+
 def of_the_run(front: "Front") -> dict[str, np.ndarray]:
     """Returns the columns that tell how each lane's run went, its limits and its settings."""
     found = {"ok": front.ok, "nondominated": front.nondominated}
@@ -163,8 +192,9 @@ def to_frame(front: "Front", with_params: bool) -> "pandas.DataFrame":
     import pandas
 
     columns = [
-        *zip((f"m_{name}" for name in front.names), front.frequencies.T, strict=True),
+        *of_frequencies(front),
         *zip(front.names, front.values.astype(float).T, strict=True),
+        *of_errors(front),
         *of_the_run(front).items(),
         *(front.annotations or {}).items(),
     ]

@@ -15,9 +15,10 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from jax_smoo._base.types import ObjectiveId
-from jax_smoo._front import limit_marks, ticks
-from jax_smoo._front.metrics import is_front
-from jax_smoo._problem.names import index_of, objective_number, shared_order, signs_of
+from jax_smoo._front import error_bars, limit_marks, ticks
+from jax_smoo._front.measures import Measures
+from jax_smoo._front.metrics import is_front, nondominated
+from jax_smoo._problem.names import index_of, shared_order, signs_of
 
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
@@ -35,32 +36,42 @@ def _text(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def _label(result: Front | Solution, k: int, gap: str = " ") -> str:
-    is_maximised = result.maximize and result.maximize[k]
-    note = f"{gap}(more is better)" if is_maximised else ""
-    return _text(result.names[k]) + note
+def _label(measures: Measures, k: int, gap: str = " ") -> str:
+    note = f"{gap}(more is better)" if measures.maximize[k] else ""
+    return _text(measures.names[k]) + note
 
 
 class _Shown(NamedTuple):
     """One front's values in the columns of the picture."""
 
     values: np.ndarray
-    # Masks of the lanes that are neither failed nor infeasible, and of the non-dominated ones.
+    # Masks of the lanes that can be drawn, and of the non-dominated ones among them.
     counts: np.ndarray
     best: np.ndarray
     maximize: np.ndarray
-    # Like `values`, with NaN where a lane has no limit.
+    # Like `values`, with NaN where a lane has none.
     limits: np.ndarray
+    errors: np.ndarray
 
     @classmethod
-    def of(cls, front: Front, first: Front, shown: list[int]) -> _Shown:
-        columns = np.array(shared_order(front.names, first.names))[shown]
-        maximize = np.array(front.maximize)[columns]
-        values = front.values.astype(float)[:, columns]
-        counts = front.ok & front.feasible
+    def of(cls, front: Front, first: Measures, shown: list[int]) -> _Shown:
+        """Takes the columns of `front` that match the columns `shown` of the first front."""
+        measures = Measures.of(front)
+        order = shared_order(front.names, first.names[: first.objectives])
+        columns = [order[k] if k < len(order) else measures.number(first.names[k]) for k in shown]
+        values = measures.values[:, columns]
+        # A picture of annotations is about the trade-off among those.
+        has_annotation = max(columns) >= measures.objectives
         no_limit = np.full(len(front), np.nan)
-        limits = [(front.limits or {}).get(front.names[k], no_limit) for k in columns]
-        return cls(values, counts, front.nondominated, maximize, np.column_stack(limits))
+        limits = [(front.limits or {}).get(measures.names[k], no_limit) for k in columns]
+        return cls(
+            values=values,
+            counts=measures.counts & np.isfinite(values).all(axis=1),
+            best=nondominated(measures.losses(columns)) if has_annotation else front.nondominated,
+            maximize=measures.maximize[columns],
+            limits=np.column_stack(limits),
+            errors=measures.errors[:, columns],
+        )
 
 
 def _counted(fronts: list[_Shown]) -> np.ndarray:
@@ -113,22 +124,24 @@ def fronts(
 
     Two objectives give a scatter plot, three a 3-D view and more parallel coordinates. Three
     objectives on flat axes give parallel coordinates too, and one is drawn by lane. Dotted lines
-    mark the limits that lanes were trained to.
+    mark the limits that lanes were trained to, and bars the `errors` of non-dominated lanes.
 
     Args:
       fronts: a front, a list of them, or a dictionary of them by label.
       ax: axes to draw on.
       chosen: a lane of the first front to mark.
-      objectives: the objectives to show, by name or number; all by default.
+      objectives: the objectives to show, by name or number; all by default. It may name
+        annotations too. Dominance is then judged by what is shown.
     """
     labelled = _labelled(fronts)
     first = next(iter(labelled.values()))
     _check_chosen(first, chosen)
     if isinstance(objectives, str | int):
         objectives = [objectives]
-    shown = [objective_number(k, first.names) for k in objectives or range(len(first.names))]
+    measures = Measures.of(first)
+    shown = [measures.number(k) for k in objectives or range(len(first.names))]
     gap = "\n" if len(shown) > 2 else " "
-    names = [_label(first, k, gap) for k in shown]
+    names = [_label(measures, k, gap) for k in shown]
 
     if ax is None:
         projection = "3d" if len(shown) == 3 else None
@@ -139,15 +152,14 @@ def fronts(
 
     is_lines = len(shown) > 2 and ax.name != "3d"
     draw = _parallel if is_lines else _scatter
-    shown_fronts = [_Shown.of(front, first, shown) for front in labelled.values()]
+    shown_fronts = [_Shown.of(front, measures, shown) for front in labelled.values()]
     draw(ax, shown_fronts, names, chosen)
-    has_limits = any(map(len, _marked(shown_fronts)))
-    _legend_of_fronts(ax, labelled, chosen, is_lines, has_limits)
+    _legend_of_fronts(ax, list(labelled), shown_fronts, chosen, is_lines)
     return ax
 
 
 def _legend_of_fronts(
-    ax: Axes, labelled: dict[str, Front], chosen: int | None, is_lines: bool, has_limits: bool
+    ax: Axes, labels: list[str], fronts: list[_Shown], chosen: int | None, is_lines: bool
 ) -> None:
     """Adds a legend, if there is more than one kind of lane to tell apart."""
 
@@ -155,10 +167,12 @@ def _legend_of_fronts(
         look = {} if is_lines else {"marker": MARKERS[i % len(MARKERS)], "linestyle": ""}
         return {"color": COLOURS[i % len(COLOURS)], **look, **more}
 
-    entries = [(label, style(i)) for i, label in enumerate(labelled)]
-    if any((front.ok & front.feasible & ~front.nondominated).any() for front in labelled.values()):
+    entries = [(label, style(i)) for i, label in enumerate(labels)]
+    if any((front.counts & ~front.best).any() for front in fronts):
         entries.append(("dominated", style(0, alpha=FAINT)))
-    if has_limits:
+    if any(np.isfinite(front.errors[front.best]).any() for front in fronts):
+        entries.append((error_bars.LABEL, {"color": "0.4", "lw": error_bars.WIDTH}))
+    if any(map(len, _marked(fronts))):
         entries.append(("limit", {"color": limit_marks.COLOUR, "linestyle": limit_marks.DASHES}))
     if chosen is not None:
         star = {"marker": "*", "markersize": 13, "markeredgecolor": "black"}
@@ -209,6 +223,10 @@ def _scatter(ax: Any, fronts: list[_Shown], names: list[str], chosen: int | None
             # An empty scatter would stretch 3-D axes to hold the unit cube.
             if lanes.any():
                 ax.scatter(*points(front)[lanes].T, s=20, **look, **flat)
+        errors = front.errors
+        if len(names) == 1:
+            errors = np.column_stack([np.full(len(errors), np.nan), errors])
+        error_bars.around_points(ax, points(front)[front.best], errors[front.best], colour)
     if chosen is not None:
         ax.scatter(*points(fronts[0])[[chosen]].T, zorder=10, **CHOSEN, **flat)
     if len(names) == 3:
@@ -249,13 +267,15 @@ def _parallel(ax: Axes, fronts: list[_Shown], names: list[str], chosen: int | No
         for lanes, alpha in ((front.counts & ~best, FAINT * strength), (best, strength)):
             segments = list(lines(front, lanes))
             ax.add_collection(LineCollection(segments, colors=colour, alpha=alpha, lw=0.8))
+        heights = lines(front, best)[..., 1]
+        error_bars.beside_parallel_axes(ax, heights, front.errors[best] / np.abs(extent), colour)
     if chosen is not None:
         line = lines(fronts[0], [chosen])[0]
         ax.plot(*line.T, color=CHOSEN["color"], lw=2.5, zorder=9)
         ax.scatter(*line.T, zorder=10, **CHOSEN)
     if any(map(len, marked)):
-        heights = [(limits - low[k]) / extent[k] for k, limits in enumerate(marked)]
-        limit_marks.on_parallel_axes(ax, heights)
+        of_limits = [(limits - low[k]) / extent[k] for k, limits in enumerate(marked)]
+        limit_marks.on_parallel_axes(ax, of_limits)
     ticks.draw(ax, names, low, high)
 
 
@@ -276,13 +296,14 @@ def simplex(
 
     Args:
       front: the front.
-      colour: an objective's name or number, or one number per lane; by default the mean value.
+      colour: an objective or an annotation, or one number per lane; by default the mean value.
       ax: axes to draw on.
       chosen: a lane to mark.
     """
-    if len(front.names) != 3:
+    names = front._trained_names
+    if len(names) != 3:
         raise ValueError(
-            f"front has {len(front.names)} objectives, and the triangle needs 3; use front.plot()."
+            f"front has {len(names)} objectives, and the triangle needs 3; use front.plot()."
         )
     _check_chosen(front, chosen)
     shades, label = _shades(front, colour)
@@ -297,7 +318,7 @@ def simplex(
         ax.scatter(*places[[chosen]].T, zorder=10, **CHOSEN)
 
     centred: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center"}
-    for name, corner, rise in zip(front.names, corners, (-16, -16, 14), strict=True):
+    for name, corner, rise in zip(names, corners, (-16, -16, 14), strict=True):
         ax.annotate(_text(f"only {name}"), corner, (0, rise), **centred)
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.75, format=ticks.Compact())
     ax.set(aspect="equal", xlim=(-0.12, 1.12), ylim=(-0.1, 0.96))
@@ -311,8 +332,9 @@ def _shades(front: Front, colour: ObjectiveId | npt.ArrayLike | None) -> tuple[n
         losses = front.values.astype(float) * signs_of(front.maximize)
         return losses.mean(axis=1), "mean of the objectives" + _negated(front)
     if np.ndim(colour) == 0:
-        k = objective_number(colour, front.names)
-        return front.values[:, k].astype(float), _label(front, k)
+        measures = Measures.of(front)
+        k = measures.number(colour)
+        return measures.values[:, k], _label(measures, k)
 
     shades = np.asarray(colour, float)
     name = getattr(colour, "name", None) or ""

@@ -1,7 +1,6 @@
 """The result of a sweep."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, overload
 
@@ -12,18 +11,17 @@ from jax_smoo._base import checks
 from jax_smoo._base.types import Data, FilePath, Maximize, ObjectiveId, Params
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
-from jax_smoo._front import columns, joining, judging, metrics, selection, storage, summary
+from jax_smoo._front import columns, evaluating, joining, metrics, selection, storage, summary
 from jax_smoo._front.aims import Aims
+from jax_smoo._front.bootstrap import Bootstrap
 from jax_smoo._front.history import History
 from jax_smoo._front.outcome import Outcome
+from jax_smoo._front.ranges import Limits
 from jax_smoo._front.solution import BY_LANE, Solution, lanes_of, solution_of, where_it_fits
-from jax_smoo._problem import evaluation
-from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.evaluation import in_memory, on_all_rows, within_budget
-from jax_smoo._problem.models.base import AbsentBase, Base, require_same
+from jax_smoo._problem.models.base import AbsentBase, Base
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.names import directions, objective_names, signs_of
-from jax_smoo._problem.problem import Problem, checked_of, on_data
+from jax_smoo._problem.problem import Problem
 
 if TYPE_CHECKING:
     import pandas
@@ -44,10 +42,12 @@ class Front:
         `train=` it has None in place of the base, and only `front[i].params` is the whole model.
         Lanes that would fill the device stay on the host, as NumPy arrays.
       values: the objectives on all of the data, in their own units; `(lanes, q)`.
+      errors: after `evaluate(resamples=)`, the standard error of each value; `(lanes, q)`.
       ok: whether a lane's parameters and values are all finite.
       frequencies: `(lanes, q)`: the frequencies or the weights that were swept. Fractional for
         lanes that `refine` added. Under limits, the weights that each lane ended with: 1 on what
-        it minimised, and a Lagrange multiplier on each limit.
+        it minimised, and a Lagrange multiplier on each limit. They and `scale` stay with the
+        objectives of the run if `evaluate` gives the front another number of them.
       limits: if the lanes were trained to limits, those by an objective's name; `(lanes,)` each.
       names: the objectives' names.
       maximize: for each objective, whether more is better.
@@ -56,7 +56,7 @@ class Front:
       violation: each lane's largest excess over a constraint or a limit, in the units of that.
       feasible: whether a lane meets all constraints, and is not clearly over a limit. One that is
         not feasible counts in no front.
-      iterations: with `tol` or `best_on`, the outer iterations behind each lane's parameters.
+      iterations: with `tol` or `best_on`, or from a callback, the outer iterations behind each lane's parameters.
       by_lane: the settings that differed by lane, if any.
       annotations: the columns that `annotate` added, by name, if any.
       history: its `iterations` and `values` `(lanes, records, q)`, if asked for.
@@ -87,6 +87,11 @@ class Front:
     by_lane: Mapping[str, np.ndarray] | None = None
     annotations: Mapping[str, np.ndarray] | None = None
     limits: Mapping[str, np.ndarray] | None = None
+    errors: np.ndarray | None = None
+    _bootstrap: Bootstrap | None = None
+    _maximised_annotations: frozenset[str] = frozenset()
+    # As `Aims.names`.
+    _aim_names: tuple[str, ...] = ()
     # The constraints' names.
     _constraints: tuple[str, ...] = ()
     # How `pareto` ended. None if the user chose the trade-offs, as in a sweep.
@@ -103,7 +108,8 @@ class Front:
         values, ok, frequencies = map(np.asarray, (self.values, self.ok, self.frequencies))
         lane_arrays = jax.tree.leaves([arrays_of(self.params), values, ok])
         lengths = {np.shape(array)[:1] for array in lane_arrays}
-        if values.ndim != 2 or frequencies.shape != values.shape or len(lengths) > 1:
+        expected = (*values.shape[:1], len(self._aim_names)) if self._aim_names else values.shape
+        if values.ndim != 2 or frequencies.shape != expected or len(lengths) > 1:
             raise ValueError(
                 f"a Front needs values and frequencies of one shape (lanes, q), and that many "
                 f"lanes in ok and params; got {values.shape}, {frequencies.shape} and {lengths}."
@@ -113,6 +119,7 @@ class Front:
         checked = {
             "params": where_it_fits(self.params),
             "values": values,
+            "errors": None if self.errors is None else _like_values(self.errors, values),
             "ok": ok.astype(bool) & np.isfinite(values).all(axis=1),
             "frequencies": frequencies,
             "names": names,
@@ -155,6 +162,11 @@ class Front:
     def _aims(self) -> Aims:
         return Aims.of(vars(self))
 
+    @property
+    def _trained_names(self) -> tuple[str, ...]:
+        """The objectives that `frequencies` and `scale` belong to."""
+        return self._aim_names or self.names
+
     def _with_aims(self, aims: Aims) -> "Front":
         return dataclasses.replace(self, **aims.as_fields())
 
@@ -162,9 +174,9 @@ class Front:
     def concatenate(fronts: Sequence["Front"]) -> "Front":
         """The lanes of several fronts with the same objectives and kind of parameters, as one.
 
-        Each lane keeps its scale. The history is kept if all fronts have it alike, and `converged`
-        and `iterations` if all have them. An annotation, a limit or a setting in `by_lane` is NaN
-        for the fronts that lack it.
+        Each lane keeps its scale. The history is kept if all fronts have it alike, and `converged`,
+        `iterations` and `errors` if all have them. An annotation, a limit or a setting in `by_lane`
+        is NaN for the fronts that lack it.
         """
         if not (isinstance(fronts, list | tuple) and {type(f) for f in fronts} == {Front}):
             raise TypeError(f"fronts must be a list of one Front or more, got {fronts!r:.60}.")
@@ -190,114 +202,74 @@ class Front:
         on: Problem | Data,
         *,
         maximize: Maximize | None = None,
+        resamples: int | None = None,
+        key: jax.Array | None = None,
         memory_budget: int | None = None,
     ) -> "Front":
         """The same lanes and annotations with other values, and without a history.
 
         Args:
           on: other data for the problem's objectives, such as a test set or a stream; or another
-            `Problem` over the same parameters, whose objectives and data are then used.
+            `Problem` over the same parameters, whose objectives and data are then used. It may have
+            any number of objectives, and they need no gradient: accuracy, recall or a gap will do.
           maximize: True, or one boolean per objective, where more is better, as for accuracies.
             By default as that problem says.
+          resamples: also give `errors`, by a bootstrap that draws the rows anew so many times, such
+            as 200. All lanes see the same resamples. `pick(confidence=)` needs this.
+          key: the source of the resamples.
           memory_budget: as for `sweep`.
 
         Constraints, bounds and whole numbers are judged anew if that problem has any. Limits are
         not: `pick` applies those to the new values. For code that JAX cannot trace, use `annotate`.
         """
-        columns.refuse_annotator(on)
-        if isinstance(on, Problem):
-            problem = on
-            checked = checked_of(on)
-            maximize = on.maximize if maximize is None else maximize
-        elif self._problem is None:
-            raise ValueError(
-                "this front has no objectives to evaluate, since a file holds no functions; "
-                "pass a Problem with the objectives and the data."
-            )
-        else:
-            problem = self._problem
-            checked = on_data(problem, on)
-            maximize = self.maximize if maximize is None else maximize
-        return self._evaluated(problem, checked, maximize, Resources(memory_budget=memory_budget))
+        target = evaluating.target_of(self._problem, self.maximize, on, maximize)
+        draws = evaluating.check_resamples(resamples, key)
+        return evaluating.evaluated(self, target, Resources(memory_budget=memory_budget), draws)
 
-    def _evaluated(
-        self, problem: Problem, checked: CheckedProblem, maximize: Maximize, resources: Resources
+    def annotate(
+        self, function: columns.Annotator, *, maximize: Maximize | Sequence[str] = False
     ) -> "Front":
-        """Returns the lanes with the problem's values, judged by its constraints and its domain."""
-        checked = within_budget(checked, resources, max(1, len(self)))
-        if checked.objectives.count != len(self.names):
-            raise ValueError(
-                f"the problem has {checked.objectives.count} objectives and the front has "
-                f"{len(self.names)}; pass a problem with as many."
-            )
-        front = self._in_order_of(problem.names)
-        base = self._base_for(problem, checked)
-        if base is None and checked.base is None:
-            params = arrays_of(checked.model.arrays(self.params))
-        else:
-            # The lanes are whole models, whichever part of them that problem trains.
-            params = arrays_of(self.params)
-            base = base or Base({})
-        measure = functools.partial(
-            evaluation.evaluate, params=params, base=base, budget=resources.budget
-        )
-
-        if checked.constraints is not None and len(self):
-            rows = in_memory(checked, "judging constraints")
-            excess, is_met = measure(rows, measure=CheckedProblem.violations)
-            front = judging.within_constraints(front, checked.constraints.names, excess, is_met)
-        if len(self) and judging.has_new_domain(self, checked):
-            if base is not None:
-                params = base.for_lanes(len(self), checked.model.held).put_into(params)
-            front = judging.within_domain(front, checked, checked.model.arrays(params))
-
-        return dataclasses.replace(
-            front,
-            ok=self.ok | self._lacks_values,
-            _lacks_values=np.zeros((), bool),
-            values=np.asarray(on_all_rows(checked, measure)) if len(self) else self.values,
-            names=problem.names,
-            maximize=directions(maximize, problem.names),
-            history=None,
-            _problem=problem,
-            _base=base if base and base.arrays else None,
-        )
-
-    def _base_for(self, problem: Problem, checked: CheckedProblem) -> Base | None:
-        """Returns the front's base. One that a file left out is taken from the problem."""
-        base = self._base
-        if not isinstance(base, AbsentBase):
-            return base
-        whole = Base.within(problem.init, base.digests) if checked.base is None else checked.base
-        require_same(base, whole, "the problem", "this front")
-        return Base({path: whole.arrays[path] for path in base.digests})
-
-    def annotate(self, function: columns.Annotator) -> "Front":
         """The same lanes with more columns, in `annotations`. One of the same name is replaced.
+
+        `pick` and the plots take an annotation wherever they take an objective.
 
         Args:
           function: any Python code that takes one lane's `params`, and returns a dictionary of
             numbers. It is not called for failed lanes, which get NaN.
+          maximize: the names for which more is better, as for an accuracy; or True for all.
         """
         added = columns.annotated(self, function)
-        return dataclasses.replace(self, annotations={**(self.annotations or {}), **added})
+        maximised = columns.maximised_among(list(added), maximize) if added else set()
+        return dataclasses.replace(
+            self,
+            annotations={**(self.annotations or {}), **added},
+            _maximised_annotations=self._maximised_annotations.difference(added) | maximised,
+        )
 
-    def pick(self, weights: selection.Weights = None, *, limits: selection.Limits = None) -> int:
-        """The number of the non-dominated lane that suits a preference best.
+    def pick(
+        self,
+        weights: selection.Weights = None,
+        *,
+        limits: Limits = None,
+        confidence: float | None = None,
+    ) -> int:
+        """The number of the lane that suits a preference best, within limits.
 
         Each objective is scaled to run from 0 (best) to 1 (worst) over the non-dominated lanes, so
-        units do not matter. The lane with the smallest largest weighted value wins.
+        units do not matter. The lane with the smallest largest weighted value wins. A lane that the
+        limits rule out dominates no other.
 
         Args:
-          weights: one number per objective, a dictionary of them by name, or a single objective
-            to make as good as possible. Equal by default.
-          limits: the worst value allowed, by objective, in its own units. For an annotation, the
-            largest value allowed, or a pair `(least, largest)` in which either may be None. A lane
-            that such a limit rules out dominates no other.
+          weights: a single objective or annotation to make as good as possible, a dictionary of
+            numbers by their names, or one number per objective. By default the objectives count
+            equally.
+          limits: by objective or annotation, the worst value allowed, in its own units; or a pair
+            `(least, largest)` in which either may be None.
+          confidence: such as 0.95: choose only among lanes that meet the limits on new rows with
+            that confidence. The front must come from `evaluate(resamples=)`, on independent rows
+            that are like those to come, and that it was not trained on.
         """
-        signs = signs_of(self.maximize)
-        annotations = self.annotations or {}
-        return selection.pick(self._losses(), self.names, signs, weights, limits, annotations)
+        return selection.pick(self, weights, limits, confidence)
 
     def knee(self) -> int:
         """The number of the lane where the front bulges most towards the ideal point.
@@ -310,6 +282,7 @@ class Front:
     def to_frame(self, params: bool = False) -> "pandas.DataFrame":
         """A row per lane: `m_<name>` and `<name>` for each objective, `ok` and `nondominated`.
 
+        After a bootstrap, `error_<name>` stands behind the values.
         `converged` follows if it was checked, `violation` and `feasible` under constraints or
         limits, and then `iterations`, `limit_<name>` for each limit, the settings in `by_lane` and
         the annotations, if there are any.
@@ -365,12 +338,6 @@ class Front:
     def _repr_html_(self) -> str:
         return summary.as_html(self)
 
-    def _in_order_of(self, names: tuple[str, ...]) -> "Front":
-        """Returns the front with its objectives in that order, if it has just these names."""
-        if names == self.names or set(names) != set(self.names):
-            return self
-        return dataclasses.replace(self, **joining.reordered(vars(self), names))
-
     def _losses(self) -> np.ndarray:
         """Returns the `(lanes, q)` losses, with NaN for the failed and the infeasible lanes."""
         counts = self.ok & self.feasible
@@ -391,6 +358,14 @@ def _checked_index(lanes: int | np.integer | Sequence[int] | np.ndarray) -> np.n
             f"{lanes!r:.60}. For one objective's values use front.values[:, k]."
         )
     return index
+
+
+def _like_values(errors: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if np.shape(errors) != values.shape:
+        raise ValueError(
+            f"a Front needs errors of its values' shape {values.shape}; got {np.shape(errors)}."
+        )
+    return np.asarray(errors, float)
 
 
 def _per_lane_columns(

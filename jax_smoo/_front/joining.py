@@ -22,11 +22,14 @@ def reordered(front: dict[str, PyTree], names: tuple[str, ...]) -> dict[str, PyT
     history = front["history"]
     if history is not None:
         history = History(history.iterations, history.values[..., order])
+    errors = front["errors"]
     return {
         "names": names,
         "maximize": tuple(front["maximize"][k] for k in order),
         "values": front["values"][:, order],
-        **Aims.of(front).reordered(order).as_fields(),
+        "errors": None if errors is None else errors[:, order],
+        "_bootstrap": jax.tree.map(lambda x: x[..., order], front["_bootstrap"]),
+        **Aims.of(front).beside(front["names"], names).as_fields(),
         "history": history,
     }
 
@@ -43,9 +46,13 @@ def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str,
             fronts[i] = front | reordered(front, first["names"])
         _check_same_problem(fronts[i], first, i)
 
+    resamples = {x["_bootstrap"].deviations.shape[1] for x in fronts if x["_bootstrap"]}
+    if len(resamples) > 1:
+        fronts[0] = first | {"_bootstrap": None}
     fields = {name: _stacked([front[name] for front in fronts]) for name in by_lane}
     fields |= Aims.joined([Aims.of(front) for front in fronts]).as_fields()
     fields["annotations"] = _joined_annotations(fronts)
+    fields["_maximised_annotations"] = _joined_directions(fronts)
     fields["history"] = _joined_history([front["history"] for front in fronts])
     fields["_constraints"] = max(front["_constraints"] for front in fronts)
     fields["_outcome"] = outcome.joined([front["_outcome"] for front in fronts])
@@ -55,6 +62,10 @@ def joined(fronts: list[dict[str, PyTree]], by_lane: Sequence[str]) -> dict[str,
 def _check_same_problem(front: dict[str, PyTree], first: dict[str, PyTree], i: int) -> None:
     for what, mine, theirs in (
         ("objectives", front["names"], first["names"]),
+        (
+            "been trained on the objectives",
+            *(x["_aim_names"] or x["names"] for x in (front, first)),
+        ),
         ("maximize", front["maximize"], first["maximize"]),
         ("parameters", _layout(front["params"]), _layout(first["params"])),
     ):
@@ -83,6 +94,19 @@ def _joined_annotations(fronts: list[dict[str, PyTree]]) -> dict[str, np.ndarray
     for front in fronts:
         names |= dict.fromkeys(front["annotations"] or ())
     return {name: np.concatenate([_annotation(front, name) for front in fronts]) for name in names}
+
+
+def _joined_directions(fronts: list[dict[str, PyTree]]) -> frozenset[str]:
+    """Returns the annotations for which more is better, on which the fronts must agree."""
+    maximised = frozenset().union(*(front["_maximised_annotations"] for front in fronts))
+    for i, front in enumerate(fronts):
+        disputed = (maximised - front["_maximised_annotations"]) & set(front["annotations"] or ())
+        if disputed:
+            raise ValueError(
+                f"fronts[{i}] has less as better for the annotation {min(disputed)!r}, and another "
+                f"front has more; annotate them with the same maximize=."
+            )
+    return maximised
 
 
 def _annotation(front: dict[str, PyTree], name: str) -> np.ndarray:

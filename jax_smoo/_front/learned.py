@@ -12,7 +12,8 @@ from jax_smoo._base import checks
 from jax_smoo._base.types import Array, FilePath, Params, WeightRows, Weights
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
-from jax_smoo._front import storage
+from jax_smoo._front import evaluating, storage
+from jax_smoo._front.evaluating import Target
 from jax_smoo._front.front import Front
 from jax_smoo._front.solution import Solution
 from jax_smoo._problem.models.base import AbsentBase, Base
@@ -184,7 +185,7 @@ class ParetoSet:
             unknown = np.full(weights.shape, np.nan)
             return dataclasses.replace(front, values=unknown, _lacks_values=front.ok)
         resources = Resources(memory_budget=self._memory_budget)
-        return front._evaluated(self._problem, checked_of(self._problem), self.maximize, resources)
+        return evaluating.evaluated(front, Target.of(self._problem), resources)
 
     def _shares(self, weights: np.ndarray) -> np.ndarray:
         """Returns the shares `(lanes, control points)` for the weights `(lanes, q)`."""

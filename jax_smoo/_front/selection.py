@@ -1,24 +1,28 @@
 """Choosing one lane.
 
-`losses` are the lanes' values with maximised objectives negated, `(lanes, q)`. A lane that does not
+`losses` are the lanes' values with maximised ones negated, `(lanes, columns)`. A lane that does not
 count has NaN there.
 """
 
 import numbers
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 
 from jax_smoo._base import checks
 from jax_smoo._base.types import ObjectiveId
+from jax_smoo._front import ranges
+from jax_smoo._front.measures import Measures
 from jax_smoo._front.metrics import nondominated
-from jax_smoo._problem.names import by_number, has_labels, in_order
+from jax_smoo._front.ranges import Limits, Range
+from jax_smoo._problem.names import in_order
+
+if TYPE_CHECKING:
+    from jax_smoo._front.front import Front
 
 Weights: TypeAlias = ObjectiveId | Mapping[str, float] | Mapping[int, float] | npt.ArrayLike | None
-Limit: TypeAlias = float | tuple[float | None, float | None]
-Limits: TypeAlias = Mapping[str, Limit] | Mapping[int, float] | Mapping[ObjectiveId, Limit] | None
 
 
 def normalised(losses: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -37,24 +41,30 @@ def _candidates(losses: np.ndarray) -> np.ndarray:
     return best
 
 
-def pick(
-    losses: np.ndarray,
-    names: Sequence[str],
-    signs: np.ndarray,
-    weights: Weights,
-    limits: Limits,
-    annotations: Mapping[str, np.ndarray],
-) -> int:
+def pick(front: "Front", weights: Weights, limits: Limits, confidence: float | None) -> int:
     """Returns the lane with the least weighted Chebyshev value within the limits."""
-    best = _candidates(losses)
-    scaled = normalised(losses, best)
+    measures = Measures.of(front)
+    shares = _check_weights(weights, measures)
+    allowed_ranges = ranges.check_limits(limits, measures)
 
-    if annotations and limits is not None and has_labels(limits):
-        intervals, limits = _split_limits(dict(limits.items()), names, annotations)
-        best = nondominated(_allowed(losses, intervals, annotations))
-    lanes = np.flatnonzero(_within(losses, best, names, signs, limits))
+    # An annotation with a weight is judged as one more objective.
+    is_judged = (np.arange(len(shares)) < measures.objectives) | (shares > 0)
+    judged = np.flatnonzero(is_judged)
+    allowed = _with_values(measures, judged[measures.objectives :].tolist(), measures.counts)
+    losses = measures.losses(judged)
+    scaled = normalised(losses, _candidates(losses))
 
-    terms = scaled[lanes] * _check_weights(weights, names)
+    allowed = _within_annotations(measures, allowed_ranges, allowed)
+    if confidence is None:
+        allowed = _within_objectives(measures, allowed_ranges, allowed)
+    else:
+        from jax_smoo._front import confidence as testing  # SciPy is slow to import.
+
+        confidence = testing.check_confidence(confidence)
+        allowed = testing.qualifying(front, measures, allowed_ranges, allowed, confidence)
+    lanes = np.flatnonzero(nondominated(np.where(allowed[:, None], losses, np.nan)))
+
+    terms = scaled[lanes] * shares[judged]
     # The largest term, since a sum would never choose a lane on a concave part.
     largest = terms.max(axis=1)
     ranking = np.lexsort((scaled[lanes].sum(axis=1), terms.sum(axis=1), largest))
@@ -73,26 +83,26 @@ def knee(losses: np.ndarray) -> int:
     return int(lanes[np.argmin(scores)])
 
 
-def _split_limits(
-    limits: dict[ObjectiveId, Limit], names: Sequence[str], annotations: Mapping[str, np.ndarray]
-) -> tuple[dict[str, tuple[float, float]], dict[ObjectiveId, Limit]]:
-    """Returns the interval of each annotation that has a limit, and the objectives' limits."""
-    for name in limits:
-        if isinstance(name, str):
-            checks.one_of("a name in limits", name, [*names, *annotations])
-    intervals = {name: _interval(name, limits[name]) for name in annotations if name in limits}
-    of_objectives = {name: limit for name, limit in limits.items() if name not in intervals}
-    return intervals, of_objectives
-
-
-def _check_weights(weights: Weights, names: Sequence[str]) -> np.ndarray:
-    if weights is None:
-        return np.ones(len(names))
+def _check_weights(weights: Weights, measures: Measures) -> np.ndarray:
+    """Returns a share for each measure. Only by its name does an annotation get one."""
+    names = measures.names[: measures.objectives]
     given = {weights: 1} if isinstance(weights, str | numbers.Integral) else weights
-    vector = np.asarray(in_order("weights", given, names, missing=0))
+    of_annotations: list[object] = [0] * len(measures.annotations)
+    if isinstance(given, Mapping) and measures.annotations:
+        entries: dict[ObjectiveId, object] = dict(given.items())
+        for name in entries:
+            if isinstance(name, str):
+                checks.one_of("a name in weights", name, measures.names)
+        of_annotations = [entries.pop(name, 0) for name in measures.annotations]
+        given = entries
+
+    in_turn = np.ones(len(names)) if given is None else in_order("weights", given, names, missing=0)
+    vector = np.asarray(in_turn)
+    if vector.shape == (len(names),):
+        vector = np.array([*vector.tolist(), *of_annotations])
     if (
         vector.dtype.kind not in "iuf"
-        or vector.shape != (len(names),)
+        or np.shape(in_turn) != (len(names),)
         or not (np.isfinite(vector) & (vector >= 0)).all()
         or not vector.any()
     ):
@@ -103,82 +113,47 @@ def _check_weights(weights: Weights, names: Sequence[str]) -> np.ndarray:
     return vector / vector.sum()
 
 
-def _allowed(
-    losses: np.ndarray,
-    intervals: Mapping[str, tuple[float, float]],
-    annotations: Mapping[str, np.ndarray],
-) -> np.ndarray:
-    """Returns the losses, with NaN for the lanes whose annotations lie outside the intervals."""
-    allowed = np.isfinite(losses).all(axis=1)
-    for name, (least, largest) in intervals.items():
-        column = annotations[name]
-        known = column[allowed & ~np.isnan(column)]
-        unknown = allowed.sum() - len(known)
-        if unknown:
+def _with_values(measures: Measures, annotations: list[int], among: np.ndarray) -> np.ndarray:
+    """Returns the mask of the lanes `among` that have these annotations, and warns of the others."""
+    for column in annotations:
+        name = measures.names[column]
+        is_unknown = among & np.isnan(measures.values[:, column])
+        if is_unknown.any():
             checks.warn(
-                f"{unknown} lane(s) have no value of {name!r}, so its limit rules them out. After "
-                f"refine or concatenate, call annotate again."
+                f"{is_unknown.sum()} lane(s) have no value of {name!r}, which rules them out. "
+                f"After refine or concatenate, call annotate again."
             )
-        allowed &= (least <= column) & (column <= largest)
-        if not allowed.any():
+        among = among & ~is_unknown
+    return among
+
+
+def _within_annotations(measures: Measures, limits: list[Range], among: np.ndarray) -> np.ndarray:
+    """Returns the mask of the lanes `among` that meet the limits on annotations, or raises."""
+    for limit in limits:
+        if limit.column < measures.objectives:
+            continue
+        among = _with_values(measures, [limit.column], among)
+        known = measures.values[among, limit.column]
+        among = among & (limit.excess(measures) <= 0)
+        if not among.any():
             found = f"from {known.min():.6g} to {known.max():.6g}" if len(known) else "no value"
             raise ValueError(
-                f"no lane meets the limit {least:.6g} <= {name} <= {largest:.6g}; those left to "
-                f"choose from have {found}. Loosen the limits."
+                f"no lane meets the limit {limit}; those left to choose from have {found}. "
+                f"Loosen the limits."
             )
-    return np.where(allowed[:, None], losses, np.nan)
+    return among
 
 
-def _interval(name: str, limit: Limit) -> tuple[float, float]:
-    """Returns the least and the largest value that a limit on an annotation allows."""
-    is_pair = isinstance(limit, tuple | list) and len(limit) == 2
-    least, largest = np.array(limit, object) if is_pair else (None, limit)
-    what = f"the limit on {name}"
-    example = "0.9, or a pair (least, largest) such as (0.5, None)"
-    low = -np.inf if least is None else checks.real_number(what, least, example)
-    high = np.inf if is_pair and largest is None else checks.real_number(what, largest, example)
-    return low, high
-
-
-def _within(
-    losses: np.ndarray, best: np.ndarray, names: Sequence[str], signs: np.ndarray, limits: Limits
-) -> np.ndarray:
-    """Returns the mask of the `best` lanes that meet the objectives' limits, if there are any."""
-    if limits is None:
-        return best
-    if not has_labels(limits):
-        raise TypeError(
-            f"limits must be a dictionary such as {{{names[0]!r}: 0.9}}, got {limits!r}."
+def _within_objectives(measures: Measures, limits: list[Range], among: np.ndarray) -> np.ndarray:
+    """Returns the mask of the lanes `among` that meet the limits on objectives, or raises."""
+    limits = [limit for limit in limits if limit.column < measures.objectives]
+    is_inside = among & (ranges.excess(limits, measures, among) <= 0)
+    if not is_inside.any():
+        best = nondominated(np.where(among[:, None], measures.losses_of_objectives, np.nan))
+        excess = ranges.excess(limits, measures, best)
+        nearest = int(np.argmin(np.where(among, excess, np.inf)))
+        raise ValueError(
+            f"no lane meets the limits {ranges.in_words(limits)}; the nearest is lane {nearest}, "
+            f"with {ranges.reached(limits, measures, nearest)}. Loosen the limits, or run longer."
         )
-    bounds = np.full(len(names), np.inf)
-    for k, limit in by_number("limits", limits, names).items():
-        if np.ndim(limit) != 0 or np.asarray(limit).dtype.kind not in "iuf" or np.isnan(limit):
-            raise ValueError(f"the limit on {names[k]} must be a number, got {limit!r}.")
-        bounds[k] = signs[k] * float(limit)
-
-    inside = best & (losses <= bounds).all(axis=1)
-    if not inside.any():
-        raise ValueError(_unmet_limits(losses, best, names, signs, bounds))
-    return inside
-
-
-def _unmet_limits(
-    losses: np.ndarray,
-    best: np.ndarray,
-    names: Sequence[str],
-    signs: np.ndarray,
-    bounds: np.ndarray,
-) -> str:
-    """Returns the message that no lane's losses are within `bounds`, and which comes nearest."""
-    span = np.ptp(losses[best], axis=0)
-    excess = ((losses[best] - bounds) / np.where(span > 0, span, 1)).max(axis=1)
-    nearest = np.flatnonzero(best)[np.argmin(excess)]
-    limited = np.flatnonzero(bounds < np.inf).tolist()
-    asked = " and ".join(
-        f"{names[k]} {'<=' if signs[k] > 0 else '>='} {signs[k] * bounds[k]:.6g}" for k in limited
-    )
-    reached = " and ".join(f"{names[k]} = {signs[k] * losses[nearest, k]:.6g}" for k in limited)
-    return (
-        f"no lane meets the limits {asked}; the nearest is lane {nearest}, with {reached}. "
-        f"Loosen the limits, or run longer."
-    )
+    return is_inside

@@ -12,12 +12,13 @@ from jax_smoo._base.types import Array, FilePath, Params, PyTree
 from jax_smoo._compiling.devices import has_room_for
 from jax_smoo._front import storage
 from jax_smoo._front.aims import Aims
+from jax_smoo._front.bootstrap import Bootstrap
 from jax_smoo._front.history import History
 from jax_smoo._problem.models.base import AbsentBase, Base
 from jax_smoo._problem.models.frameworks import map_arrays
 
 # The fields that have a leading lane axis in a front, where they are not None; its `Aims` apart.
-BY_LANE = "params", *storage.LANE_ARRAYS, "_lacks_values"
+BY_LANE = "params", *storage.LANE_ARRAYS, "_lacks_values", "_bootstrap"
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +36,7 @@ class Solution:
       maximize: for each objective, whether more is better.
       iterations: with `tol` or `best_on`, the outer iterations behind `params`.
       limits, violation, feasible: of a run to limits, as in a `Front`.
-      converged, by_lane, annotations, scale: of a `Front`'s lane, its entries there.
+      converged, by_lane, annotations, scale, errors: of a `Front`'s lane, its entries there.
     """
 
     params: Params
@@ -53,7 +54,11 @@ class Solution:
     annotations: Mapping[str, Array] | None = None
     scale: Array | None = None
     limits: Mapping[str, Array] | None = None
+    errors: Array | None = None
     _lacks_values: Array | None = None
+    _bootstrap: Bootstrap | None = None
+    _maximised_annotations: frozenset[str] = static_field(frozenset())
+    _aim_names: tuple[str, ...] = static_field(())
     # The paths of the base, which a file leaves out.
     _held: tuple[str, ...] = static_field(())
 
@@ -107,7 +112,8 @@ def solution_of(front: Mapping[str, PyTree], lane: int | np.ndarray) -> Solution
         fields["_held"] = tuple(base.arrays)
     fields |= Aims.of(front).fields_of_lane(lane)
     fields["_lacks_values"] = fields["_lacks_values"] or None
-    return Solution(**fields, names=front["names"], maximize=front["maximize"])
+    labels = {name: front[name] for name in ("names", "maximize", "_maximised_annotations")}
+    return Solution(**fields, **labels)
 
 
 def lanes_of(front: Mapping[str, PyTree], chosen: int | np.ndarray) -> dict[str, PyTree]:

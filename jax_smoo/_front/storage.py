@@ -19,7 +19,10 @@ Format 5 lets `scale` have a row for each lane, and adds the array `lacks_values
 are sound, and have yet to be evaluated. Before, the header's `note` said so for all lanes. The
 header's `outcome` tells how `pareto` ended: its `solvers`, `ending` and `rounds`, or "joined". Its
 `note` only carries on the sentence of an older file. Lanes that were trained to limits add the
-arrays `limit_<number>`, and the header's `limits` (the objectives' names).
+arrays `limit_<number>`, and the header's `limits` (the objectives' names). A bootstrap adds the
+arrays `errors`, `deviations` and `rows`. Where present, the header's `maximised_annotations` names
+those for which more is better, and `trained_on` the objectives of `frequencies` and `scale`, if the
+values are of another number of them.
 
 A Pareto set's format 1 has its control points as `param_<leaf number>`, and `log_coefficients`, in
 the order of `simplex_grid(q, degree)`. `scale`, `nodes` and `statistic_<leaf number>` follow where
@@ -42,13 +45,14 @@ from jax_smoo._base.files import written_atomically
 from jax_smoo._base.trees import is_key, on_device
 from jax_smoo._base.types import Array, FilePath, Params, PyTree
 from jax_smoo._front.aims import Aims
+from jax_smoo._front.bootstrap import Bootstrap
 from jax_smoo._front.history import History
 from jax_smoo._front.outcome import Ending, Joined, Outcome, Quoted, Searched
 from jax_smoo._problem.models.base import AbsentBase, Base, require_same
 from jax_smoo._problem.models.frameworks import arrays_of
 from jax_smoo._problem.models.model import Model
 
-LANE_ARRAYS = "values", "ok", "converged", "violation", "feasible", "iterations"
+LANE_ARRAYS = "values", "ok", "converged", "violation", "feasible", "iterations", "errors"
 # How the `note` of format 4 began where `lacks_values` is now.
 _OLD_NO_VALUES = "The set was loaded without its problem"
 
@@ -166,6 +170,8 @@ def save(path: FilePath, fields: dict[str, Any]) -> None:
     arrays |= {name: fields.get(name) for name in LANE_ARRAYS}
     if np.any(fields["_lacks_values"]):
         arrays["lacks_values"] = fields["_lacks_values"]
+    if fields.get("_bootstrap") is not None:
+        arrays |= fields["_bootstrap"]._asdict()
     annotations = fields.get("annotations") or {}
     arrays |= {f"annotation_{i}": column for i, column in enumerate(annotations.values())}
     history = fields["history"]
@@ -180,6 +186,8 @@ def save(path: FilePath, fields: dict[str, Any]) -> None:
         "annotations": list(annotations),
         **aims_header,
     }
+    if fields["_maximised_annotations"]:
+        header["maximised_annotations"] = sorted(fields["_maximised_annotations"])
     FRONT.write(path, header, arrays, fields["params"], fields.get("_base"))
 
 
@@ -197,11 +205,14 @@ def _fields_of(contents: Contents) -> dict[str, Any]:
         history = History(arrays["history_iterations"], arrays["history_values"])
     annotation_names = header.get("annotations", ())
     annotations = {name: arrays[f"annotation_{i}"] for i, name in enumerate(annotation_names)}
+    bootstrap = Bootstrap(arrays["deviations"], arrays["rows"]) if "deviations" in arrays else None
     is_old_note = header.get("note", "").startswith(_OLD_NO_VALUES)
     return {
         **{name: arrays[name] for name in LANE_ARRAYS if name in arrays},
         **Aims.restored(header, arrays).as_fields(),
         "annotations": annotations or None,
+        "_maximised_annotations": frozenset(header.get("maximised_annotations", ())),
+        "_bootstrap": bootstrap,
         "params": params,
         "history": history,
         "names": tuple(header["names"]),

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jax_smoo._base.trees import take
+from jax_smoo._front.evaluating import Target, evaluated
 from jax_smoo._front.front import Front
 from jax_smoo._front.outcome import Ending, Searched
 from jax_smoo._pareto.archive import Archive, Points
@@ -24,7 +25,7 @@ def front_of(problem: Problem, search: Search, ending: Ending) -> Front:
     is_validated = search.context.validation is not None
     if search.is_sampled or is_validated:
         resources = search.context.resources
-        front = front._evaluated(problem, checked_of(problem), problem.maximize, resources)
+        front = evaluated(front, Target.of(problem), resources)
 
     if not archive.is_feasible:
         return dataclasses.replace(front[:0], _nearest=front[0])

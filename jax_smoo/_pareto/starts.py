@@ -57,9 +57,12 @@ def as_points(problem: Problem, region: Region, params: Params, start: object) -
 def _normals(start: object, names: tuple[str, ...], count: int) -> np.ndarray:
     """Returns the `(count, q)` weights of a result on these objectives, or else NaN."""
     unknown = np.full((count, len(names)), np.nan)
-    if not (isinstance(start, Front | Solution) and set(start.names) == set(names)):
+    if not isinstance(start, Front | Solution):
         return unknown
-    aims = start._aims.reordered(shared_order(start.names, names))
+    trained_on = start._aims.names or start.names
+    if set(trained_on) != set(names):
+        return unknown
+    aims = start._aims.reordered(shared_order(trained_on, names))
     if aims.rows.shape != unknown.shape:
         return unknown
     return np.maximum(shares(np.asarray(aims.rows)), LEAST_WEIGHT) / aims.scales

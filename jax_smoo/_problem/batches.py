@@ -43,6 +43,11 @@ def parts_of(data: Data) -> tuple[PyTree, ...]:
     return data.parts if isinstance(data, PerObjective) else (data,)
 
 
+def from_parts(parts: Sequence[PyTree], like: Data) -> Data:
+    """Returns what `parts_of` took apart, in the form of `like`."""
+    return PerObjective(tuple(parts)) if isinstance(like, PerObjective) else parts[0]
+
+
 def rows_of(dataset: Data) -> int:
     return 0 if dataset is None else jax.tree.leaves(dataset)[0].shape[0]
 
@@ -53,7 +58,7 @@ def subsample(data: Data, counts: Sequence[int], random: Callable[[], np.random.
     for part, count in zip(parts_of(data), counts, strict=True):
         chosen = random().choice(rows_of(part), count, replace=False)
         parts.append(_gather_on_host(part, np.sort(chosen)))
-    return PerObjective(tuple(parts)) if isinstance(data, PerObjective) else parts[0]
+    return from_parts(parts, like=data)
 
 
 def _gather_on_host(dataset: Data, rows: np.ndarray) -> Data:
@@ -63,7 +68,7 @@ def _gather_on_host(dataset: Data, rows: np.ndarray) -> Data:
 def slices(data: Data, firsts: Array, counts: np.ndarray) -> Data:
     """Returns `counts[k]` consecutive rows of data set k, from row `firsts[k]` on."""
     parts = [consecutive(part, firsts[k], int(counts[k])) for k, part in enumerate(parts_of(data))]
-    return PerObjective(tuple(parts)) if isinstance(data, PerObjective) else parts[0]
+    return from_parts(parts, like=data)
 
 
 class Cursor(NamedTuple):

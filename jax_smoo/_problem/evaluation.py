@@ -31,9 +31,17 @@ NEGLIGIBLE_BYTES = 2**22
 # The compiler's count leaves out what its libraries allocate, which this factor allows for.
 WORKSPACE = 1.5
 
+# (problem, any more that lanes share, one lane's parameters) -> what is measured
+Measure: TypeAlias = Callable[..., PyTree]
+
 
 def lanes_to_evaluate(
-    problem: CheckedProblem, shapes: Params, placement: Placement, budget: int
+    problem: CheckedProblem,
+    shapes: Params,
+    placement: Placement,
+    budget: int,
+    measure: Measure = CheckedProblem.values,
+    shared: tuple[PyTree, ...] = (),
 ) -> Static[int]:
     """Returns how many lanes of a piece get their values on all rows side by side."""
     if placement.width == 1:
@@ -42,23 +50,20 @@ def lanes_to_evaluate(
     if most == 1:
         return Static(1)
     share = budget // placement.pieces
-    fitting = lanes_within(share, CheckedProblem.values, (problem,), shapes)
+    fitting = lanes_within(share, measure, (problem, *shared), shapes)
     return Static(min(most, fitting))
 
 
-Measure: TypeAlias = Callable[[CheckedProblem, Params], PyTree]
-
-
 def _measured(
-    common: tuple[CheckedProblem, Base | None, Static[Measure], Static[int]], params: Params
+    common: tuple[CheckedProblem, Base | None, PyTree, Static[Measure], Static[int]], params: Params
 ) -> tuple[None, PyTree]:
-    problem, base, measure, at_once = common
+    problem, base, shared, measure, at_once = common
 
     def of_lane(lane: Params) -> PyTree:
         if base is None:
-            return measure.value(problem, lane)
+            return measure.value(problem, *shared, lane)
         on_base, arrays = problem.split(base.put_into(lane))
-        return measure.value(on_base, arrays)
+        return measure.value(on_base, *shared, arrays)
 
     return None, over_lanes(of_lane, params, at_once.value)
 
@@ -69,11 +74,12 @@ def evaluate(
     measure: Measure = CheckedProblem.values,
     base: Base | None = None,
     budget: int | None = None,
+    shared: tuple[PyTree, ...] = (),
 ) -> PyTree:
     """Returns `measure` of each lane, on the host. By default these are the values, (lanes, q).
 
     The arrays of `params` have a leading axis of lanes. With a `base`, the lanes are in the user's
-    tree, and the base fills the gaps in it. `budget` is in bytes.
+    tree, and the base fills the gaps in it. `budget` is in bytes. `measure` takes `shared` too.
     """
     leaves = jax.tree.leaves(params)
     count = len(leaves[0])
@@ -84,11 +90,11 @@ def evaluate(
     chunk = Resources().chunk(count, fitting)
 
     placement = placing.for_evaluation(chunk, spans_devices=is_sharded)
-    problem, base = placement.share((problem, base))
+    problem, base, shared = placement.share((problem, base, shared))
     shapes = lane_shapes(params) if base is None else problem.shapes()
     with jax.set_mesh(None):
-        at_once = lanes_to_evaluate(problem, shapes, placement, budget)
-    common = (problem, base, Static(measure), at_once)
+        at_once = lanes_to_evaluate(problem, shapes, placement, budget, measure, shared)
+    common = (problem, base, shared, Static(measure), at_once)
     with if_out_of_memory(f"Pass a smaller memory_budget, such as {budget // 4}."):
         return placement.map(_measured, common, params)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -62,7 +62,32 @@ class _Member:
         if isinstance(batch, PerObjective):
             batch = batch.parts[self.part]
         found = self.function.value(sample.on_base(params), batch, *k, *sample.extra())
-        return jnp.asarray(found) if self.is_vector else found
+        return _as_vector(found) if self.is_vector else found
+
+
+def _as_vector(found: PyTree) -> jax.Array:
+    if isinstance(found, Mapping):
+        raise ValueError(
+            f"objectives returns a dictionary of {checks.listing([*found])}, and must return a "
+            f"vector. Write `lambda *args: list(f(*args).values())`, and pass the keys as names=."
+        )
+    if isinstance(found, tuple | list) and not all(map(_is_number, found)):
+        raise ValueError(_about_aux("objectives", found))
+    return jnp.asarray(found)
+
+
+def _is_number(entry: PyTree) -> bool:
+    return entry is not None and jax.tree_util.all_leaves([entry]) and jnp.ndim(entry) == 0
+
+
+def _about_aux(name: str, found: tuple[PyTree, ...] | list[PyTree]) -> str:
+    """Returns the message for a function that returns more than its losses."""
+    return (
+        f"{name} returns a {type(found).__name__} of {len(found)} parts, as in (losses, aux), and "
+        f"must return the losses alone. Write `lambda *args: f(*args)[0]`. For metrics in aux, "
+        f"pass front.evaluate a Problem that returns those, or use front.annotate. If aux is a "
+        f"model's new state, name that in mutable=."
+    )
 
 
 class Objectives:
@@ -323,6 +348,8 @@ def _check_listed(objectives: object, sets: int | None, params: Params, sample: 
 
 
 def _check_scalar(found: PyTree, name: str) -> None:
+    if isinstance(found, tuple):
+        raise ValueError(_about_aux(name, found))
     is_array = isinstance(found, jax.ShapeDtypeStruct)
     if not (is_array and found.shape == () and jnp.issubdtype(found.dtype, jnp.floating)):
         shown = f"shape {found.shape} and dtype {found.dtype}" if is_array else repr(found)

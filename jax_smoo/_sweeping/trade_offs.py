@@ -171,11 +171,11 @@ def aims_in_order(result: Front | Solution, problem: Problem) -> Aims:
         )
     rows = aims.rows if is_traced(aims.rows) else np.asarray(aims.rows)
     aims = dataclasses.replace(aims, rows=rows.reshape(-1, count))
-    names = result.names or problem.names
+    names = aims.names or result.names or problem.names
     order = shared_order(names, problem.names)
     renamed = {names[k]: name for k, name in zip(order, problem.names, strict=True)}
     limits = {renamed.get(name, name): column for name, column in aims.limits.items()}
-    return dataclasses.replace(aims.reordered(order), limits=limits)
+    return dataclasses.replace(aims.reordered(order), limits=limits, names=())
 
 
 def _fitting(problem: Problem, found: TradeOffs) -> TradeOffs:

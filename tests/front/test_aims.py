@@ -136,7 +136,7 @@ def test_a_lane_of_pareto_stays_where_it_is_in_any_units():
 
 def test_every_field_of_an_aim_goes_through_every_operation(joined):
     """A field that is added to `Aims` fails here until each operation carries it."""
-    aims = joined._aims
+    aims = dataclasses.replace(joined._aims, names=("first", "second"))
     header, arrays = aims.stored()
     for found in (
         Aims.of(aims.as_fields()),

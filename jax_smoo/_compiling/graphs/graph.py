@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -160,13 +160,16 @@ class Graph:
             new.results = tuple(Value(aval, varies=varies, source=new) for aval in avals)
         return stored.results
 
-    def needed_for(self, *values: Value) -> list[Operation]:
-        """Returns the operations that compute these values, in an order in which they can run."""
+    def needed_for(self, *values: Value, given: Collection[Value] = ()) -> list[Operation]:
+        """Returns the operations that compute these values, in an order in which they can run.
+
+        What is needed only for the values that are `given` is left out.
+        """
         wanted = set(values)
         needed = []
         for operation in reversed(self._operations.values()):
             if not wanted.isdisjoint(operation.results):
-                wanted.update(operation.operands)
+                wanted.update(value for value in operation.operands if value not in given)
                 needed.append(operation)
         return needed[::-1]
 
@@ -231,7 +234,7 @@ def each_operation_once(function: Callable[..., T], *args: PyTree) -> T:
     Nothing else is rewritten, so operations of other libraries may take part too.
     """
     trace = Trace.of(function, *args)
-    if not _can_be_replayed(trace) or "rng_uniform" in _names_in(trace):
+    if not can_be_inlined(trace):
         return function(*args)
 
     graph = Graph()
@@ -243,6 +246,11 @@ def each_operation_once(function: Callable[..., T], *args: PyTree) -> T:
     known.run(graph.needed_for(*outputs))
     results = [known[output] for output in outputs]
     return jax.tree.unflatten(jax.tree.structure(trace.shapes), results)
+
+
+def can_be_inlined(trace: Trace) -> bool:
+    """Returns whether a graph gives a trace's values, if none of its operations is changed."""
+    return _can_be_replayed(trace) and "rng_uniform" not in _names_in(trace)
 
 
 def can_be_rewritten(trace: Trace) -> bool:

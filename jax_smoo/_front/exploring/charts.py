@@ -26,10 +26,11 @@ def embedded(
     """Returns a script, and the elements `scatter`, `parallel` and `table` that it draws in."""
     fields = "x", "y", "xs", "ys", "colour", "alpha", "fill", "marker"
     layers = {name: _source(*fields) for name in ("shown", "chosen", "hovered")}
+    bars = _source("x0", "y0", "x1", "y1", "colour", "alpha")
     bands = _source("x", "bottom", "top", "alpha")
     labels = _source("x", "y", "text")
     roots = {
-        "scatter": _scatter(layers, len(kinds)),
+        "scatter": _scatter(layers, bars, len(kinds)),
         "parallel": _parallel(layers, len(axes), bands, labels),
         "table": _table(columns, states),
     }
@@ -38,6 +39,7 @@ def embedded(
     arguments = {
         **roots,
         **layers,
+        "bars": bars,
         "bands": bands,
         "labels": labels,
         "columns": described,
@@ -63,6 +65,7 @@ def _described(column: ShownColumn) -> dict[str, object]:
     return {
         **dataclasses.asdict(column.scale),
         "ticks": column.scale.ticks(),
+        "errors": column.errors,
         "title": models.PlainText(column.label),
     }
 
@@ -77,8 +80,11 @@ def _figure(x_range: tuple[float, float], y_range: tuple[float, float]) -> plott
     return figure
 
 
-def _scatter(layers: dict[str, models.ColumnDataSource], lanes: int) -> plotting.figure:
+def _scatter(
+    layers: dict[str, models.ColumnDataSource], bars: models.ColumnDataSource, lanes: int
+) -> plotting.figure:
     figure = _figure((0, 1), (0, 1))
+    figure.segment("x0", "y0", "x1", "y1", source=bars, line_color="colour", line_alpha="alpha")
     figure.scatter(
         "x",
         "y",

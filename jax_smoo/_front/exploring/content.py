@@ -20,6 +20,7 @@ MOST_AXES = 10
 # An axis is logarithmic if its values span this factor, and half of them would crowd into this
 # share of a linear axis. So one value that is nearly 0 does not squeeze all the others together.
 DECADES, CROWDED = 100, 0.15
+ERRORS = "Standard errors"
 
 
 class Kind(NamedTuple):
@@ -92,6 +93,8 @@ class ShownColumn(NamedTuple):
     values: np.ndarray
     scale: Scale
     is_maximised: bool
+    # The number of the column that holds its standard errors, if there is one.
+    errors: int | None = None
 
     @property
     def label(self) -> str:
@@ -102,6 +105,7 @@ def columns_of(front: "Front") -> list[ShownColumn]:
     """Returns the columns of real numbers: first the lanes' numbers, and next the objectives."""
     groups = _groups_of(front)
     maximised = {name for name, more in zip(front.names, front.maximize, strict=True) if more}
+    maximised |= front._maximised_annotations
     shown = []
     for group, entries in groups.items():
         for name, values in entries:
@@ -109,6 +113,10 @@ def columns_of(front: "Front") -> list[ShownColumn]:
                 continue
             scale = Scale.of(values[front.ok].astype(float))
             shown.append(ShownColumn(name, group, values, scale, is_maximised=name in maximised))
+
+    of_errors = [c for c, column in enumerate(shown) if column.group == ERRORS]
+    for objective, c in enumerate(of_errors, start=1):
+        shown[objective] = shown[objective]._replace(errors=c)
     return shown
 
 
@@ -118,6 +126,7 @@ def _groups_of(front: "Front") -> dict[str, columns.Columns]:
     groups: dict[str, columns.Columns] = {
         "": [("lane", np.arange(len(front)))],
         "Objectives": list(zip(front.names, front.values.T, strict=True)),
+        ERRORS: columns.of_errors(front),
         "Annotations": list((front.annotations or {}).items()),
     }
     if columns.count_parameters(front.params) <= MOST_VARIABLES:
@@ -126,8 +135,7 @@ def _groups_of(front: "Front") -> dict[str, columns.Columns]:
     # The user of `pareto` gave no weights.
     if front._outcome is None:
         title = "Weights" if front._has_weights else "Frequencies"
-        names = [f"m_{name}" for name in front.names]
-        groups[title] = list(zip(names, front.frequencies.T, strict=True))
+        groups[title] = columns.of_frequencies(front)
     # The kind of a lane already says what the flags do.
     flags = {"ok", "nondominated", "converged", "feasible"}
     if front.feasible.all():

@@ -42,6 +42,29 @@ function fill(layer, lanes) {
   };
 }
 
+// A bar reaches one standard error to either side, along each axis that has errors.
+function drawErrors() {
+  const [x, y] = plotted();
+  const data = { x0: [], y0: [], x1: [], y1: [], colour: [], alpha: [] };
+  const error = (c, i) => values[columns[c].errors]?.[i] ?? 0;
+  // A logarithmic axis has no place for an end at or below 0.
+  const end = (c, v) => (columns[c].is_log ? Math.max(v, columns[c].low / 10) : v);
+  for (const i of drawn)
+    for (const [dx, dy] of [
+      [error(x, i), 0],
+      [0, error(y, i)],
+    ]) {
+      if (!(dx + dy > 0)) continue;
+      data.x0.push(end(x, values[x][i] - dx));
+      data.y0.push(end(y, values[y][i] - dy));
+      data.x1.push(values[x][i] + dx);
+      data.y1.push(values[y][i] + dy);
+      data.colour.push(looks[kinds[i]].colour);
+      data.alpha.push(Math.min(0.6, 3 / Math.sqrt(drawn.length)));
+    }
+  bars.data = data;
+}
+
 function fitAxis(name, c, scale) {
   const finite = drawn
     .map((i) => values[c][i])
@@ -80,6 +103,7 @@ function draw() {
   drawn = kept.filter((i) => kinds[i]).sort((i, j) => kinds[i] - kinds[j]);
   table.view.filter.indices = kept;
   fill(shown, drawn);
+  drawErrors();
   fitAxis("x", x, scales[0]);
   fitAxis("y", y, scales[1]);
   find("count").textContent = `${kept.length} of ${kinds.length} lanes`;

@@ -1,0 +1,132 @@
+"""How strongly the rows at hand say that each lane meets its limits on new rows.
+
+A *score* is in units of the standard normal distribution: a lane that truly lies at its limit
+scores over 1.645 one time in twenty.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jax_smoo._front.bootstrap import Bootstrap
+from jax_smoo._front.measures import Measures
+from jax_smoo._front.ranges import Range
+
+# Beyond this a score is as good as certain.
+SURE = 30.0
+# The size of an event that a lane never showed is judged by so many of the nearest lanes that did.
+WITNESSES = 5
+
+
+class _Side(NamedTuple):
+    """One end of a range. Its arrays are by lane, with signs so that less is safer."""
+
+    # How far within the limit a lane's value lies.
+    room: np.ndarray
+    variance: np.ndarray
+    # What the variance gains for each unit that the value is nearer to the limit.
+    growth: np.ndarray
+    deviations: np.ndarray
+    rows: np.ndarray
+
+    def scores(self, factor: float) -> np.ndarray:
+        """Returns the scores, were the same values found on `factor` times as many rows."""
+        variance = self.variance / factor
+        growth = self.growth / factor
+        resamples = self.deviations.shape[1]
+        with np.errstate(all="ignore"):
+            # A lucky count of rare events has a small error too, so that at the limit is taken.
+            at_limit = variance + growth * np.maximum(self.room, 0)
+            tail = special.stdtr(resamples - 1, -self.room / np.sqrt(at_limit))
+            seen = -special.ndtri(tail)
+            # A lane at the limit would show room / growth events on average, by Poisson's law.
+            unseen = -special.ndtri_exp(-np.maximum(self.room, 0) / growth)
+
+        exact = np.where(self.room >= 0, SURE, -SURE)
+        scores = np.select([variance > 0, growth > 0, variance == 0], [seen, unseen, exact], -SURE)
+        return np.clip(np.nan_to_num(scores, nan=-SURE), -SURE, SURE)
+
+
+class Evidence:
+    """The evidence of the lanes with these numbers. A lane is as sure as its least sure limit."""
+
+    def __init__(
+        self, measures: Measures, bootstrap: Bootstrap, limits: list[Range], lanes: np.ndarray
+    ) -> None:
+        self._sides = [
+            _side(measures, bootstrap, lanes, limit.column, sign, bound)
+            for limit in limits
+            for sign, bound in ((-1, limit.least), (1, limit.largest))
+            if np.isfinite(bound)
+        ]
+        by_side = np.stack([side.scores(1) for side in self._sides])
+        self.scores: np.ndarray = by_side.min(axis=0)
+        self._weakest = by_side.argmin(axis=0), np.arange(len(lanes))
+
+    def scores_with(self, factor: float) -> np.ndarray:
+        """Returns the scores, were the same values found on `factor` times as many rows."""
+        return np.min([side.scores(factor) for side in self._sides], axis=0)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The rows behind each lane's least sure limit."""
+        return np.stack([side.rows for side in self._sides])[self._weakest]
+
+    @property
+    def directions(self) -> np.ndarray:
+        """Rows of length 1 or 0 whose products are the correlations of the lanes' scores."""
+        deviations = np.stack([side.deviations for side in self._sides])[self._weakest]
+        lengths = np.linalg.norm(deviations, axis=1, keepdims=True)
+        return deviations / np.where(lengths > 0, lengths, 1)
+
+
+def _side(
+    measures: Measures,
+    bootstrap: Bootstrap,
+    lanes: np.ndarray,
+    column: int,
+    sign: int,
+    bound: float,
+) -> _Side:
+    values = measures.values[lanes, column]
+    variance = measures.errors[lanes, column] ** 2
+    varies = variance > 0
+    rows = bootstrap.rows[lanes, column]
+    deviations = sign * bootstrap.deviations[lanes, :, column].astype(float)
+    deviations[~varies] = 0
+
+    # The slope of a variance in its mean is the third cumulant over the second. For a count of
+    # events that is the size of one.
+    slope = (deviations**3).mean(axis=1) / np.where(varies, variance, 1)
+    growth = np.where(variance == 0, _event_sizes(values, variance, rows), np.maximum(slope, 0))
+    return _Side(sign * (bound - values), variance, growth, deviations, rows)
+
+
+def _event_sizes(values: np.ndarray, variance: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Returns how far one event would move the value of a lane that is alike on all resamples.
+
+    That is 0 for a measure that does not depend on the rows, such as the size of a model.
+    """
+    varies = variance > 0
+    is_still = variance == 0
+    if not varies.any():
+        is_of_the_lane = len(np.unique(values[is_still])) > 1 and not _are_ends(values[is_still])
+        # With nothing to go by, the value is taken for a share of all rows, or for a percentage.
+        return np.zeros(len(values)) if is_of_the_lane else np.maximum(np.abs(values), 1) / rows
+
+    sizes = np.zeros(len(values))
+    for value in np.unique(values[is_still]):
+        distances = np.abs(values[varies] - value)
+        nearest = np.argsort(distances)[:WITNESSES]
+        apart = distances[nearest]
+        # A share p of n rows has the variance p (1 - p) / n.
+        spread = np.where(apart < 1, apart * (1 - apart), apart)
+        with np.errstate(divide="ignore"):
+            sizes[values == value] = np.median(variance[varies][nearest] / spread)
+    return sizes
+
+
+def _are_ends(values: np.ndarray) -> bool:
+    """Returns whether they could be shares that are all or nothing."""
+    return bool(np.isin(values, (0, 1)).all())
