@@ -21,7 +21,7 @@ from jax_smoo._algorithm.parts import Scale, Setup, Solver
 from jax_smoo._algorithm.state import Lane, Shared
 from jax_smoo._algorithm.weightings import for_fractions
 from jax_smoo._base.shuffling import derive
-from jax_smoo._base.tracing import Static
+from jax_smoo._base.tracing import Static, is_traced
 from jax_smoo._base.trees import norm
 from jax_smoo._base.types import Count, Params, PyTree
 from jax_smoo._compiling.placement import across_devices
@@ -130,6 +130,10 @@ def check_scale(scale: Scale, problem: CheckedProblem, solver: Solver, length: C
         return None
     if isinstance(scale, str) and scale == "auto":
         return Static("auto")
+    if is_traced(scale):
+        raise TypeError(
+            "scale cannot be traced; pass it as NumPy numbers, and trace weights= instead."
+        )
 
     numbers = np.asarray(scale)
     is_vector = numbers.dtype.kind in "iuf" and numbers.shape == (count,)

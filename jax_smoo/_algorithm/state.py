@@ -12,7 +12,6 @@ from jax_smoo._base.shuffling import seed_of
 from jax_smoo._base.tracing import Length, Static, plain, static_field
 from jax_smoo._base.trees import cast_like
 from jax_smoo._base.types import Count, OptState, Params, PyTree
-from jax_smoo._optax.limits.controller import Controller
 from jax_smoo._problem.batches import Cursor
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.models.base import Base
@@ -48,7 +47,7 @@ class Lane(NamedTuple):
 
     def returning(self, returned: "Returned") -> "Lane":
         """Returns the lane as it ends, if it returns what it had at an earlier iteration."""
-        direction = self.direction if self.limits is None else returned.controller
+        direction = self.direction if self.limits is None else returned.direction
         return self._replace(params=returned.params, kept=None, direction=direction)
 
     def weights(self, dtype: jax.typing.DTypeLike) -> jax.Array:
@@ -63,7 +62,9 @@ class Returned(NamedTuple):
     """What a lane's result is made of, if its run stops here."""
 
     params: Params
-    controller: Controller | None
+    # The state of its `Direction`, if the result depends on that: the `Controller` of a lane with
+    # limits, or a control point's coefficient.
+    direction: PyTree
 
 
 class Shared(NamedTuple):

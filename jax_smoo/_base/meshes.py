@@ -5,6 +5,7 @@ In both, an array's type tells how it is spread over devices, and JAX insists th
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import jax
 import numpy as np
@@ -82,3 +83,9 @@ def with_automatic_axes(function: Callable[..., Tree], specs: PyTree, *args: PyT
     with jax.sharding.use_abstract_mesh(mesh):
         automatic = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)
         return automatic(*args)
+
+
+def current_mesh() -> Callable[[], AbstractContextManager[object]]:
+    """Returns a function whose context brings back the mesh that is set now, or the lack of one."""
+    mesh = jax.sharding.get_mesh()
+    return lambda: jax.set_mesh(None if mesh.empty else mesh)

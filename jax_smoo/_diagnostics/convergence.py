@@ -54,6 +54,8 @@ class RunRecord(NamedTuple):
     snapshots: dict[int, Params]
     # Of all lanes, if they have limits.
     standing: Standing | None = None
+    # If a callback ended the run early, the numbers in the job of the lanes that had begun.
+    begun: np.ndarray | None = None
 
 
 class FinishedSweep(NamedTuple):

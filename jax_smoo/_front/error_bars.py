@@ -19,7 +19,7 @@ def around_points(ax: Axes, points: np.ndarray, errors: np.ndarray, colour: str)
     }
     if bars:
         look = {"ecolor": colour, "elinewidth": WIDTH, "alpha": _opacity(len(points))}
-        ax.errorbar(*points.T, **bars, fmt="none", zorder=0.5, **look)  # type: ignore[arg-type]
+        ax.errorbar(*points.T, **bars, fmt="none", zorder=0.5, **look)  # type: ignore[arg-type, misc]
 
 
 def beside_parallel_axes(ax: Axes, heights: np.ndarray, errors: np.ndarray, colour: str) -> None:

@@ -56,7 +56,8 @@ class Front:
       violation: each lane's largest excess over a constraint or a limit, in the units of that.
       feasible: whether a lane meets all constraints, and is not clearly over a limit. One that is
         not feasible counts in no front.
-      iterations: with `tol` or `best_on`, or from a callback, the outer iterations behind each lane's parameters.
+      iterations: with `tol` or `best_on`, or from a callback, the outer iterations behind each
+        lane's parameters.
       by_lane: the settings that differed by lane, if any.
       annotations: the columns that `annotate` added, by name, if any.
       history: its `iterations` and `values` `(lanes, records, q)`, if asked for.

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_smoo._base import checks
-from jax_smoo._base.types import Array, FilePath, Params, WeightRows, Weights
+from jax_smoo._base.types import Array, Data, FilePath, ObjectiveId, Params, WeightRows, Weights
 from jax_smoo._compiling.memory import Resources
 from jax_smoo._compiling.retracing import public_call
 from jax_smoo._front import evaluating, storage
 from jax_smoo._front.evaluating import Target
 from jax_smoo._front.front import Front
+from jax_smoo._front.history import History
+from jax_smoo._front.ranges import Limits
 from jax_smoo._front.solution import Solution
 from jax_smoo._problem.models.base import AbsentBase, Base
 from jax_smoo._problem.models.frameworks import arrays_of, map_arrays
@@ -26,6 +28,13 @@ from jax_smoo._problem.weights import bezier_basis, check_weights, shares, simpl
 MOST_LANES = 66
 # Of two weights that the set itself chooses.
 LARGEST_LOG_RATIO = 14
+
+
+def default_weights(objectives: int) -> np.ndarray:
+    """Returns the rows of a set's default front."""
+    grids = (simplex_grid(objectives, parts) for parts in itertools.count(3))
+    fitting = list(itertools.takewhile(lambda grid: len(grid) <= MOST_LANES, grids))
+    return np.asarray(shares(fitting[-1] if fitting else simplex_grid(objectives, 2)))
 
 
 class Statistics(NamedTuple):
@@ -81,6 +90,8 @@ class ParetoSet:
       maximize: for each objective, whether more is better.
       degree: that of the Bézier simplex.
       scale: what the objectives are divided by before they are weighted, if anything.
+      history: if asked for, that of the lanes of the default `front()`, which carries it too.
+      iterations: with `best_on`, or from a callback, the steps behind the set.
     """
 
     names: tuple[str, ...]
@@ -88,6 +99,8 @@ class ParetoSet:
     degree: int
     scale: np.ndarray | None
     _: dataclasses.KW_ONLY
+    history: History | None = None
+    iterations: int | None = None
     # As the parameters of a front, in the order of `simplex_grid(q, degree)`.
     _points: Params
     _log_coefficients: np.ndarray
@@ -109,20 +122,51 @@ class ParetoSet:
 
     def front(self, weights: WeightRows | None = None) -> Front:
         """A lane for each row of weights; by default an even grid of up to 66 lanes."""
-        if weights is None:
-            grids = (simplex_grid(len(self.names), parts) for parts in itertools.count(3))
-            fitting = list(itertools.takewhile(lambda grid: len(grid) <= MOST_LANES, grids))
-            weights = shares(fitting[-1] if fitting else simplex_grid(len(self.names), 2))
-        return self._front(self._checked(weights, ndim=2))
+        if weights is not None:
+            return self._front(self._checked(weights, ndim=2))
+        grid = self.front(default_weights(len(self.names)))
+        return dataclasses.replace(grid, history=self.history)
+
+    @public_call()
+    def pick(
+        self, objective: ObjectiveId, *, limits: Limits, on: Problem | Data = None
+    ) -> Solution:
+        """The model that is best in one objective within limits, from a search over all weights.
+
+        Its `values` are those on `on`, and its `frequencies` the weights that were found. It meets
+        the limits on those rows, and has no margin for new ones; see `Front.pick` for that.
+
+        Args:
+          objective: the one to make as good as possible, by name or number.
+          limits: as for `Front.pick`.
+          on: validation data, or a `Problem` of metrics, as for `Front.evaluate`. By default the
+            problem's own data.
+        """
+        from jax_smoo._front import set_search  # SciPy is slow to import.
+
+        checks.not_transformed("a ParetoSet")
+        rows = self._problem if on is None else on
+        target = evaluating.target_of(self._problem, self.maximize, rows, maximize=None)
+        grid = self._front(default_weights(len(self.names)), target)
+        return set_search.best_within(
+            lambda places: self._front(self._weights_at(places), target), grid, objective, limits
+        )
 
     def save(self, path: FilePath) -> None:
         """Writes the control points to one `.npz` file, as `Front.save` does its lanes."""
-        arrays = {"log_coefficients": self._log_coefficients, "scale": self.scale}
+        arrays: dict[str, Array | None] = {"log_coefficients": self._log_coefficients}
+        arrays["scale"] = self.scale
         if self._statistics is not None:
             nodes, values = self._statistics
             arrays["nodes"] = nodes
             arrays |= {f"statistic_{i}": measured for i, measured in values.items()}
-        header = {"names": self.names, "maximize": self.maximize, "degree": self.degree}
+        arrays |= storage.history_as_arrays(self.history)
+        header = {
+            "names": self.names,
+            "maximize": self.maximize,
+            "degree": self.degree,
+            "iterations": self.iterations,
+        }
         storage.PARETO_SET.write(path, header, arrays, self._points, self._base)
 
     @classmethod
@@ -154,6 +198,8 @@ class ParetoSet:
             maximize=maximize,
             degree=header["degree"],
             scale=arrays.get("scale"),
+            history=storage.history_in(arrays),
+            iterations=header.get("iterations"),
             _points=points,
             _log_coefficients=arrays["log_coefficients"],
             _problem=problem,
@@ -167,8 +213,8 @@ class ParetoSet:
         return np.asarray(check_weights(ordered, len(self.names), ndim, ("front", "at")))
 
     @public_call()
-    def _front(self, weights: np.ndarray) -> Front:
-        """Returns a lane for each row of `weights`, evaluated if the set has its problem."""
+    def _front(self, weights: np.ndarray, target: Target | None = None) -> Front:
+        """Returns a lane for each row of `weights`, evaluated on `target` or on its problem."""
         front = Front(
             params=self._mixed(self._shares(weights)),
             values=np.zeros(weights.shape),
@@ -181,11 +227,13 @@ class ParetoSet:
             _problem=self._problem,
             _base=self._base,
         )
-        if self._problem is None:
+        if target is None and self._problem is not None:
+            target = Target.of(self._problem)
+        if target is None:
             unknown = np.full(weights.shape, np.nan)
             return dataclasses.replace(front, values=unknown, _lacks_values=front.ok)
         resources = Resources(memory_budget=self._memory_budget)
-        return evaluating.evaluated(front, Target.of(self._problem), resources)
+        return evaluating.evaluated(front, target, resources)
 
     def _shares(self, weights: np.ndarray) -> np.ndarray:
         """Returns the shares `(lanes, control points)` for the weights `(lanes, q)`."""

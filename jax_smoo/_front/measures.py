@@ -53,7 +53,7 @@ class Measures(NamedTuple):
         return self.losses(range(self.objectives))
 
     def losses(self, columns: Sequence[int] | np.ndarray) -> np.ndarray:
-        """Returns those columns with maximised ones negated, and NaN where a lane does not count."""
+        """Returns those columns, maximised ones negated, with NaN where a lane does not count."""
         losses = (self.values * self.signs)[:, columns]
         return np.where(self.counts[:, None], losses, np.nan)
 

@@ -26,7 +26,7 @@ class Range(NamedTuple):
     largest: float
 
     def excess(self, measures: Measures) -> np.ndarray:
-        """Returns how far each lane lies outside, which is at most 0 within; NaN without a value."""
+        """Returns how far each lane lies outside: at most 0 within, and NaN without a value."""
         values = measures.values[:, self.column]
         with np.errstate(invalid="ignore"):
             return np.fmax(self.least - values, values - self.largest)
@@ -80,7 +80,7 @@ def _range(measures: Measures, column: int, limit: Limit) -> Range:
 
 
 def excess(ranges: list[Range], measures: Measures, among: np.ndarray) -> np.ndarray:
-    """Returns each lane's largest excess, in units of that measure's extent over the lanes `among`."""
+    """Returns each lane's largest excess, as a share of the extent of the lanes `among`."""
     largest = np.full(len(among), -np.inf)
     for limit in ranges:
         extent = np.ptp(measures.values[among, limit.column])

@@ -86,7 +86,7 @@ def knee(losses: np.ndarray) -> int:
 def _check_weights(weights: Weights, measures: Measures) -> np.ndarray:
     """Returns a share for each measure. Only by its name does an annotation get one."""
     names = measures.names[: measures.objectives]
-    given = {weights: 1} if isinstance(weights, str | numbers.Integral) else weights
+    given: object = {weights: 1} if isinstance(weights, str | numbers.Integral) else weights
     of_annotations: list[object] = [0] * len(measures.annotations)
     if isinstance(given, Mapping) and measures.annotations:
         entries: dict[ObjectiveId, object] = dict(given.items())
@@ -114,7 +114,7 @@ def _check_weights(weights: Weights, measures: Measures) -> np.ndarray:
 
 
 def _with_values(measures: Measures, annotations: list[int], among: np.ndarray) -> np.ndarray:
-    """Returns the mask of the lanes `among` that have these annotations, and warns of the others."""
+    """Returns the mask of the lanes `among` that have these annotations, and warns of others."""
     for column in annotations:
         name = measures.names[column]
         is_unknown = among & np.isnan(measures.values[:, column])

@@ -34,7 +34,7 @@ class Solution:
       history: its `iterations` and `values`, if asked for.
       names: the objectives' names.
       maximize: for each objective, whether more is better.
-      iterations: with `tol` or `best_on`, the outer iterations behind `params`.
+      iterations: with `tol` or `best_on`, or from a callback, the outer iterations behind `params`.
       limits, violation, feasible: of a run to limits, as in a `Front`.
       converged, by_lane, annotations, scale, errors: of a `Front`'s lane, its entries there.
     """

@@ -27,6 +27,7 @@ values are of another number of them.
 A Pareto set's format 1 has its control points as `param_<leaf number>`, and `log_coefficients`, in
 the order of `simplex_grid(q, degree)`. `scale`, `nodes` and `statistic_<leaf number>` follow where
 present. Its header has `names`, `maximize` and `degree`, and the rest as a front's has.
+Its format 2 adds the header's `iterations`, and a history as a front's, where present.
 """
 
 import contextlib
@@ -161,7 +162,7 @@ class Contents(NamedTuple):
 
 
 FRONT = Format("jax_smoo.front", version=5, noun="front", owner="Front")
-PARETO_SET = Format("jax_smoo.pareto_set", version=1, noun="Pareto set", owner="ParetoSet")
+PARETO_SET = Format("jax_smoo.pareto_set", version=2, noun="Pareto set", owner="ParetoSet")
 
 
 def save(path: FilePath, fields: dict[str, Any]) -> None:
@@ -174,9 +175,7 @@ def save(path: FilePath, fields: dict[str, Any]) -> None:
         arrays |= fields["_bootstrap"]._asdict()
     annotations = fields.get("annotations") or {}
     arrays |= {f"annotation_{i}": column for i, column in enumerate(annotations.values())}
-    history = fields["history"]
-    if history is not None:
-        arrays |= {"history_iterations": history.iterations, "history_values": history.values}
+    arrays |= history_as_arrays(fields["history"])
 
     header = {
         "names": fields["names"],
@@ -200,12 +199,11 @@ def load(path: FilePath, like: PyTree) -> dict[str, Any]:
 
 def _fields_of(contents: Contents) -> dict[str, Any]:
     header, arrays, params, base = contents
-    history = None
-    if "history_values" in arrays:
-        history = History(arrays["history_iterations"], arrays["history_values"])
     annotation_names = header.get("annotations", ())
     annotations = {name: arrays[f"annotation_{i}"] for i, name in enumerate(annotation_names)}
-    bootstrap = Bootstrap(arrays["deviations"], arrays["rows"]) if "deviations" in arrays else None
+    bootstrap = None
+    if "deviations" in arrays:
+        bootstrap = Bootstrap(np.asarray(arrays["deviations"]), np.asarray(arrays["rows"]))
     is_old_note = header.get("note", "").startswith(_OLD_NO_VALUES)
     return {
         **{name: arrays[name] for name in LANE_ARRAYS if name in arrays},
@@ -214,7 +212,7 @@ def _fields_of(contents: Contents) -> dict[str, Any]:
         "_maximised_annotations": frozenset(header.get("maximised_annotations", ())),
         "_bootstrap": bootstrap,
         "params": params,
-        "history": history,
+        "history": history_in(arrays),
         "names": tuple(header["names"]),
         "maximize": tuple(header["maximize"]),
         "_constraints": tuple(header.get("constraints", ())),
@@ -222,6 +220,18 @@ def _fields_of(contents: Contents) -> dict[str, Any]:
         "_outcome": None if is_old_note else _outcome_in(header),
         "_lacks_values": arrays.get("lacks_values", np.full(len(arrays["values"]), is_old_note)),
     }
+
+
+def history_as_arrays(history: History | None) -> dict[str, Array]:
+    if history is None:
+        return {}
+    return {"history_iterations": history.iterations, "history_values": history.values}
+
+
+def history_in(arrays: Mapping[str, Array]) -> History | None:
+    if "history_values" not in arrays:
+        return None
+    return History(arrays["history_iterations"], arrays["history_values"])
 
 
 def _outcome_as_header(outcome: Outcome | None) -> dict[str, object]:

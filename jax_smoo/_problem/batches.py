@@ -145,7 +145,7 @@ def gather(dataset: Data, rows: jax.Array, for_lanes: bool = False) -> Data:
     return jax.tree.map(lambda x: take(x, rows), dataset)
 
 
-def consecutive(dataset: Data, first: jax.Array, size: int) -> Data:
+def consecutive(dataset: Data, first: Array, size: int) -> Data:
     return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), dataset)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax_smoo._algorithm import loop, stretches
 from jax_smoo._algorithm.lane import first_lane, with_settings
 from jax_smoo._algorithm.parts import Solver, draws_per_iteration
-from jax_smoo._algorithm.state import Lane, Shared
+from jax_smoo._algorithm.state import Lane, Returned, Shared
 from jax_smoo._algorithm.stretches import Feed, feeding
 from jax_smoo._algorithm.to_limits import Standing
 from jax_smoo._base.counting import ceil_div
@@ -29,7 +29,8 @@ from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._problem.evaluation import lanes_to_evaluate, on_all_rows
 from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.job import Job
-from jax_smoo._sweeping.stopping import Goals, StoppingState
+from jax_smoo._sweeping.stopping import Goals, Stopping, StoppingState
+from jax_smoo._sweeping.watching import Watcher, for_part
 
 if TYPE_CHECKING:
     from jax_smoo._sweeping.checkpoint import Checkpoint
@@ -44,10 +45,12 @@ class Chunk(NamedTuple):
     iterations: np.ndarray | None
     history: History | None
     standing: Standing | None
+    # For each lane, the outer iterations that its chunk has run.
+    done: np.ndarray
 
 
 @dataclasses.dataclass
-class _Progress:
+class Underway:
     """Where a chunk stands between two stretches."""
 
     # The lanes' numbers in the job, and their pieces.
@@ -59,6 +62,8 @@ class _Progress:
     # The values for the history, each of shape (lanes, q).
     records: list[np.ndarray] = dataclasses.field(default_factory=list)
     stops: StoppingState | None = None
+    # The iteration that the checkpoint holds.
+    saved: int = 0
 
     @property
     def count(self) -> int:
@@ -95,8 +100,11 @@ class ChunkRunner:
         self.draws = int(draws_per_iteration(job.problem, job.solver, job.total))
         self.params_like: PyTree = None
         self.snapshots: dict[int, Params] = {}
+        self.is_cut_short = False
 
-    def run(self, numbers: range, meanwhile: Callable[[], object]) -> Chunk:
+    def run(
+        self, numbers: range, meanwhile: Callable[[], object], watcher: Watcher[Chunk] | None
+    ) -> Chunk:
         """Returns the results of the lanes with these numbers.
 
         `meanwhile` is called before the first step, if there is compiling to be done.
@@ -105,8 +113,8 @@ class ChunkRunner:
         # What is needed after the run compiles on other cores, while Python traces the loop.
         if self.evaluating.prepare(finish, self._ending, lanes):
             meanwhile()
-        lanes, records, stops = self.trained(numbers, lanes)
-        return self._finished(len(numbers), lanes, records, stops)
+        chunk = self.trained(numbers, lanes, for_part(watcher, self._finished))
+        return self._finished(chunk)
 
     def started(self, numbers: range) -> list[Lane]:
         """Returns the pieces of these lanes before their first step."""
@@ -119,49 +127,56 @@ class ChunkRunner:
         return lanes
 
     def trained(
-        self, numbers: range, lanes: list[Lane]
-    ) -> tuple[list[Lane], list[np.ndarray], StoppingState | None]:
-        """Runs a chunk from its start, or from its checkpoint, to its last step.
+        self, numbers: range, lanes: list[Lane], watcher: Watcher[Underway] | None
+    ) -> Underway:
+        """Runs a chunk from its start, or from its checkpoint, and returns it after its last step.
 
         Args:
           numbers: the lanes' numbers in the job.
           lanes: their pieces, as `started` returns them. The list is updated in place, so that
             the caller does not keep the first ones in memory.
-
-        Returns:
-          The pieces after their last step; the values for the history, each of shape (lanes, q);
-          and, with `tol` or `best_on`, where each lane stopped and what it returns.
+          watcher: is shown the chunk on the way, but not at its end. If it ends the run,
+            `is_cut_short` is set.
         """
         job = self.job
-        progress = _Progress(numbers, lanes, self.first_shared)
-        first_params = self._watched_params(progress)
-        self._record_if_due(progress)
-        self._judge_if_due(progress)
-        self._resume_if_saved(progress)
-        progress.shared = self.placement.share(progress.shared)
+        chunk = Underway(numbers, lanes, self.first_shared)
+        first_params = self._watched_params(chunk)
+        self._record_if_due(chunk)
+        self._judge_if_due(chunk)
+        self._resume_if_saved(chunk)
+        chunk.shared = self.placement.share(chunk.shared)
 
-        end = progress.done if progress.have_all_stopped else job.iterations
-        remaining = range(progress.done, end)
+        looks = watcher.looks(job.iterations, job.every) if watcher else range(0)
+        if chunk.done == 0:
+            self._show_if_due(chunk, watcher, looks)
+
+        end = chunk.done if self._is_over(chunk) else job.iterations
+        remaining = range(chunk.done, end)
         with feeding(job.problem, self.draws, remaining, self.placement.share) as feed:
-            for stretch in self._stretches(remaining, feed):
-                self._advance(progress, stretch, feed)
-                self._snapshot_if_halfway(progress, first_params)
-                self._record_if_due(progress)
-                self._judge_if_due(progress)
-                self._save_if_due(progress)
-                self.report(len(stretch) * progress.count)
-                if progress.have_all_stopped:
+            for stretch in self._stretches(remaining, feed, looks):
+                self._advance(chunk, stretch, feed)
+                self._snapshot_if_halfway(chunk, first_params)
+                self._record_if_due(chunk)
+                self._judge_if_due(chunk)
+                self._save_if_due(chunk)
+                self.report(len(stretch) * chunk.count)
+                self._show_if_due(chunk, watcher, looks)
+                if self._is_over(chunk):
                     break
 
-        skipped = job.iterations - progress.done
-        self.report(skipped * progress.count)
-        return lanes, progress.records, progress.stops
+        skipped = job.iterations - chunk.done
+        self.report(skipped * chunk.count)
+        return chunk
 
-    def _stretches(self, remaining: range, feed: Feed) -> Iterator[range]:
+    def _is_over(self, chunk: Underway) -> bool:
+        return self.is_cut_short or chunk.have_all_stopped or chunk.done == self.job.iterations
+
+    def _stretches(self, remaining: range, feed: Feed, looks: range) -> Iterator[range]:
         """Cuts the remaining iterations wherever the host has something to do."""
         job = self.job
         save_every = self.checkpoint.every if self.checkpoint else 0
-        periods = [period for period in (job.every, save_every, self._halfway) if period]
+        show_every = looks.step if looks else 0
+        periods = [x for x in (job.every, save_every, show_every, self._halfway) if x]
         return stretches.stretches(
             remaining.start,
             remaining.stop,
@@ -170,83 +185,108 @@ class ChunkRunner:
             stops=job.stopping.looks if job.stopping else (),
         )
 
-    def _advance(self, progress: _Progress, stretch: range, feed: Feed) -> None:
+    def _advance(self, chunk: Underway, stretch: range, feed: Feed) -> None:
         """Runs the compiled loop over one stretch, on every piece."""
-        problem, progress.shared = feed.ready(self.problem, progress.shared, stretch)
-        common = (problem, self.solver, progress.shared, np.int32(len(stretch)))
-        progress.shared, pieces = self.placement.call(advance_piece, common, progress.lanes)
-        progress.lanes[:] = pieces
-        progress.done = stretch.stop
+        problem, chunk.shared = feed.ready(self.problem, chunk.shared, stretch)
+        common = (problem, self.solver, chunk.shared, np.int32(len(stretch)))
+        chunk.shared, pieces = self.placement.call(advance_piece, common, chunk.lanes)
+        chunk.lanes[:] = pieces
+        chunk.done = stretch.stop
 
-    def _snapshot_if_halfway(self, progress: _Progress, first_params: dict[int, Params]) -> None:
+    def _snapshot_if_halfway(self, chunk: Underway, first_params: dict[int, Params]) -> None:
         """Keeps the watched lanes' parameters at the start and now, for the convergence check."""
-        if progress.done == self._halfway:
-            params = self._watched_params(progress)
+        if chunk.done == self._halfway:
+            params = self._watched_params(chunk)
             self.snapshots |= jax.tree.map(lambda *pair: np.stack(pair), first_params, params)
 
-    def _record_if_due(self, progress: _Progress) -> None:
+    def _record_if_due(self, chunk: Underway) -> None:
         job = self.job
         if not job.every:
             return
-        is_last = progress.done == job.iterations
-        if is_last or progress.done % job.every == 0:
-            values = self._values(job.recorded, progress.lanes, progress.count)
-            progress.records.append(values)
+        is_last = chunk.done == job.iterations
+        if is_last or chunk.done % job.every == 0:
+            chunk.records.append(self.recorded_values(chunk))
 
-    def _judge_if_due(self, progress: _Progress) -> None:
+    def recorded_values(self, chunk: Underway) -> np.ndarray:
+        return self._values(self.job.recorded, chunk.lanes, chunk.count)
+
+    def _judge_if_due(self, chunk: Underway) -> None:
+        stopping = self.job.stopping
+        if stopping is not None and chunk.done in stopping.looks:
+            chunk.stops = self.judged(chunk, stopping)
+
+    def judged(self, chunk: Underway, stopping: Stopping) -> StoppingState:
         """Scores the lanes for `best_on`, and tests them for `tol`."""
         job = self.job
-        stopping = job.stopping
-        if stopping is None or progress.done not in stopping.looks:
-            return
-        goals = self._goals(progress.numbers)
-        pieces = [piece.returned() for piece in progress.lanes]
-        returned = self.placement.gather(pieces, progress.count)
-        stops = progress.stops or stopping.init(returned, goals.weights)
+        goals = self._goals(chunk.numbers)
+        returned = self._returned(chunk)
+        stops = chunk.stops or stopping.init(returned, goals.weights)
 
-        if progress.done in stopping.scores:
-            losses = self._losses(job.validation, progress)
+        if chunk.done in stopping.scores:
+            losses = self._losses(job.validation, chunk)
             with np.errstate(all="ignore"):
-                stops = stopping.scored(stops, progress.done, returned, losses, goals)
-        if progress.done in stopping.tests:
-            losses = self._losses(job.problem, progress)
+                stops = stopping.scored(stops, chunk.done, returned, losses, goals)
+        if chunk.done in stopping.tests:
+            losses = self._losses(job.problem, chunk)
             with np.errstate(all="ignore"):
-                stops = stopping.tested(stops, progress.done, returned, losses, goals)
-        progress.stops = stops
+                stops = stopping.tested(stops, chunk.done, returned, losses, goals)
+        return stops
 
-    def _save_if_due(self, progress: _Progress) -> None:
-        if not self.checkpoint:
+    def _returned(self, chunk: Underway) -> Returned:
+        return self.placement.gather([piece.returned() for piece in chunk.lanes], chunk.count)
+
+    def _show_if_due(
+        self, chunk: Underway, watcher: Watcher[Underway] | None, looks: range
+    ) -> None:
+        """Calls the watcher. If that ends the run, by its result or by an error, all is saved."""
+        if watcher is None or chunk.done not in looks or self._is_over(chunk):
             return
-        is_last = progress.done == self.job.iterations or progress.have_all_stopped
-        if is_last or progress.done % self.checkpoint.every == 0:
-            gathered = self.placement.gather(progress.lanes, progress.count)
+        try:
+            self.is_cut_short = watcher.ends(chunk)
+        except BaseException:
+            # Saving takes all processes, and the others may have had no error.
+            if not self.placement.is_distributed:
+                self._save(chunk)
+            raise
+        if self.is_cut_short:
+            self._save(chunk)
+
+    def _save_if_due(self, chunk: Underway) -> None:
+        if self.checkpoint and (self._is_over(chunk) or chunk.done % self.checkpoint.every == 0):
+            self._save(chunk)
+
+    def _save(self, chunk: Underway) -> None:
+        if self.checkpoint and chunk.saved < chunk.done:
+            chunk.saved = chunk.done
+            gathered = self.placement.gather(chunk.lanes, chunk.count)
             self.checkpoint.save(
-                progress.numbers,
-                progress.done,
+                chunk.numbers,
+                chunk.done,
                 gathered,
-                progress.shared,
-                progress.records,
-                progress.stops,
+                chunk.shared,
+                chunk.records,
+                chunk.stops,
             )
 
-    def _resume_if_saved(self, progress: _Progress) -> None:
+    def _resume_if_saved(self, chunk: Underway) -> None:
         if not self.checkpoint:
             return
-        saved = self.checkpoint.restore(
-            progress.numbers, progress.lanes[0], progress.shared, progress.stops
-        )
+        saved = self.checkpoint.restore(chunk.numbers, chunk.lanes[0], chunk.shared, chunk.stops)
         if saved is None:
             return
-        progress.done, restored, progress.shared, progress.records, progress.stops = saved
-        progress.lanes[:] = self.placement.scatter(restored)
-        self.report(progress.done * progress.count)
+        chunk.done, restored, chunk.shared, chunk.records, chunk.stops = saved
+        chunk.saved = chunk.done
+        chunk.lanes[:] = self.placement.scatter(restored)
+        self.report(chunk.done * chunk.count)
 
-    def _finished(
-        self, count: int, lanes: list[Lane], records: list[np.ndarray], stops: StoppingState | None
-    ) -> Chunk:
-        """Returns the results of `count` lanes, from what `trained` returned for them."""
+    def _finished(self, chunk: Underway) -> Chunk:
+        """Returns the results that the lanes have if their run ends here."""
         job = self.job
-        if stops is not None:
+        count = chunk.count
+        lanes = chunk.lanes
+        stops = chunk.stops
+        if job.stopping is not None and stops is not None:
+            stops = job.stopping.interrupted(stops, chunk.done, self._returned(chunk))
             params = with_keys(stops.returned.params, self.params_like)
             kept = self.placement.scatter(stops.returned._replace(params=params))
             lanes = [piece.returning(own) for piece, own in zip(lanes, kept, strict=True)]
@@ -255,42 +295,43 @@ class ChunkRunner:
         if job.problem.stream is not None:
             values = self._values(job.problem, lanes, count)
 
-        history = self._history(lanes, np.stack(records, axis=1), stops) if records else None
+        history = self._history(chunk, lanes) if chunk.records else None
         iterations = None if stops is None else np.asarray(stops.iterations)
         if standing is not None:
             losses = np.where(job.problem.maximize, -values, values)
-            if stops is not None and job.validation is not None:
-                losses = stops.best
             standing = standing._replace(losses=np.asarray(losses, standing.losses.dtype))
-        return Chunk(params, values, ok, iterations, history, standing)
+            if job.stopping is not None and stops is not None:
+                standing = job.stopping.judged_on(stops, standing)
+        done = np.full(count, chunk.done)
+        return Chunk(params, values, ok, iterations, history, standing, done)
 
-    def _history(
-        self, lanes: list[Lane], records: np.ndarray, stops: StoppingState | None
-    ) -> History:
-        """Returns the history for `records` of shape (lanes, records, q).
+    def _history(self, chunk: Underway, lanes: list[Lane]) -> History:
+        """Returns the chunk's history. `lanes` are its pieces, with what they return.
 
         A lane that has stopped shows, from there on, the values of what it returns.
         """
         job = self.job
         assert job.every is not None
+        records = np.stack(chunk.records, axis=1)
+        stops = chunk.stops
         if stops is None or not stops.is_done.any():
-            return History(lifecycle.record_points(job.iterations, job.every), records)
+            return History(lifecycle.record_points(chunk.done, job.every), records)
 
         ends = np.where(stops.is_done, stops.stopped, job.iterations + 1)
-        points = lifecycle.record_points(min(job.iterations, ends.max()), job.every)
+        points = lifecycle.record_points(min(chunk.done, ends.max()), job.every)
         columns = np.minimum(np.arange(len(points)), records.shape[1] - 1)
         records = records[:, columns]
         returned = self._values(job.recorded, lanes, len(records))
         has_stopped = points >= ends[:, None]
         return History(points, np.where(has_stopped[..., None], returned[:, None], records))
 
-    def _watched_params(self, progress: _Progress) -> dict[int, Params]:
+    def _watched_params(self, chunk: Underway) -> dict[int, Params]:
         """Returns copies of the parameters of this chunk's watched lanes, by their numbers."""
-        numbers = progress.numbers
+        numbers = chunk.numbers
         watched = [number for number in self.job.watched if number in numbers]
         if not watched:
             return {}
-        params = self.placement.gather([piece.params for piece in progress.lanes], progress.count)
+        params = self.placement.gather([piece.params for piece in chunk.lanes], chunk.count)
 
         def copy_of(lane: int) -> Params:
             return jax.tree.map(lambda x: x[lane].copy(), params)
@@ -303,8 +344,8 @@ class ChunkRunner:
         frequencies, limits = take((self.job.frequencies, self.job.limits), in_chunk)
         return Goals(frequencies.astype(float) * factors, limits)
 
-    def _losses(self, problem: CheckedProblem | None, progress: _Progress) -> np.ndarray:
-        values = self._values(problem, progress.lanes, progress.count)
+    def _losses(self, problem: CheckedProblem | None, chunk: Underway) -> np.ndarray:
+        values = self._values(problem, chunk.lanes, chunk.count)
         return np.where(self.job.problem.maximize, -values, values)
 
     def _values(self, problem: CheckedProblem | None, lanes: list[Lane], count: int) -> np.ndarray:

@@ -12,9 +12,10 @@ from jax_smoo._algorithm.lane import first_lane
 from jax_smoo._algorithm.parts import PilotPlacement, Setup, Solver, Step
 from jax_smoo._algorithm.pilots import Pilots
 from jax_smoo._algorithm.state import Shared
+from jax_smoo._base.meshes import current_mesh
 from jax_smoo._base.progress import progress_bar
 from jax_smoo._base.tracing import Static
-from jax_smoo._base.trees import concatenate, unsharded, with_keys
+from jax_smoo._base.trees import concatenate, take, unsharded, with_keys
 from jax_smoo._base.types import Params, PyTree
 from jax_smoo._compiling import placing
 from jax_smoo._compiling.cache import QUICK_COMPILING, compiled, on_cpu
@@ -34,6 +35,7 @@ from jax_smoo._sweeping import lifecycle
 from jax_smoo._sweeping.chunk_runner import Chunk, ChunkRunner
 from jax_smoo._sweeping.job import Job, RunOptions
 from jax_smoo._sweeping.limits import result_fields
+from jax_smoo._sweeping.watching import Watcher, for_part
 
 if TYPE_CHECKING:
     from jax_smoo._sweeping.checkpoint import Checkpoint
@@ -46,34 +48,47 @@ def run_job(
     problem: Problem, job: Job, options: RunOptions, meanwhile: Meanwhile = lambda *_: None
 ) -> tuple[Front, RunRecord]:
     """Runs all lanes of the job, and returns their front and a record of how the run went."""
+    unsharded_job = job.off_the_mesh()
+    options = options.beside(job.problem.devices)
+    on_users_mesh = current_mesh()
+
+    def front_of(lanes: Chunk, shared: Shared) -> Front:
+        with on_users_mesh():
+            return _front_of(problem, job, lanes, shared)
+
     with jax.set_mesh(None):
-        lanes, record = _run_chunks(
-            job.off_the_mesh(), options.beside(job.problem.devices), meanwhile
-        )
+        return _run_chunks(unsharded_job, options, meanwhile, front_of)
+
+
+def _front_of(problem: Problem, job: Job, lanes: Chunk, shared: Shared) -> Front:
+    """Returns the front of the job's first lanes."""
+    rows = job.frequencies if job.weights is None else job.weights
+    rows, by_lane, limits = take((rows, job.by_lane, job.limits), slice(len(lanes.ok)))
     front = Front(
         params=job.problem.model.whole(lanes.params),
         values=lanes.values,
         ok=lanes.ok,
-        frequencies=job.frequencies if job.weights is None else job.weights,
+        frequencies=rows,
         names=problem.names,
         maximize=problem.maximize,
         history=lanes.history,
-        scale=job.scale(record.shared),
+        scale=job.scale(shared),
         iterations=lanes.iterations,
-        by_lane=job.by_lane,
+        by_lane={name: by_lane[name] for name in job.by_lane},
         _has_weights=job.weights is not None,
         _problem=problem,
         _base=base_of(problem),
     )
-    if lanes.standing is not None and job.limits is not None:
-        limited = np.array(problem.names)[~np.isnan(job.limits).all(axis=0)]
-        fields = result_fields(lanes.standing, job.limits, limited, problem)
-        front = dataclasses.replace(front, **fields)
-    return front, record
+    if lanes.standing is None or limits is None:
+        return front
+    limited = np.array(problem.names)[~np.isnan(limits).all(axis=0)]
+    return dataclasses.replace(front, **result_fields(lanes.standing, limits, limited, problem))
 
 
-def _run_chunks(job: Job, options: RunOptions, meanwhile: Meanwhile) -> tuple[Chunk, RunRecord]:
-    """Runs the chunks in turn, and returns their results joined into one."""
+def _run_chunks(
+    job: Job, options: RunOptions, meanwhile: Meanwhile, front_of: Callable[[Chunk, Shared], Front]
+) -> tuple[Front, RunRecord]:
+    """Runs the chunks in turn, and returns the front of all that ran."""
     count = len(job.frequencies)
     budget = options.budget
     fitting = _lanes_per_device(job, options, budget)
@@ -94,14 +109,56 @@ def _run_chunks(job: Job, options: RunOptions, meanwhile: Meanwhile) -> tuple[Ch
         lifecycle.warn_of_pilots(job.solver, shared)
         with progress_bar(options.progress, count * job.iterations, f"{count} lanes") as report:
             runner = ChunkRunner(job, placement, shared, budget, checkpoint, report)
-            groups = (range(i, min(i + chunk, count)) for i in range(0, count, chunk))
-            chunks = [runner.run(numbers, lambda: meanwhile(job, options)) for numbers in groups]
 
+            def so_far(chunks: list[Chunk]) -> Front:
+                return front_of(_with_iterations(_joined(chunks, runner)), shared)
+
+            groups = [range(i, min(i + chunk, count)) for i in range(0, count, chunk)]
+            watcher = for_part(options.watcher, so_far)
+            chunks = _in_turn(runner, groups, lambda: meanwhile(job, options), watcher)
+
+    lanes = _joined(chunks, runner)
+    record = RunRecord(shared, pilots, runner.snapshots, lanes.standing)
+    if runner.is_cut_short or len(chunks) < len(groups):
+        begun = np.arange(len(lanes.ok))
+        return front_of(_with_iterations(lanes), shared), record._replace(begun=begun)
+    return front_of(lanes, shared), record
+
+
+def _in_turn(
+    runner: ChunkRunner,
+    groups: list[range],
+    meanwhile: Callable[[], object],
+    watcher: Watcher[list[Chunk]] | None,
+) -> list[Chunk]:
+    """Runs a chunk for each group of lanes, until the watcher ends the run."""
+    if watcher is None:
+        return [runner.run(numbers, meanwhile, watcher=None) for numbers in groups]
+
+    chunks: list[Chunk] = []
+
+    def with_earlier(chunk: Chunk) -> list[Chunk]:
+        return [*chunks, chunk]
+
+    of_chunk = for_part(watcher, with_earlier, len(groups))
+    for number, lanes in enumerate(groups):
+        chunks.append(runner.run(lanes, meanwhile, of_chunk))
+        is_due = runner.job.every or watcher.is_due_after(number, len(groups))
+        if runner.is_cut_short or (is_due and watcher.ends(chunks)):
+            break
+    return chunks
+
+
+def _joined(chunks: list[Chunk], runner: ChunkRunner) -> Chunk:
     lanes = concatenate(*(part._replace(history=None) for part in chunks))
-    history = None if job.every is None else _joined_history(chunks)
-    params = placement.spread(with_keys(lanes.params, runner.params_like))
-    lanes = lanes._replace(params=params, history=history)
-    return lanes, RunRecord(shared, pilots, runner.snapshots, lanes.standing)
+    history = None if runner.job.every is None else _joined_history(chunks)
+    params = runner.placement.spread(with_keys(lanes.params, runner.params_like))
+    return lanes._replace(params=params, history=history)
+
+
+def _with_iterations(lanes: Chunk) -> Chunk:
+    """Returns lanes that tell how far they have come, as those of an unfinished run must."""
+    return lanes._replace(iterations=lanes.done) if lanes.iterations is None else lanes
 
 
 def _lanes_per_device(job: Job, options: RunOptions, budget: int) -> int:

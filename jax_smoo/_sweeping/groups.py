@@ -18,6 +18,7 @@ from jax_smoo._front.front import Front
 from jax_smoo._front.history import of_one_length
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._sweeping.job import SEED, Job, RunOptions
+from jax_smoo._sweeping.watching import Watcher
 
 Run: TypeAlias = Callable[[Job, RunOptions], tuple[Front, RunRecord]]
 
@@ -28,29 +29,58 @@ def in_groups(run: Run, job: Job, options: RunOptions) -> tuple[Front, RunRecord
         return run(job, options)
 
     groups = _groups(job)
+    as_run = np.concatenate(list(groups.values()))
     fronts: list[Front] = []
     records: list[RunRecord] = []
+    is_ended = False
+
+    def ends(latest: Front) -> bool:
+        nonlocal is_ended
+        assert options.watcher is not None
+        so_far = [*(_with_iterations(front, job) for front in fronts), latest]
+        is_ended = options.watcher.ends(_in_job_order(so_far, as_run))
+        return is_ended
+
+    watcher = options.watcher and Watcher(ends, options.watcher.calls_in_one_of(len(groups)))
     for name, lanes in groups.items():
         folder = options.checkpoint and f"{os.fspath(options.checkpoint)}/{name}"
         group_job = of_lanes(job, lanes)
-        group_options = dataclasses.replace(options, checkpoint=folder)
+        group_options = dataclasses.replace(options, checkpoint=folder, watcher=watcher)
         front, record = run(group_job, group_options)
         if isinstance(job.factors, Static):
             # One scale for all, or equal rows would mean different trade-offs.
             job = dataclasses.replace(job, factors=np.asarray(record.shared.factors, np.float64))
         fronts.append(front)
         records.append(record)
+        if is_ended:
+            break
 
-    if job.every is not None:
-        histories = of_one_length([front.history for front in fronts if front.history])
+    begun = as_run[: sum(map(len, fronts))]
+    standing = concatenate(*(record.standing for record in records))
+    record = records[0]._replace(standing=take(standing, np.argsort(begun)))
+    if len(fronts) < len(groups) or records[-1].begun is not None:
+        fronts = [_with_iterations(front, job) for front in fronts]
+        record = record._replace(begun=np.sort(begun))
+    return _in_job_order(fronts, as_run), record
+
+
+def _in_job_order(fronts: list[Front], as_run: np.ndarray) -> Front:
+    """Joins the groups' fronts. `as_run` has the job's lanes in the order in which they begin."""
+    histories = [front.history for front in fronts if front.history]
+    if histories:
         fronts = [
             dataclasses.replace(front, history=history)
-            for front, history in zip(fronts, histories, strict=True)
+            for front, history in zip(fronts, of_one_length(histories), strict=True)
         ]
-    as_run = np.concatenate(list(groups.values()))
-    order = np.argsort(as_run)
-    standing = concatenate(*(record.standing for record in records))
-    return Front.concatenate(fronts)[order], records[0]._replace(standing=take(standing, order))
+    joined = Front.concatenate(fronts)
+    return joined[np.argsort(as_run[: len(joined)])]
+
+
+def _with_iterations(front: Front, job: Job) -> Front:
+    """Returns a group's front with its `iterations`, to stand beside an unfinished one."""
+    if front.iterations is not None:
+        return front
+    return dataclasses.replace(front, iterations=np.asarray(job.iterations))
 
 
 def _groups(job: Job) -> dict[str, np.ndarray]:

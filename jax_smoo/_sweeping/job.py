@@ -13,8 +13,10 @@ from jax_smoo._base import checks
 from jax_smoo._base.trees import unsharded
 from jax_smoo._base.types import FilePath, Params
 from jax_smoo._compiling.memory import Resources
+from jax_smoo._front.front import Front
 from jax_smoo._problem.checked import CheckedProblem
 from jax_smoo._sweeping.stopping import Stopping
+from jax_smoo._sweeping.watching import Watcher
 
 SEED = "seed"
 
@@ -93,11 +95,12 @@ class Job:
 
 @dataclasses.dataclass(frozen=True)
 class RunOptions(Resources):
-    """How a job is run, which changes its result by rounding at most."""
+    """How a job is run, which changes its result by rounding at most, unless it is ended."""
 
     checkpoint: FilePath | None = None
     checkpoint_every: int | None = None
     progress: bool | None = None
+    watcher: Watcher[Front] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

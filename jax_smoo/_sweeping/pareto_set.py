@@ -2,19 +2,18 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
+import numpy as np
 
 from jax_smoo._algorithm import bezier
 from jax_smoo._algorithm.assembly import assemble
 from jax_smoo._algorithm.parts import Scale, Setup, Solver
 from jax_smoo._algorithm.pilots import check_scale
-from jax_smoo._algorithm.state import Lane
 from jax_smoo._base import checks
 from jax_smoo._base.progress import progress_bar
-from jax_smoo._base.trees import with_keys
-from jax_smoo._base.types import FilePath, OptimizerLike
+from jax_smoo._base.types import Data, FilePath, OptimizerLike
 from jax_smoo._compiling import placing
 from jax_smoo._compiling.devices import if_out_of_memory
 from jax_smoo._compiling.retracing import public_call
@@ -24,16 +23,16 @@ from jax_smoo._front.learned import ParetoSet
 from jax_smoo._optax.behaviour import behaviour_of
 from jax_smoo._problem.blocks import Labels
 from jax_smoo._problem.checked import CheckedProblem
-from jax_smoo._problem.evaluation import fits_in_memory, on_held_rows, within_budget
+from jax_smoo._problem.evaluation import on_held_rows
 from jax_smoo._problem.names import in_order
-from jax_smoo._problem.problem import Problem, base_of, unconstrained
+from jax_smoo._problem.problem import Problem, unconstrained
 from jax_smoo._problem.weights import simplex_grid
 from jax_smoo._sweeping import lifecycle
-from jax_smoo._sweeping.chunk_runner import ChunkRunner
 from jax_smoo._sweeping.chunks import checkpoint_for, prepared
 from jax_smoo._sweeping.job import Job, RunOptions
-from jax_smoo._sweeping.running_statistics import measured
-from jax_smoo._sweeping.sweep import checked_front
+from jax_smoo._sweeping.set_runner import SetRunner
+from jax_smoo._sweeping.sweep import can_be_checked, checked_front
+from jax_smoo._sweeping.watching import Watcher, for_part, watcher_of
 
 # Each is a copy of the trained parameters, and a term of the compiled step.
 MAX_CONTROL_POINTS = 500
@@ -48,12 +47,16 @@ def pareto_set(
     iterations: int | None = None,
     epochs: float | None = None,
     degree: int = 2,
+    best_on: Data = None,
+    history: int | None = None,
+    history_data: Data = None,
     scale: Scale = None,
     draws: int | None = None,
     memory_budget: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_every: int | None = None,
+    callback: Callable[[ParetoSet], object] | None = None,
     progress: bool | None = None,
     check: bool = True,
 ) -> ParetoSet:
@@ -71,6 +74,10 @@ def pareto_set(
       epochs: in place of `iterations`, passes over the data.
       degree: how much the set can bend. With `q` objectives there are C(degree + q - 1, degree)
         control points.
+      best_on: validation data; return the set that was best on them, not the last. A set is judged
+        as a whole, by the relative change of the weighted sums on a coarse grid of weights.
+      history, history_data: as for `sweep`, of the lanes of the set's default `front()`.
+      callback: as for `solve`, with the set so far.
       draws: how many weight vectors a step averages over, on one minibatch. One for each device
         by default.
       devices: devices to share the draws among. Each holds all control points.
@@ -101,10 +108,17 @@ def pareto_set(
     steps = int(lifecycle.count_iterations(checked, solver, 1, iterations, epochs))
     factors = check_scale(in_order("scale", scale, problem.names), checked, solver, steps)
     checks.flag("check", check)
+    watcher = watcher_of(callback, "set")
+    every, recorded = lifecycle.check_history(problem, history, history_data)
+    stopping, validation = lifecycle.check_stopping(
+        problem, solver, total=1, count=steps, every=every, tol=None, best_on=best_on
+    )
 
     indices = simplex_grid(checked.objectives.count, direction.degree)
     warn_of_objectives(checked, problem.names, indices)
-    checked = within_budget(checked, options, len(indices))
+    checked, recorded, validation = lifecycle.each_within_budget(
+        options, len(indices), checked, recorded, validation
+    )
     job = Job(
         problem=checked,
         solver=solver,
@@ -113,6 +127,10 @@ def pareto_set(
         key=key,
         iterations=steps,
         factors=factors,
+        every=every,
+        recorded=recorded,
+        stopping=stopping,
+        validation=validation,
         starts_alike=True,
     )
     advice = (
@@ -120,27 +138,14 @@ def pareto_set(
         f"a Problem with a smaller batch_size."
     )
     with jax.set_mesh(None), if_out_of_memory(advice):
-        lanes, record = _trained(job.off_the_mesh(), options)
+        learned, record = _trained(problem, job.off_the_mesh(), options, watcher)
 
-    learned = ParetoSet(
-        names=problem.names,
-        maximize=problem.maximize,
-        degree=direction.degree,
-        scale=job.scale(record.shared),
-        _points=checked.model.whole(lanes.params),
-        _log_coefficients=lanes.direction.log,
-        _problem=problem,
-        _base=base_of(problem),
-        _memory_budget=options.memory_budget,
-    )
     if not learned._is_finite:
         checks.warn(
             "the set turned non-finite, so ok is False for all weights. Try a smaller step size. "
             "If that does not help, a short sweep with the same optimiser names the cause."
         )
-        return learned
-    learned = dataclasses.replace(learned, _statistics=measured(checked, learned, key))
-    if check and fits_in_memory(checked):
+    elif check and can_be_checked(job) and record.begun is None:
         _check_convergence(learned, job, direction.draws, record, options)
     return learned
 
@@ -206,14 +211,24 @@ def _check_optimizer(
     return solver
 
 
-def _trained(job: Job, options: RunOptions) -> tuple[Lane, RunRecord]:
-    """Returns the trained control points, as lanes on the host."""
+def _trained(
+    problem: Problem, job: Job, options: RunOptions, watcher: Watcher[ParetoSet] | None
+) -> tuple[ParetoSet, RunRecord]:
     count = len(job.frequencies)
     placement = placing.for_control_points(count, options)
     checkpoint = checkpoint_for(job, options, count)
     shared, pilots = prepared(job, placement, at_once=1, checkpoint=checkpoint)
     with progress_bar(options.progress, count * job.iterations, "Pareto set") as report:
-        runner = ChunkRunner(job, placement, shared, options.budget, checkpoint, report)
-        pieces, *_ = runner.trained(range(count), runner.started(range(count)))
-    lanes = with_keys(placement.gather(pieces, count), pieces[0])
-    return lanes, RunRecord(shared, pilots, snapshots={})
+        runner = SetRunner(problem, job, placement, shared, options, checkpoint, report)
+        of_chunk = for_part(watcher, runner.result)
+        chunk = runner.trained(range(count), runner.started(range(count)), of_chunk)
+
+    learned = runner.result(chunk)
+    record = RunRecord(shared, pilots, snapshots={})
+    if runner.is_cut_short:
+        return learned, record._replace(begun=np.arange(count))
+    if watcher:
+        watcher.ends(learned)
+    if job.validation is None:
+        learned = dataclasses.replace(learned, iterations=None)
+    return learned, record

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import jax
@@ -54,6 +54,7 @@ def refine(
     rounds: int = 8,
     check: bool = True,
     memory_budget: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Front:
     """`front` followed by `lanes` new lanes, placed where its largest holes are.
 
@@ -72,7 +73,7 @@ def refine(
       key, iterations, epochs: as for `sweep`; the length is that of each new lane's run.
       rounds: the lanes are added in this many sweeps, each looking for holes anew.
       check: as for `sweep`, on the old lanes and the new.
-      memory_budget: as for `sweep`.
+      memory_budget, devices: as for `sweep`.
 
     >>> problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: (x - 1) ** 2], 0.0)
     >>> settings = dict(key=jax.random.key(0), iterations=100)
@@ -81,7 +82,7 @@ def refine(
     [[1.0, 0.0], [0.0, 1.0], [0.5, 0.5]]
     """
     checks.not_transformed("refine")
-    options = RunOptions(memory_budget=memory_budget)
+    options = RunOptions(memory_budget=memory_budget, devices=devices)
     checked = within_budget(unconstrained(problem, "refine"), options)
     solver = check_solver(solver)
     key = checks.random_key(key)

@@ -13,6 +13,7 @@ import numpy as np
 
 from jax_smoo._algorithm.parts import Solver
 from jax_smoo._algorithm.state import Returned
+from jax_smoo._algorithm.to_limits import Standing
 from jax_smoo._base import checks
 from jax_smoo._base.tracing import is_traced
 from jax_smoo._base.trees import namespace, where_lanes
@@ -138,6 +139,17 @@ class Stopping:
 
         stopped = xp.where(stops_now, at, state.stopped).astype(np.int32)
         return state._replace(stopped=stopped, first=first, recent=recent)
+
+    def interrupted(self, state: StoppingState, at: Count, returned: Returned) -> StoppingState:
+        """Returns the state of a run that ends at this iteration, whether or not it is a look."""
+        return state if self.scores else _kept(state, ~state.is_done, at, returned)
+
+    def judged_on(self, state: StoppingState, standing: Standing) -> Standing:
+        """Returns the lanes' standing by the losses that chose them: under `best_on`, its own."""
+        if not self.scores:
+            return standing
+        losses = state.best.astype(standing.losses.dtype)
+        return standing._replace(losses=losses.reshape(standing.losses.shape))
 
     def _has_settled(
         self, losses: Array, first: Array, recent: Array, weights: Array, rounding: float

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ from jax_smoo._sweeping.inheritance import inheritance, usable_settings
 from jax_smoo._sweeping.job import Job, RunOptions
 from jax_smoo._sweeping.limits import warn_of_limits
 from jax_smoo._sweeping.trade_offs import check_trade_offs, for_lanes
+from jax_smoo._sweeping.watching import watcher_of
 
 
 @public_call()
@@ -68,6 +69,7 @@ def sweep(
     devices: Sequence[jax.Device] | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_every: int | None = None,
+    callback: Callable[[Front], object] | None = None,
     progress: bool | None = None,
     check: bool = True,
 ) -> Front:
@@ -77,8 +79,8 @@ def sweep(
     in their frequencies and, where `problem.init` is a function, in their start.
 
     Args:
-      problem, solver, key, iterations, epochs, tol, best_on, history, history_data, progress: as
-        for `solve`.
+      problem, solver, key, iterations, epochs, tol, best_on, history, history_data, scale,
+        progress: as for `solve`.
       frequencies: one frequency vector per row, all of one sum; see `simplex_grid`.
       weights: in their place, rows of non-negative real numbers with any sums; see `log_grid`.
         Given both, the weights say what each lane minimises, and one vector of frequencies how
@@ -93,8 +95,6 @@ def sweep(
         a plain one, the constants of `optax.inject_hyperparams`, and `"seed"`. A lane with a seed
         runs as with the key `jax.random.fold_in(key, seed)`. A single row serves all entries.
         It replaces the settings of `start` that it names; `{}` drops them all.
-      scale: numbers to divide the objectives by while optimising, or `"auto"` to have pilot runs
-        find them. Values are reported unscaled.
       chunk_size: how many lanes run at once. With 1, nothing is passed through `vmap`. By
         default as many as fit in `memory_budget`.
       memory_budget: bytes of working memory per device, beside the data and the results. By
@@ -102,6 +102,8 @@ def sweep(
       devices: devices to shard the lanes over, such as `jax.devices()`.
       checkpoint: a folder to save progress in and to resume from. Needs Orbax.
       checkpoint_every: outer iterations between saves; a tenth of the run by default.
+      callback: as for `solve`, with a `Front` of the lanes that have begun. That is all of them,
+        unless they run in several chunks, or differ in their seed or scale.
       check: look for clearly better points afterwards, by descending from a few lanes on all rows.
         If there are any, a `ConvergenceWarning` says why, and `front.converged` says where. It
         changes no result.
@@ -143,6 +145,7 @@ def sweep(
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
         progress=progress,
+        watcher=watcher_of(callback, "front"),
     )
     at_once = min(lanes, options.chunk_size or lanes)
     checked, recorded, validation = lifecycle.each_within_budget(
@@ -171,7 +174,14 @@ def sweep(
     front, record = in_groups(run, job, options)
     warn_of_failures(job, front, record)
     warn_of_limits(record.standing, problem, is_validated=validation is not None)
-    return checked_front(job, front, record, options) if check else front
+    if len(front) < lanes:
+        checks.warn(
+            f"the callback ended the run before {lanes - len(front)} of its {lanes} lanes had "
+            f"begun, so the front has the other {len(front)}. With checkpoint=, the same call goes "
+            f"on from here."
+        )
+    is_whole = record.begun is None
+    return checked_front(job, front, record, options) if check and is_whole else front
 
 
 def _with_inherited(
@@ -201,20 +211,20 @@ def to_watch(
     return tuple(watched(frequencies, limits).tolist())
 
 
-def _can_be_checked(job: Job) -> bool:
+def can_be_checked(job: Job) -> bool:
     # A lane that is best on validation data is not meant to be at the minimum.
     return job.validation is None and fits_in_memory(job.problem)
 
 
 def _prepare_check(job: Job, options: RunOptions) -> None:
-    if job.watched and _can_be_checked(job) and job.solver.method.proximal is None:
+    if job.watched and can_be_checked(job) and job.solver.method.proximal is None:
         problem = on_held_rows(job.problem)
         prepare_check(problem, job.solver, job.frequencies, job.total, job.iterations, options)
 
 
 def checked_front(job: Job, front: Front, record: RunRecord, options: RunOptions) -> Front:
     """Runs the convergence check, gives its warning, and returns the front with its verdict."""
-    if not _can_be_checked(job):
+    if not can_be_checked(job):
         return front
     length = job.iterations if front.iterations is None else int(front.iterations.max())
     comparable = front._with_aims(front._aims.on_one_scale())
@@ -244,7 +254,9 @@ def warn_of_failures(job: Job, front: Front, record: RunRecord) -> None:
     """Warns if any lanes turned non-finite, and says why the first did."""
     if front.ok.all():
         return
-    cause = _cause_of_failure(job, int(np.argmin(front.ok)), front.names, record)
+    first = int(np.argmin(front.ok))
+    lane = first if record.begun is None else int(record.begun[first])
+    cause = _cause_of_failure(job, lane, front.names, record)
     checks.warn(
         f"{(~front.ok).sum()} of {len(front)} lanes turned non-finite; they have ok == False and "
         f"count in no front. The first was traced. {cause}"

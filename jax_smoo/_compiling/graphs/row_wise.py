@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jax_smoo._base.types import Data, PyTree
 from jax_smoo._compiling.graphs.axes import ELEMENTWISE, result_axis
@@ -135,14 +135,16 @@ def _of_results(equation: JaxprEqn, operands: Sequence[_Layout]) -> list[_Layout
 
     bodies = list(jaxprs_in_params(equation.params))
     is_plain = len(bodies) == 1 and len(bodies[0].invars) == len(operands)
-    results = _of_outputs(bodies[0], operands) if is_plain else [None]
+    if not is_plain:
+        return [None] * count
+    results = _of_outputs(bodies[0], operands)
     return [None] * count if None in results else results
 
 
 def _of_outputs(jaxpr: Jaxpr, inputs: Sequence[_Layout]) -> list[_Layout]:
     layouts = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(var: object) -> _Layout:
+    def read(var: Var | Literal) -> _Layout:
         return _Rowless() if isinstance(var, Literal) else layouts.get(var, _Rowless())
 
     for equation in jaxpr.eqns:
