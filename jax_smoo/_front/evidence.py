@@ -24,27 +24,28 @@ class _Side(NamedTuple):
 
     # How far within the limit a lane's value lies.
     room: np.ndarray
+    # The variance that a lane's value would have if it lay at the limit. Its own will not do: a
+    # lucky count of rare events has a small error too. 0 if all resamples gave it one value.
     variance: np.ndarray
-    # What the variance gains for each unit that the value is nearer to the limit.
-    growth: np.ndarray
+    # For such a lane, how far one event would move its value; 0 if no row can.
+    event_size: np.ndarray
     deviations: np.ndarray
     rows: np.ndarray
 
     def scores(self, factor: float) -> np.ndarray:
         """Returns the scores, were the same values found on `factor` times as many rows."""
-        variance = self.variance / factor
-        growth = self.growth / factor
         resamples = self.deviations.shape[1]
         with np.errstate(all="ignore"):
-            # A lucky count of rare events has a small error too, so that at the limit is taken.
-            at_limit = variance + growth * np.maximum(self.room, 0)
-            tail = special.stdtr(resamples - 1, -self.room / np.sqrt(at_limit))
-            seen = -special.ndtri(tail)
-            # A lane at the limit would show room / growth events on average, by Poisson's law.
-            unseen = -special.ndtri_exp(-np.maximum(self.room, 0) / growth)
+            errors_within = self.room / np.sqrt(self.variance / factor)
+            # The error is itself an estimate, from so many resamples.
+            seen = -special.ndtri(special.stdtr(resamples - 1, -errors_within))
+            # By Poisson's law, a lane at the limit shows no event with probability exp(-expected).
+            expected = factor * np.maximum(self.room, 0) / self.event_size
+            unseen = -special.ndtri_exp(-expected)
 
         exact = np.where(self.room >= 0, SURE, -SURE)
-        scores = np.select([variance > 0, growth > 0, variance == 0], [seen, unseen, exact], -SURE)
+        kinds = [self.variance > 0, self.event_size > 0, self.variance == 0]
+        scores = np.select(kinds, [seen, unseen, exact], default=-SURE)
         return np.clip(np.nan_to_num(scores, nan=-SURE), -SURE, SURE)
 
 
@@ -96,11 +97,23 @@ def _side(
     deviations = sign * bootstrap.deviations[lanes, :, column].astype(float)
     deviations[~varies] = 0
 
+    room = sign * (bound - values)
+    event_size = np.where(variance == 0, _event_sizes(values, variance, rows), 0)
+    return _Side(room, _at_limit(room, variance, deviations), event_size, deviations, rows)
+
+
+def _at_limit(room: np.ndarray, variance: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """Returns the variance that each lane would have at the limit, which is at least its own."""
     # The slope of a variance in its mean is the third cumulant over the second. For a count of
     # events that is the size of one.
-    slope = (deviations**3).mean(axis=1) / np.where(varies, variance, 1)
-    growth = np.where(variance == 0, _event_sizes(values, variance, rows), np.maximum(slope, 0))
-    return _Side(sign * (bound - values), variance, growth, deviations, rows)
+    slope = (deviations**3).mean(axis=1) / np.where(variance > 0, variance, 1)
+    extrapolated = variance + np.maximum(slope, 0) * np.maximum(room, 0)
+
+    # That overshoots for a size such as |gap| near 0. Lanes that do lie at the limit know better.
+    is_at_limit = room**2 < variance
+    if not is_at_limit.any():
+        return extrapolated
+    return np.clip(np.median(variance[is_at_limit]), variance, extrapolated)
 
 
 def _event_sizes(values: np.ndarray, variance: np.ndarray, rows: np.ndarray) -> np.ndarray:
