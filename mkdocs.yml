@@ -31,6 +31,7 @@ nav:
       - limits.md
       - pareto-set.md
       - fronts.md
+      - choosing.md
       - exploring.md
       - convergence.md
       - tables.md
@@ -50,6 +51,7 @@ nav:
       - benchmarks/speed.md
       - benchmarks/accelerators.md
       - benchmarks/limits.md
+      - benchmarks/choosing.md
       - benchmarks/pareto-set.md
       - benchmarks/alternation.md
       - benchmarks/convergence.md

@@ -69,6 +69,7 @@ def options_of(run, rows, folder):
         "tol": {"tol": 1e-4},
         "best_on": {"best_on": closed.data_of(run)},
         "history": {"history": 500},
+        "callback": {"callback": lambda _: None},
         "chunks": {"chunk_size": 2},
         "devices": {"devices": jax.devices()[:2]},
         "checkpoint": {"checkpoint": folder / "checkpoint", "checkpoint_every": 700},
