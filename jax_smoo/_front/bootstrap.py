@@ -34,6 +34,8 @@ def summarised(
     values = np.where(is_defined, resampled, 0).astype(float)
     means = values.sum(axis=1) / np.maximum(counts, 1)
     deviations = np.where(is_defined, values - means[:, None], 0)
+    # The mean is rounded itself, which would give a float64 constant an error.
+    deviations -= is_defined * (deviations.sum(axis=1) / np.maximum(counts, 1))[:, None]
     errors = np.sqrt((deviations**2).sum(axis=1) / np.maximum(counts - 1, 1))
 
     rounding = ROUNDING_ULPS * float(jnp.finfo(widened(resampled.dtype)).eps) * np.abs(means)

@@ -166,3 +166,11 @@ def test_bars_in_three_dimensions_and_on_parallel_axes(count):
 def test_what_cannot_be_resampled(front, on, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         front.evaluate(on, **options)
+
+
+def test_a_value_that_ignores_the_rows_has_no_error_in_float64():
+    with jax.enable_x64(True):
+        sizes = np.random.default_rng(0).random(30)
+        front = smoo.Front(sizes, np.zeros((30, 1)), np.ones(30, bool), np.ones((30, 1)))
+        problem = smoo.Problem([lambda w, _: w], 0.0, np.arange(5.0))
+        assert not front.evaluate(problem, resamples=1000, key=KEY).errors.any()
