@@ -66,8 +66,9 @@ def opening(file: Path) -> tuple[float, float]:
         page.goto(file.as_uri())
         painted(page)
         opened = time.perf_counter() - began
-        box, axis = (page.locator(x).first.bounding_box() for x in ("#parallel", ".axes b"))
-        page.mouse.move(middle := axis["x"] + axis["width"] / 2, box["y"] + 13)
+        box = page.locator(".track").first.bounding_box()
+        middle = box["x"] + box["width"] / 2
+        page.mouse.move(middle, box["y"])
         page.mouse.down()
         page.mouse.move(middle, box["y"] + box["height"] / 2, steps=3)
         began = time.perf_counter()
@@ -78,7 +79,7 @@ def opening(file: Path) -> tuple[float, float]:
 
 def size(run: Run) -> None:
     rows = []
-    cases = [(10_000, 3)] if run.quick else [(100, 2), (10_000, 2), (10_000, 3), (10_000, 10)]
+    cases = [(5000, 3)] if run.quick else [(100, 2), (5000, 3), (10_000, 3), (10_000, 10)]
     with tempfile.TemporaryDirectory() as folder:
         for lanes, objectives in cases:
             file = Path(folder, "front.html")
@@ -113,8 +114,11 @@ def picture(run: Run) -> None:
         names=["mass, kg", "sag, mm"], bounds=bounds, constraints=lambda x, _: beam(x)[2] - 160,
     )  # fmt: skip
     front = smoo.pareto(problem, key=jax.random.key(0), points=10 if run.quick else 100)
-    explorer = front.annotate(lambda x: {"stress, MPa": beam(x)[2]}).explore(section)
-    explorer.selected = front.pick("mass, kg", limits={"sag, mm": 0.15})
+    annotated = front.annotate(lambda x: {"stress, MPa": beam(x)[2]})
+    names = {size: f"{size}, cm" for size in bounds}
+    explorer = annotated.explore(section, title="Which beam?", names=names)
+    explorer.limits = {"sag, mm": 0.15}
+    explorer.selected = front.pick("mass, kg", limits=explorer.limits)
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:
         explorer.save(file := Path(folder, "front.html"))
         page = browser.new_page(viewport={"width": 1150, "height": 800})

@@ -40,4 +40,8 @@ def progress_bar(
         delay=0 if progress else QUIET_SECONDS,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     ) as bar:
-        yield bar.update
+        try:
+            yield bar.update
+        finally:
+            # In a notebook, a bar that closes short of its total stays there in red, as a failure.
+            bar.total = bar.n

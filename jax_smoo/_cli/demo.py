@@ -32,6 +32,7 @@ CYCLE = 20
 # The beam, in mm and MPa.
 MOST_SAG = 0.15
 MOST_STRESS = 160
+SIZES = ["height, cm", "width, cm", "web, cm", "flange, cm"]
 
 
 def run(use_beijing: bool, path: Path | None, out: Path) -> None:
@@ -47,7 +48,7 @@ def run(use_beijing: bool, path: Path | None, out: Path) -> None:
 
     _write_picture(front, title, beams, out)
     explored, lane = beams or (front, front.knee())
-    _write_page(explored, lane, out.with_suffix(".html"))
+    _write_page(explored, lane, SIZES if beams else None, out.with_suffix(".html"))
 
 
 def _write_picture(front: Front, title: str, beams: tuple[Front, int] | None, out: Path) -> None:
@@ -76,9 +77,9 @@ def _write_picture(front: Front, title: str, beams: tuple[Front, int] | None, ou
     print(f"Wrote {out}")
 
 
-def _write_page(front: Front, lane: int, out: Path) -> None:
+def _write_page(front: Front, lane: int, names: list[str] | None, out: Path) -> None:
     try:
-        explorer = front.explore()
+        explorer = front.explore(names=names)
     except ImportError as error:
         print(f"There is no page to explore it in: {error}")
         return

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 Annotator: TypeAlias = Callable[[Params], Mapping[str, npt.ArrayLike]]
 # Not a dictionary, as an objective may have the name of another column.
 Columns: TypeAlias = list[tuple[str, np.ndarray]]
+# The keys and indices that lead to one number of the parameters.
+Address: TypeAlias = tuple[str | int, ...]
 
 RESERVED = "lane", "ok", "nondominated", "converged", "violation", "feasible", "iterations"
 # Nobody reads a wider table, and a network would make millions of columns.
@@ -120,7 +122,13 @@ def check_names(annotations: Collection[str], front: "Front") -> None:
 
 def _arrays(params: Params) -> list[tuple[KeyPath, Array]]:
     leaves = jax.tree.leaves_with_path(arrays_of(params))
-    return [(path, leaf) for path, leaf in leaves if not is_key(leaf)]
+    is_nnx = has_variables(params)
+
+    def shortened(path: KeyPath) -> KeyPath:
+        # Every NNX variable keeps its array in an attribute, which tells the reader nothing.
+        return path[:-1] if is_nnx and path[-1] == GetAttrKey("value") else path
+
+    return [(shortened(path), leaf) for path, leaf in leaves if not is_key(leaf)]
 
 
 def count_parameters(params: Params) -> int:
@@ -134,10 +142,9 @@ def of_parameters(params: Params, taken: Collection[str]) -> Columns:
     They are named as in `depth`, `layers[0].kernel[2, 1]` or, for a bare array, `params[3]`. All
     names begin with `params` if a short one would be among those `taken`.
     """
-    is_nnx = has_variables(params)
     columns = []
     for path, leaf in _arrays(params):
-        stem = _path_in_words(path, is_nnx)
+        stem = "".join(f"[{x}]" if isinstance(x, int) else f".{x}" for x in address_of(path))
         array = np.asarray(leaf)
         # Pandas knows no bfloat16.
         if array.dtype.type.__module__ != "numpy":
@@ -150,13 +157,18 @@ def of_parameters(params: Params, taken: Collection[str]) -> Columns:
     return [(name[1:] if is_short else f"params{name}", column) for name, column in columns]
 
 
-def _path_in_words(path: KeyPath, is_nnx: bool) -> str:
-    """Returns the path written as in `.layers[0].kernel`."""
-    # Every NNX variable keeps its array in an attribute, which tells the reader nothing.
-    if is_nnx and path[-1] == GetAttrKey("value"):
-        path = path[:-1]
+def address_of(path: KeyPath) -> Address:
     parts = (keystr((part,), simple=True) for part in path)
-    return "".join(f"[{part}]" if part.isdigit() else f".{part}" for part in parts)
+    return tuple(int(part) if part.isdecimal() else part for part in parts)
+
+
+def addresses_of(params: Params) -> list[Address]:
+    """Returns the address of each column that `of_parameters` gives."""
+    return [
+        (*address_of(path), *index)
+        for path, leaf in _arrays(params)
+        for index in np.ndindex(leaf.shape[1:])
+    ]
 
 
 def of_frequencies(front: "Front") -> Columns:
@@ -188,16 +200,20 @@ def _limits(front: "Front") -> dict[str, np.ndarray]:
     return {f"limit_{name}": column for name, column in (front.limits or {}).items()}
 
 
-def to_frame(front: "Front", with_params: bool) -> "pandas.DataFrame":
-    import pandas
-
-    columns = [
+def of_the_frame(front: "Front") -> Columns:
+    return [
         *of_frequencies(front),
         *zip(front.names, front.values.astype(float).T, strict=True),
         *of_errors(front),
         *of_the_run(front).items(),
         *(front.annotations or {}).items(),
     ]
+
+
+def to_frame(front: "Front", with_params: bool) -> "pandas.DataFrame":
+    import pandas
+
+    columns = of_the_frame(front)
     if with_params:
         count = count_parameters(front.params)
         if count > MOST_PARAMETERS:

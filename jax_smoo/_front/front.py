@@ -306,18 +306,29 @@ class Front:
 
         return plots.fronts(self, ax=ax, chosen=chosen, objectives=objectives)
 
-    def explore(self, show: Callable[[Params], "Figure"] | None = None) -> "Explorer":
+    def explore(
+        self,
+        show: Callable[[Params], "Figure"] | None = None,
+        *,
+        title: str | None = None,
+        names: Sequence[str] | Params | None = None,
+    ) -> "Explorer":
         """Linked charts and a table of the lanes. It needs the extra `explore`.
 
         The result displays in a notebook. Its `selected` is the number of the lane that was clicked
-        or None, and can be set. Its `save(path)` writes one HTML file that needs no network.
+        or None, and its `limits` are a dictionary as for `pick`. Both follow the page, and can be
+        set. Its `shortlist` has the numbers of the lanes that the page shows. Its `save(path)`
+        writes one HTML file that needs no network, and opens on the same view.
 
         Args:
           show: takes one lane's `params`, and returns a Matplotlib figure to show beside the front.
+          title: the page's heading, as plain text.
+          names: labels for the variables, as plain text: a tree like the parameters, or a list in
+            the order of `to_frame(params=True)`.
         """
         from jax_smoo._front.exploring.explorer import Explorer
 
-        return Explorer(self, show)
+        return Explorer(self, show, title, names)
 
     def save(self, path: FilePath) -> None:
         """Writes one `.npz` file at exactly `path`, whole or not at all, without pickle."""

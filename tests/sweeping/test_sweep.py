@@ -193,3 +193,10 @@ def test_bad_options(options, message):
 def test_under_jit_it_points_to_solve():
     with pytest.raises(TypeError, match=r"transform smoo\.solve"):
         jax.jit(lambda key: swept(key=key).values)(KEY)
+
+
+def test_a_bar_that_ends_early_is_no_failure(monkeypatch):
+    monkeypatch.setattr(bars, "_in_notebook", lambda: True)
+    with bars.progress_bar(True, 100, "settles") as report:
+        report(30)
+    assert report.__self__.container.children[1].bar_style != "danger"

@@ -1,8 +1,9 @@
 """`Front.explore`: one web page, which is saved as a file or shown in a notebook's frame.
 
-Bokeh draws it, as Bokeh needs no WebGL, has a table that sorts, and ships its JavaScript in its
-Python package. Plotly's parallel coordinates need WebGL, and Vega-Lite has no such table. Both were
-also several times slower to open 10,000 lanes without a graphics card.
+Bokeh draws the charts, as it needs no WebGL and ships its JavaScript in its Python package. Plotly
+and Vega-Lite were several times slower to open 10,000 lanes without a graphics card. All that a
+person operates is plain HTML, so that keyboards and fingers work as on any page; Bokeh's own table
+takes the focus and accepts pasted numbers. `scripts/main.js` lists the parts.
 """
 
 try:

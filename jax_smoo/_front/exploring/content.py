@@ -1,48 +1,97 @@
-"""What the page shows of a front: its columns with their scales, and the kind of each lane."""
+"""What the page shows of a front: its columns, and the kind of each lane."""
 
 import dataclasses
-import itertools
-import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from jax_smoo._front import columns
+from jax_smoo._front.columns import Columns
+from jax_smoo._front.exploring.variables import Names, shown_variables
 
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
 
-# A design with more variables has none of them shown.
-MOST_VARIABLES = 24
 # Variables get parallel axes only if there are then no more axes than this.
 MOST_AXES = 10
-# An axis is logarithmic if its values span this factor, and half of them would crowd into this
-# share of a linear axis. So one value that is nearly 0 does not squeeze all the others together.
-DECADES, CROWDED = 100, 0.15
+OBJECTIVES = "Objectives"
 ERRORS = "Standard errors"
+ANNOTATIONS = "Annotations"
+VARIABLES = "Variables"
 
 
 class Kind(NamedTuple):
     name: str
     colour: str
+    colour_on_dark: str
     marker: str
     symbol: str
 
 
 # Later kinds are drawn on top of earlier ones. Failed lanes are only in the table.
 KINDS = (
-    Kind("failed", "#555555", "dash", "–"),
-    Kind("infeasible", "#CC79A7", "x", "✕"),
-    Kind("dominated", "#A9B0B8", "square", "■"),
-    Kind("non-dominated, unconverged", "#E69F00", "triangle", "▲"),
-    Kind("non-dominated", "#0072B2", "circle", "●"),
+    Kind("failed", "#555555", "#AAAAAA", "dash", "–"),
+    Kind("infeasible", "#CC79A7", "#CC79A7", "x", "✕"),
+    Kind("dominated", "#A9B0B8", "#7C848D", "square", "■"),
+    Kind("non-dominated, unconverged", "#E69F00", "#F0E442", "triangle", "▲"),
+    Kind("non-dominated", "#0072B2", "#56B4E9", "circle", "●"),
 )
 FAILED, INFEASIBLE, DOMINATED, UNCONVERGED, NONDOMINATED = range(len(KINDS))
 
 
-def kinds_of(front: "Front") -> tuple[np.ndarray, list[str]]:
-    """Returns each lane's place in `KINDS`, and its state in words, converged or not."""
+class ShownColumn(NamedTuple):
+    name: str
+    # The name, with a number if an earlier column has the same. Limits and addresses use it.
+    key: str
+    group: str
+    values: np.ndarray
+    is_maximised: bool
+    # The number of the column that holds its standard errors, if there is one.
+    errors: int | None = None
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} (more is better)" if self.is_maximised else self.name
+
+
+@dataclasses.dataclass(frozen=True)
+class Content:
+    title: str
+    # Those of real numbers: first the lanes' numbers, and next the objectives.
+    columns: list[ShownColumn]
+    # The columns of a saved shortlist.
+    csv: Columns
+    # Each lane's place in `KINDS`, and its state in words, converged or not.
+    kinds: np.ndarray
+    states: list[str]
+
+    @classmethod
+    def of(cls, front: "Front", title: str | None, names: Names) -> "Content":
+        if title is None:
+            title = " against ".join(front.names) if len(front.names) == 2 else "A Pareto front"
+        if not isinstance(title, str):
+            raise TypeError(f"title must be a text, such as 'Which beam?'; got {title!r:.60}.")
+        of_frame = [("lane", np.arange(len(front))), *columns.of_the_frame(front)]
+        variables = shown_variables(front.params, names, taken=dict(of_frame))
+        kinds, states = _kinds_of(front)
+        return cls(title, _columns_of(front, variables), of_frame + variables, kinds, states)
+
+    @property
+    def objectives(self) -> int:
+        return len(self._in_group(OBJECTIVES))
+
+    @property
+    def axes(self) -> list[int]:
+        """The numbers of the columns that get a parallel axis."""
+        axes = self._in_group(OBJECTIVES) + self._in_group(ANNOTATIONS)
+        variables = self._in_group(VARIABLES)
+        return axes + variables if len(axes) + len(variables) <= MOST_AXES else axes
+
+    def _in_group(self, group: str) -> list[int]:
+        return [c for c, column in enumerate(self.columns) if column.group == group]
+
+
+def _kinds_of(front: "Front") -> tuple[np.ndarray, list[str]]:
     is_unconverged = np.zeros(len(front), bool) if front.converged is None else ~front.converged
     is_unconverged &= front.ok
     kinds = np.select(
@@ -58,80 +107,44 @@ def kinds_of(front: "Front") -> tuple[np.ndarray, list[str]]:
     return kinds, states
 
 
-@dataclasses.dataclass(frozen=True)
-class Scale:
-    low: float
-    high: float
-    is_log: bool
-    # As many significant digits as tell the values apart.
-    digits: int
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "Scale":
-        values = values[np.isfinite(values)]
-        low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
-        if low == high:
-            margin = abs(low) or 1
-            return cls(low - margin, high + margin, is_log=False, digits=6)
-        is_crowded = float(np.median(values)) - low < CROWDED * (high - low)
-        is_log = low > 0 and high >= DECADES * low and is_crowded
-        digits = 4 + math.log10(max(-low, high) / (high - low))
-        return cls(low, high, is_log, digits=int(np.clip(digits, 4, 15)))
-
-    def ticks(self) -> list[float]:
-        if self.is_log:
-            powers = range(math.ceil(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
-            stride = len(powers) // 6 + 1
-            return [10.0**power for power in powers[::stride]]
-        ticks = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(self.low, self.high)
-        return [float(tick) for tick in ticks if self.low <= tick <= self.high]
-
-
-class ShownColumn(NamedTuple):
-    name: str
-    group: str
-    values: np.ndarray
-    scale: Scale
-    is_maximised: bool
-    # The number of the column that holds its standard errors, if there is one.
-    errors: int | None = None
-
-    @property
-    def label(self) -> str:
-        return f"{self.name} (more is better)" if self.is_maximised else self.name
-
-
-def columns_of(front: "Front") -> list[ShownColumn]:
-    """Returns the columns of real numbers: first the lanes' numbers, and next the objectives."""
-    groups = _groups_of(front)
+def _columns_of(front: "Front", variables: Columns) -> list[ShownColumn]:
     maximised = {name for name, more in zip(front.names, front.maximize, strict=True) if more}
     maximised |= front._maximised_annotations
-    shown = []
-    for group, entries in groups.items():
+    shown: list[ShownColumn] = []
+    for group, entries in _groups_of(front, variables).items():
         for name, values in entries:
             if values.dtype.kind in "cOSU":
                 continue
-            scale = Scale.of(values[front.ok].astype(float))
-            shown.append(ShownColumn(name, group, values, scale, is_maximised=name in maximised))
+            key = _unused(name, {column.key for column in shown})
+            is_maximised = name in maximised and group in (OBJECTIVES, ANNOTATIONS)
+            shown.append(ShownColumn(name, key, group, values.astype(float), is_maximised))
 
+    lanes = np.arange(len(front), dtype=float)
+    key = _unused("lane", {column.key for column in shown})
+    shown.insert(0, ShownColumn("lane", key, "", lanes, is_maximised=False))
     of_errors = [c for c, column in enumerate(shown) if column.group == ERRORS]
     for objective, c in enumerate(of_errors, start=1):
         shown[objective] = shown[objective]._replace(errors=c)
     return shown
 
 
-def _groups_of(front: "Front") -> dict[str, columns.Columns]:
+def _unused(name: str, taken: set[str]) -> str:
+    key = name
+    number = 1
+    while not key or key in taken:
+        number += 1
+        key = f"{name} ({number})"
+    return key
+
+
+def _groups_of(front: "Front", variables: Columns) -> dict[str, Columns]:
     """Returns the front's columns by the title of their group."""
-    run = columns.of_the_run(front)
-    groups: dict[str, columns.Columns] = {
-        "": [("lane", np.arange(len(front)))],
-        "Objectives": list(zip(front.names, front.values.T, strict=True)),
+    groups: dict[str, Columns] = {
+        OBJECTIVES: list(zip(front.names, front.values.T, strict=True)),
         ERRORS: columns.of_errors(front),
-        "Annotations": list((front.annotations or {}).items()),
+        ANNOTATIONS: list((front.annotations or {}).items()),
+        VARIABLES: variables,
     }
-    if columns.count_parameters(front.params) <= MOST_VARIABLES:
-        taken = {name for name, _ in itertools.chain(*groups.values())}
-        groups["Variables"] = columns.of_parameters(front.params, {*taken, *run})
     # The user of `pareto` gave no weights.
     if front._outcome is None:
         title = "Weights" if front._has_weights else "Frequencies"
@@ -140,12 +153,6 @@ def _groups_of(front: "Front") -> dict[str, columns.Columns]:
     flags = {"ok", "nondominated", "converged", "feasible"}
     if front.feasible.all():
         flags.add("violation")
+    run = columns.of_the_run(front)
     groups["Run"] = [(name, values) for name, values in run.items() if name not in flags]
     return groups
-
-
-def axes_of(shown: list[ShownColumn]) -> list[int]:
-    """Returns the numbers of the columns that get a parallel axis."""
-    axes = [i for i, column in enumerate(shown) if column.group in ("Objectives", "Annotations")]
-    variables = [i for i, column in enumerate(shown) if column.group == "Variables"]
-    return axes + variables if len(axes) + len(variables) <= MOST_AXES else axes

@@ -1,6 +1,7 @@
 """What `Front.explore` returns."""
 
 import base64
+import dataclasses
 import io
 import warnings
 from collections.abc import Callable
@@ -17,7 +18,11 @@ from matplotlib.figure import Figure
 from jax_smoo._base import checks
 from jax_smoo._base.files import written_atomically
 from jax_smoo._base.types import FilePath, Params
-from jax_smoo._front.exploring import charts, page
+from jax_smoo._front.exploring import page
+from jax_smoo._front.exploring.content import Content
+from jax_smoo._front.exploring.variables import Names
+from jax_smoo._front.exploring.view import View
+from jax_smoo._front.ranges import Limit, Limits
 
 if TYPE_CHECKING:
     from jax_smoo._front.front import Front
@@ -29,24 +34,31 @@ PIXELS = 560
 
 
 class _Widget(anywidget.AnyWidget):
-    _esm = charts.asset("widget.js")
+    _esm = page.asset("widget.js")
     # The output after the widget is the still picture, which the live page replaces.
     _css = """
         .jax-smoo-explorer { width: 100%; height: 800px; border: 0; }
         .jp-OutputArea-child:has(.jax-smoo-explorer) + .jp-OutputArea-child { display: none; }
     """
-    selected = traitlets.Int(None, allow_none=True).tag(sync=True)
+    view = traitlets.Dict().tag(sync=True)
     pictures = traitlets.Dict().tag(sync=True)
 
 
 class Explorer:
     """Linked views of a front. See `Front.explore`."""
 
-    def __init__(self, front: "Front", show: Callable[[Params], Figure] | None) -> None:
+    def __init__(
+        self,
+        front: "Front",
+        show: Callable[[Params], Figure] | None,
+        title: str | None = None,
+        names: Names = None,
+    ) -> None:
         checks.optional_function("show", show, "params -> Matplotlib figure")
         self._front = front
         self._show = show
-        self._selected: int | None = None
+        self._content = Content.of(front, title, names)
+        self._view = View.first(self._content)
         self._widget: _Widget | None = None
         if show is not None and front.ok.any():
             # A mistake in `show` is raised now, and not at the first click.
@@ -55,7 +67,7 @@ class Explorer:
     @property
     def selected(self) -> int | None:
         """The number of the lane that was clicked or set, or None."""
-        return self._selected
+        return self._view.selected
 
     @selected.setter
     def selected(self, lane: int | None) -> None:
@@ -65,17 +77,28 @@ class Explorer:
                 raise ValueError(
                     f"selected must be None or a lane number below {len(self._front)}, got {lane}."
                 )
-        self._selected = lane
-        if self._widget is not None:
-            self._widget.selected = lane
-            self._widget.pictures = self._picture_of_selected()
+        self._set(dataclasses.replace(self._view, selected=lane))
+
+    @property
+    def limits(self) -> dict[str, Limit]:
+        """The page's limits, as for `Front.pick`, but on any column. Assign to change them."""
+        return self._view.limits_by_name(self._content)
+
+    @limits.setter
+    def limits(self, limits: Limits) -> None:
+        self._set(self._view.with_limits(limits, self._content))
+
+    @property
+    def shortlist(self) -> list[int]:
+        """The numbers of the lanes that the page shows, in rising order."""
+        return self._view.shortlist(self._content)
 
     def save(self, path: FilePath) -> None:
-        """Writes one HTML file that needs neither Python nor a network, and opens on `selected`."""
+        """Writes one HTML file that needs neither Python nor a network, and opens on this view."""
         with written_atomically(Path(path)) as file:
             pictures = {str(lane): _as_image(self._draw(lane)) for lane in self._lanes_to_draw()}
             pictures |= self._otherwise("This file has no picture of this lane.")
-            html = page.written(self._front, self.selected, pictures)
+            html = page.written(self._content, self._view, pictures, is_in_notebook=False)
             file.write(html.encode())
 
     def __repr__(self) -> str:
@@ -83,20 +106,29 @@ class Explorer:
 
     def _ipython_display_(self) -> None:
         if self._widget is None:
-            self._widget = _Widget(selected=self.selected, pictures=self._picture_of_selected())
-            self._widget.observe(self._follow_click, "selected")
+            self._widget = _Widget(view=self._view.for_page(), pictures=self._picture_of_selected())
+            self._widget.observe(self._follow_page, "view")
             self._widget.on_msg(self._send_page)
         still = base64.b64encode(self._still()).decode()
         display(self._widget)
         display({"image/png": still, "text/plain": repr(self)}, raw=True)
 
-    def _follow_click(self, change: traitlets.Bunch) -> None:
-        if change.new != self.selected:
-            self.selected = change.new
+    def _set(self, view: View) -> None:
+        is_another_lane = view.selected != self.selected
+        self._view = view
+        if self._widget is None:
+            return
+        self._widget.view = dict(view.for_page())
+        if is_another_lane:
+            self._widget.pictures = self._picture_of_selected()
+
+    def _follow_page(self, change: traitlets.Bunch) -> None:
+        self._set(View.from_page(change.new))
 
     def _send_page(self, widget: _Widget, *_: object) -> None:
         pictures = self._otherwise("Click a lane to draw it.")
-        widget.send({"page": page.written(self._front, self.selected, pictures)})
+        html = page.written(self._content, self._view, pictures, is_in_notebook=True)
+        widget.send({"page": html})
 
     def _otherwise(self, text: str) -> page.Pictures:
         """Returns the entry that shows `text` for the lanes without a picture."""
@@ -122,10 +154,10 @@ class Explorer:
         if front.ok.sum() <= MOST_PICTURES:
             return np.flatnonzero(front.ok).tolist()
 
-        best = np.flatnonzero(front.nondominated if front.nondominated.any() else front.ok)
-        along_front = best[front.values[best, 0].astype(float).argsort()]
-        places = np.linspace(0, len(best) - 1, MOST_PICTURES).round().astype(int)
-        lanes = set(along_front[places].tolist())
+        is_listed = np.isin(np.arange(len(front)), self.shortlist)
+        best = front.nondominated if front.nondominated.any() else front.ok
+        lanes = self._spread(best & is_listed, MOST_PICTURES)
+        lanes |= self._spread(best & ~is_listed, MOST_PICTURES - len(lanes))
         if self.selected is not None and front.ok[self.selected]:
             lanes.add(self.selected)
         checks.warn(
@@ -135,6 +167,13 @@ class Explorer:
             UserWarning,
         )
         return sorted(lanes)
+
+    def _spread(self, among: np.ndarray, most: int) -> set[int]:
+        """Returns at most so many of the lanes of this mask, from all along the front."""
+        lanes = np.flatnonzero(among)
+        along_front = lanes[self._front.values[lanes, 0].astype(float).argsort()]
+        places = np.linspace(0, len(lanes) - 1, min(most, len(lanes))).round().astype(int)
+        return set(along_front[places].tolist())
 
     def _draw(self, lane: int) -> bytes:
         """Returns the figure that `show` makes of the lane, as a PNG."""

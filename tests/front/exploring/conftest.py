@@ -15,25 +15,31 @@ def browser():
 
 
 @pytest.fixture
-def tab(browser):
-    tab = browser.new_page(viewport={"width": 1200, "height": 1400})
-    tab.set_default_timeout(PATIENCE)
-    yield tab
-    tab.close()
+def new_tab(browser):
+    tabs = []
+
+    def new(**options):
+        tabs.append(browser.new_page(**({"viewport": {"width": 1200, "height": 1400}} | options)))
+        tabs[-1].set_default_timeout(PATIENCE)
+        return tabs[-1]
+
+    yield new
+    for tab in tabs:
+        tab.close()
 
 
 @pytest.fixture
-def opened(tab, tmp_path):
+def opened(new_tab, tmp_path):
     """Saves an explorer and opens it. The page may neither fail nor ask for another file."""
     errors, requests, file = [], set(), tmp_path / "front.html"
-    tab.context.set_offline(True)
-    tab.on("pageerror", lambda error: errors.append(error.stack))
-    tab.on("console", lambda note: note.type == "error" and errors.append(note.text))
-    tab.on("request", lambda request: requests.add(request.url))
 
-    def open_it(explorer):
+    def open_it(explorer, address="", **options):
+        tab = new_tab(offline=True, **options)
+        tab.on("pageerror", lambda error: errors.append(error.stack))
+        tab.on("console", lambda note: note.type == "error" and errors.append(note.text))
+        tab.on("request", lambda request: requests.add(request.url.partition("#")[0]))
         explorer.save(file)
-        tab.goto(file.as_uri())
+        tab.goto(file.as_uri() + address)
         return User(tab.main_frame)
 
     yield open_it

@@ -1,5 +1,6 @@
 """What needs no browser."""
 
+import dataclasses
 import json
 import re
 
@@ -8,29 +9,8 @@ import numpy as np
 import pytest
 
 from jax_smoo._front.exploring import explorer
-from jax_smoo._front.exploring.content import Scale
 from tests.cases import front_of, output_of, python
 from tests.front.exploring.fronts import BEAMS, grey
-
-
-@pytest.mark.parametrize(
-    ("values", "is_log"),
-    [
-        ([1, 10, 100, 1000], True),
-        ([1, 10, 1000, np.nan, np.inf], True),
-        ([1, 2, 50], False),
-        ([0, 1, 10, 1000], False),
-        ([-1, 1, 10, 1000], False),
-        ([1e-9, 0.2, 0.4, 0.6, 0.8], False),
-    ],
-)
-def test_which_axes_are_logarithmic(values, is_log):
-    assert Scale.of(np.array(values, float)).is_log == is_log
-
-
-def test_close_values_get_enough_digits():
-    digits = Scale.of(np.array([1000.001, 1000.002])).digits
-    assert f"{1000.001:.{digits}g}" != f"{1000.00101:.{digits}g}"
 
 
 def test_selected_is_a_lane_or_none():
@@ -88,3 +68,83 @@ except ImportError as error:
     print(error)
 """
     assert "pip install '.[explore]'" in output_of(python("-c", code))
+
+
+def test_limits_are_those_of_pick_and_give_the_shortlist():
+    front = dataclasses.replace(BEAMS, maximize=(True, False))
+    view = front.explore()
+    assert (view.limits, view.shortlist) == ({}, list(range(7)))
+    view.limits = {0: 200, "sag": (3, None), "stress": np.float32(4000.5)}
+    assert view.limits == {"mass": 200, "sag": (3, None), "stress": 4000.5}
+    assert view.shortlist == [1, 2, 4]
+    assert front.pick("sag", limits=view.limits) == 2
+    view.limits = {"depth": (0.25, 9), "sag": np.inf}
+    assert (view.limits, view.shortlist) == ({"depth": (0.25, 9)}, [2, 3, 4, 5])
+    view.limits = None
+    assert len(view.shortlist) == 7
+
+
+@pytest.mark.parametrize(
+    ("limits", "words"),
+    [
+        ({"sagg": 1}, "Did you mean 'sag'"),
+        ({"sag": "1"}, "the limit on sag"),
+        ({"sag": np.nan}, "must be a number"),
+        ({"sag": -np.inf}, "no finite value"),
+        ([1, 2], "must be a dictionary"),
+    ],
+)
+def test_wrong_limits_change_nothing(limits, words):
+    view = BEAMS.explore()
+    view.limits = {"sag": 4}
+    with pytest.raises((TypeError, ValueError), match=words):
+        view.limits = limits
+    assert view.limits == {"sag": 4}
+
+
+NESTED = {"width": np.zeros(2), "holes": np.zeros((2, 2))}
+
+
+def labels_of(params, names):
+    front = dataclasses.replace(front_of([[0, 1], [1, 0]]), params=params)
+    columns = front.explore(names=names)._content.columns
+    return [column.name for column in columns if column.group == "Variables"]
+
+
+@pytest.mark.parametrize(
+    ("params", "names", "labels"),
+    [
+        (np.zeros((2, 2)), np.array(["a", "b"]), ["a", "b"]),
+        (np.zeros(2), "a", ["a"]),
+        (np.zeros((2, 1, 2)), [["a", "b"]], ["a", "b"]),
+        (NESTED, ["a", "b", "c"], ["a", "b", "c"]),
+        (NESTED, {"width": "c", "holes": ("a", "b")}, ["a", "b", "c"]),
+        (NESTED, {"holes": "a"}, ["a[0]", "a[1]", "width"]),
+        ((np.zeros((2, 2)), np.zeros(2)), ("a", "b"), ["a[0]", "a[1]", "b"]),
+        ({"many": np.zeros((2, 30)), "one": np.zeros(2)}, {"one": "a"}, ["a"]),
+    ],
+)
+def test_names_label_the_variables(params, names, labels):
+    assert labels_of(params, names) == labels
+
+
+@pytest.mark.parametrize(
+    ("names", "words"),
+    [
+        (["a", "b"], "each of the 3 variables"),
+        ({"holes": ["a"]}, "each of the 3 variables"),
+        ({"widht": "a"}, "'width'"),
+        (["a", "b", 3], "it has 3"),
+        (["a", "a", "b"], "gives 'a' to a variable"),
+        (["a", "f0", "b"], "gives 'f0' to a variable"),
+        (["Width, cm", "a", "b"], "Pass a tree"),
+    ],
+)
+def test_wrong_names(names, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        labels_of(NESTED, names)
+
+
+def test_a_title_is_a_text():
+    with pytest.raises(TypeError, match="title must be a text"):
+        BEAMS.explore(title=3)

@@ -17,9 +17,15 @@ from tests.front.exploring.user import PATIENCE, User
 
 CELLS = [
     "from tests.front.exploring.fronts import BEAMS, grey\n"
-    "explorer = BEAMS.explore(lambda x: 1 / 0 if x['depth'] == 0.5 else grey(x))\n"
+    "broken = 0.5\n"
+    "explorer = BEAMS.explore(lambda x: 1 / 0 if x['depth'] == broken else grey(x))\n"
     "explorer",
-    "print('Python has lane', explorer.selected)\nexplorer.selected = 1",
+    "print('Python has', explorer.selected, explorer.limits, explorer.shortlist)\n"
+    "broken = -1\n"
+    "explorer.save('view.html')\nexplorer.selected = 1\nexplorer.limits = {'mass': 250}",
+    "import jax, jax_smoo as smoo\n"
+    "problem = smoo.Problem(lambda x, _: [x**2, (x - 1) ** 2], 0.0)\n"
+    "len(smoo.pareto(problem, key=jax.random.key(0), points=7, progress=True)) * 111",
 ]
 # The server is to fetch nothing.
 OPTIONS = [
@@ -63,9 +69,11 @@ def lab(browser, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_click_reaches_python_and_the_stored_notebook_keeps_a_picture(lab, tab, tmp_path):
-    def command(name):
-        tab.evaluate("async name => { await jupyterapp.commands.execute(name) }", name)
+def test_the_page_and_python_follow_each_other(lab, new_tab, tmp_path):
+    tab = new_tab()
+
+    def command(name, **options):
+        tab.evaluate("async x => { await jupyterapp.commands.execute(...x) }", [name, options])
 
     def run(cell):
         tab.locator(".jp-Notebook .jp-InputPrompt").nth(cell).click()
@@ -93,11 +101,33 @@ def test_a_click_reaches_python_and_the_stored_notebook_keeps_a_picture(lab, tab
     assert user.card()["depth"] == "0.375"
     user.click(300, 3)
     assert user.picture()[..., :3].mean() == pytest.approx(2 / 8, abs=0.01)
+    assert user.csv().index.tolist() == [1, 2, 3, 5]
+    user.frame.get_by_label("1 infeasible").uncheck()
+    user.frame.select_option("#x", label="stress")
     run(1)
     expect(tab.locator(".jp-OutputArea-output", has_text="Python has")).to_have_text(
-        "Python has lane 2"
+        "Python has 2 {'sag': 5.8} [1, 2, 3]"
     )
     user.sees("#lane", "Lane 1, selected")
+    user.sees_rows([0, 1])
+    assert user.field("sag at most").input_value() == ""
+
+    saved = new_tab()
+    saved.goto((tmp_path / "view.html").as_uri())
+    reader = User(saved.main_frame)
+    reader.sees_rows([1, 2, 3])
+    reader.sees("#x-title", "stress")
+    reader.sees("#lane", "Lane 2, selected")
+
+    run(2)
+    expect(tab.locator(".jp-OutputArea-executeResult")).to_contain_text("777")
+    expect(tab.locator(".progress-bar-danger")).to_have_count(0)
+
+    assert user.colour_at(500, 8.5).min() > 0.8
+    command("apputils:change-theme", theme="JupyterLab Dark")
+    expect(user.frame.locator("html")).to_have_class("dark")
+    expect(tab.locator("#jupyterlab-splash")).to_have_count(0)
+    assert user.colour_at(500, 8.5).max() < 0.3
 
     command("docmanager:save")
     stored = (tmp_path / "beams.ipynb").read_text(encoding="utf-8")

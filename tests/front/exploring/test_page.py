@@ -1,6 +1,5 @@
 """The saved page, in a real browser."""
 
-import dataclasses
 import itertools
 
 import numpy as np
@@ -11,6 +10,7 @@ from tests.cases import front_of
 from tests.front.exploring.fronts import BEAMS, grey
 
 pytestmark = pytest.mark.slow
+SELECTED_ROW = "[aria-selected=true] td:first-child"
 
 
 def test_hovering_shows_a_lane_and_clicking_keeps_it(opened):
@@ -18,7 +18,7 @@ def test_hovering_shows_a_lane_and_clicking_keeps_it(opened):
     user.hover(200, 5)
     user.sees("#lane", "Lane 1")
     assert user.card() == {
-        "mass": "200", "sag": "5", "stress": "1,001", "depth": "0.125", "m_mass": "5",
+        "mass": "200", "sag": "5", "stress": "1001", "depth": "0.125", "m_mass": "5",
         "m_sag": "1", "violation": "0",
     }  # fmt: skip
     assert user.picture()[..., :3].mean() == pytest.approx(1 / 8, abs=0.01)
@@ -28,7 +28,7 @@ def test_hovering_shows_a_lane_and_clicking_keeps_it(opened):
     user.sees("#lane", "Lane 4")
     user.mouse.move(0, 0)
     user.sees("#lane", "Lane 2, selected")
-    user.sees(".slick-cell.selected.l0", "2")
+    user.sees(SELECTED_ROW, "2")
     assert user.picture()[..., :3].mean() == pytest.approx(2 / 8, abs=0.01)
     user.click(480, 8.5, held=400)
     user.sees("#lane", "No lane selected")
@@ -53,14 +53,14 @@ def test_limits_filter_every_view(opened):
     user = opened(explorer)
     user.drag(1, 1, 0.6)  # from the top of the axis down to a sag of 5.8
     user.sees("#count", "4 of 7 lanes")
-    limit = user.frame.locator("#limit2").text_content()
-    assert (limit[0], float(limit[1:])) == ("≤", pytest.approx(5.8, abs=0.1))
-    user.drag(0, 0.2, 0.7)  # masses from 180 to 380
+    assert user.field("sag at most").input_value() == "5.8"
+    user.drag(0, 0.1, 0.7)  # the masses that are left run from 150 to 500
     user.sees("#count", "2 of 7 lanes")
     user.sees_rows([1, 2])
     assert user.drawn("x") == [200, 300]
-    assert [line[:2] for line in user.drawn("ys", "parallel")] == [[0.25, 0.5], [0.5, 0.25]]
-    user.drag(0, 0.7, 1.04)  # the upper limit is taken off, and the lower one stays
+    sags = [line[1] for line in user.drawn("ys", "parallel")]
+    assert sags == pytest.approx([2 / 2.8, 0])  # the axis now runs from 3 to the limit
+    user.drag(0, 1, 3)  # the upper limit is taken off, and the lower one stays
     user.sees_rows([1, 2, 3])
     user.frame.get_by_text("Clear limits").click()
     user.sees_rows(list(range(7)))
@@ -69,20 +69,22 @@ def test_limits_filter_every_view(opened):
 
 def test_the_table_sorts_and_selects_under_a_limit(opened):
     user = opened(BEAMS.explore())
-    user.frame.locator(".slick-header-column", has_text="sag").first.click()
+    user.heading("sag").click()
     user.sees_rows([3, 5, 2, 1, 4, 0, 6])
     user.drag(0, 0, 0.2)
     user.sees_rows([3, 2, 1, 4])
-    user.frame.locator(".slick-cell", has_text="400").click()
+    user.frame.locator("td", has_text="400").first.click()
     user.sees("#lane", "Lane 4, selected")
     user.click(300, 3)
-    user.sees(".slick-cell.selected.l0", "2")
+    user.sees(SELECTED_ROW, "2")
 
 
 def test_missing_values_do_not_upset_the_order_of_the_table(opened):
     user = opened(front_of([[3, 0], [np.nan, 0], [1, 0], [np.nan, 0], [2, 0]]).explore())
-    user.frame.locator(".slick-header-column", has_text="f0").first.click()
+    user.heading("f0").click()
     user.sees_rows([2, 4, 0, 1, 3])
+    user.heading("f0").click()
+    user.sees_rows([0, 4, 2, 1, 3])
 
 
 def test_any_columns_can_be_plotted_and_decades_get_a_logarithmic_axis(opened):
@@ -99,7 +101,7 @@ def test_any_columns_can_be_plotted_and_decades_get_a_logarithmic_axis(opened):
     user.hover(-1000, 3)
     user.sees("#lane", "Lane 3")
     # The two ends of the viridis map.
-    assert user.drawn("fill")[::4] == ["#440154", "#FDE724"]
+    assert user.drawn("colour")[::4] == ["#440154", "#FDE724"]
 
 
 def test_names_appear_as_typed_and_never_run(opened):
@@ -108,15 +110,19 @@ def test_names_appear_as_typed_and_never_run(opened):
         "<img src=x onerror='window.ran = 1'>", "重量 größe <!-- <%= 1 %>",
     )  # fmt: skip
     front = front_of([[0, 1, 2], [2, 1, 0]], names=names[:3])
-    front = dataclasses.replace(front, params={names[3]: np.arange(2.0)})
-    user = opened(front.annotate(lambda _: {names[4]: 1}).explore())
+    annotated = front.annotate(lambda _: {names[4]: 1})
+    user = opened(annotated.explore(title=names[0] + names[2], names=[names[3]]))
+    user.sees("h1", names[0] + names[2])
     in_order = [*names[:3], names[4], names[3]]
     user.sees(".axes b", in_order)
     assert list(user.card())[:5] == in_order
     assert user.frame.locator("#x option").all_text_contents()[1:6] == in_order
-    assert user.frame.locator(".slick-column-name").all_text_contents()[2:7] == in_order
-    labels = "[it.below, it.left].map(([{ axis_label: x }]) => [x.type, x.text])"
-    assert user.read("scatter", labels) == [["PlainText", name] for name in names[:2]]
+    assert user.frame.locator("th").all_text_contents()[2:7] == in_order
+    user.sees("#x-title", names[0])
+    user.sees("#y-title", names[1])
+    user.type_limit(f"{names[2]} at most", "1")
+    user.page.reload()
+    user.sees_rows([1])
     assert user.frame.evaluate("window.ran") is None
 
 
@@ -150,14 +156,18 @@ def test_a_maximised_objective_keeps_its_sign_and_says_so(opened):
     assert user.card()["f1"] == "0.8"
 
 
-def test_ten_thousand_lanes_of_ten_objectives_in_a_narrow_window(opened, tab):
+def test_ten_thousand_lanes_of_ten_objectives_in_a_narrow_window(opened):
     front = on_a_sphere(10_000, 10)
-    tab.set_viewport_size({"width": 420, "height": 900})
-    user = opened(front.explore())
-    assert tab.evaluate("document.documentElement.scrollWidth") <= 420
+    user = opened(front.explore(), viewport={"width": 420, "height": 900})
+    assert user.frame.evaluate("document.documentElement.scrollWidth") <= 420
     user.click(*front.values[lane := front.values[:, 0].argmax(), :2])
     user.sees("#lane", f"Lane {lane}, selected")
     assert float(user.card()["f9"]) == pytest.approx(front.values[lane, 9], rel=1e-3)
     user.drag(1, 1, 0.5)
-    limit = float(user.frame.locator("#limit2").text_content()[1:])
+    limit = float(user.field("f1 at most").input_value())
     user.sees("#count", f"{(front.values[:, 1] <= limit).sum()} of 10000 lanes")
+    left = np.flatnonzero(front.values[:, 1] <= limit)
+    user.frame.locator("tbody").press("End")
+    user.frame.locator("#table").evaluate("it => (it.scrollLeft = 2000)")
+    user.sees_in_table(int(left[-1]))
+    assert user.csv().index.tolist() == left.tolist()
