@@ -99,22 +99,22 @@ def callback(run: Run) -> None:
     adam = optax.adam(0.003)
     solver = smoo.weighted_sum(adam)
     calls = {
-        "`solve`": (functools.partial(smoo.solve, problem, solver, (1, 1, 1)), 60_000),
+        "`solve`": (functools.partial(smoo.solve, problem, solver, (1, 1, 1)), 400_000),
         "`sweep`, 15 lanes": (
             functools.partial(smoo.sweep, problem, solver, smoo.simplex_grid(3, 4), check=False),
-            10_000,
+            55_000,
         ),
         "`sweep`, 231 lanes": (
             functools.partial(smoo.sweep, problem, solver, smoo.simplex_grid(3, 20), check=False),
-            800,
+            4000,
         ),
-        "`pareto_set`": (functools.partial(smoo.pareto_set, problem, adam, check=False), 30_000),
+        "`pareto_set`": (functools.partial(smoo.pareto_set, problem, adam, check=False), 200_000),
     }
     lines = []
     for name, (call, iterations) in list(calls.items())[: 2 if run.quick else None]:
         plain = functools.partial(call, key=KEY, iterations=20 if run.quick else iterations)
         ways = {"without": plain, "with": functools.partial(plain, callback=lambda _: None)}
-        seconds = race(ways, 1 if run.quick else 9)
+        seconds = race(ways, 1 if run.quick else 5)
         epochs = iterations * 128 / 10_000
         ratio = seconds["with"] / seconds["without"]
         lines.append([name, f"{epochs:.0f}", f"{seconds['without']:.1f}", f"{ratio:.2f}"])

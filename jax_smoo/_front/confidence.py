@@ -72,13 +72,22 @@ def qualifying(
     lanes = np.flatnonzero(among)
     limits = _on_objectives(limits, measures)
     evidence = Evidence(measures, front._bootstrap, limits, lanes)
+    # Such a lane is often the safest, and would end the sequence before it began.
+    passed_over = lanes[evidence.is_untestable]
+    lanes = lanes[~evidence.is_untestable]
+    if not len(lanes):
+        raise ValueError(_no_lane(limits, confidence) + _untestable(passed_over))
+    if len(passed_over):
+        evidence = Evidence(measures, front._bootstrap, limits, lanes)
+
     sequence = _fixed_sequence(front._aims.take(lanes), evidence.scores, confidence)
     if sequence is None:
         sequence = _sequence_by_scores(evidence, confidence)
 
     passing = lanes[sequence.passing(evidence.scores)]
     if not len(passing):
-        raise ValueError(_none_qualifies(measures, limits, lanes, evidence, sequence, confidence))
+        nearest = _nearest(measures, limits, lanes, evidence, sequence)
+        raise ValueError(_no_lane(limits, confidence) + nearest + _untestable(passed_over))
     return np.isin(np.arange(len(among)), passing)
 
 
@@ -147,23 +156,32 @@ def _sequence_by_scores(evidence: Evidence, confidence: float) -> _Sequence:
     return _Sequence(order, np.clip(simulated, special.ndtri(confidence), bars))
 
 
-def _none_qualifies(
+def _no_lane(limits: list[Range], confidence: float) -> str:
+    return f"no lane meets the limits {ranges.in_words(limits)} with confidence {confidence:g}."
+
+
+def _untestable(lanes: np.ndarray) -> str:
+    if not len(lanes):
+        return ""
+    return (
+        f" Passed over: lane(s) {checks.listing(lanes.tolist())}, which seem within a limit, but "
+        f"show too few cases for a standard error. More rows may let them qualify."
+    )
+
+
+def _nearest(
     measures: Measures,
     limits: list[Range],
     lanes: np.ndarray,
     evidence: Evidence,
     sequence: _Sequence,
-    confidence: float,
 ) -> str:
-    """Returns the message that names the nearest lane, and the rows that it would take."""
+    """Returns the sentences that name the nearest lane, and the rows that it would take."""
     among = np.isin(np.arange(len(measures.counts)), lanes)
     excess = ranges.excess(limits, measures, among)[lanes]
     nearest = np.lexsort((excess, -evidence.scores))[0]
     lane = lanes[nearest]
-    message = (
-        f"no lane meets the limits {ranges.in_words(limits)} with confidence {confidence:g}. The "
-        f"nearest is lane {lane}, with {ranges.reached(limits, measures, lane)}"
-    )
+    message = f" The nearest is lane {lane}, with {ranges.reached(limits, measures, lane)}"
     rows = evidence.rows[nearest]
     enough = (x for x in MORE_ROWS if evidence.scores_with(x)[nearest] >= sequence.bars[0])
     factor = next(enough, None)
@@ -174,10 +192,10 @@ def _none_qualifies(
             f"confidence."
         )
     if excess[nearest] < 0:
-        return f"{message}, which has too few rows for an error. Evaluate on more."
+        return f"{message}, which is too near a limit for any likely number of rows. Loosen it."
     return (
-        f"{message}. That leaves no room within the limits, so no number of rows would do. Loosen "
-        f"the limits, or train lanes that are further within them."
+        f"{message}. That leaves no room within the limits, so no number of rows would do for it. "
+        f"Loosen the limits, or train lanes that are further within them."
     )
 
 

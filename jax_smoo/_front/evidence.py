@@ -17,6 +17,9 @@ from jax_smoo._front.ranges import Range
 SURE = 30.0
 # The size of an event that a lane never showed is judged by so many of the nearest lanes that did.
 WITNESSES = 5
+# If the lanes' events differ in size by more than this factor, which noise does not explain, each
+# lane is measured on rows of its own, as a precision is. Then none can speak for another.
+MOST_DISAGREEMENT = 2.5
 
 
 class _Side(NamedTuple):
@@ -27,10 +30,14 @@ class _Side(NamedTuple):
     # The variance that a lane's value would have if it lay at the limit. Its own will not do: a
     # lucky count of rare events has a small error too. 0 if all resamples gave it one value.
     variance: np.ndarray
-    # For such a lane, how far one event would move its value; 0 if no row can.
+    # For such a lane, how far one event would move its value; 0 if no row can, NaN if unknown.
     event_size: np.ndarray
     deviations: np.ndarray
     rows: np.ndarray
+
+    @property
+    def is_testable(self) -> np.ndarray:
+        return ~np.isnan(self.variance + self.event_size)
 
     def scores(self, factor: float) -> np.ndarray:
         """Returns the scores, were the same values found on `factor` times as many rows."""
@@ -44,7 +51,7 @@ class _Side(NamedTuple):
             unseen = -special.ndtri_exp(-expected)
 
         exact = np.where(self.room >= 0, SURE, -SURE)
-        kinds = [self.variance > 0, self.event_size > 0, self.variance == 0]
+        kinds = [self.variance > 0, self.event_size > 0, self.event_size + self.variance == 0]
         scores = np.select(kinds, [seen, unseen, exact], default=-SURE)
         return np.clip(np.nan_to_num(scores, nan=-SURE), -SURE, SURE)
 
@@ -64,6 +71,11 @@ class Evidence:
         by_side = np.stack([side.scores(1) for side in self._sides])
         self.scores: np.ndarray = by_side.min(axis=0)
         self._weakest = by_side.argmin(axis=0), np.arange(len(lanes))
+
+    @property
+    def is_untestable(self) -> np.ndarray:
+        """A mask of the lanes that seem within a limit, but have no error to be tested by."""
+        return np.any([~side.is_testable & (side.room >= 0) for side in self._sides], axis=0)
 
     def scores_with(self, factor: float) -> np.ndarray:
         """Returns the scores, were the same values found on `factor` times as many rows."""
@@ -113,7 +125,9 @@ def _at_limit(room: np.ndarray, variance: np.ndarray, deviations: np.ndarray) ->
     is_at_limit = room**2 < variance
     if not is_at_limit.any():
         return extrapolated
-    return np.clip(np.median(variance[is_at_limit]), variance, extrapolated)
+    at_limit = np.median(variance[is_at_limit])
+    # They tell nothing about a lane that varies more than they do, as it rests on fewer rows.
+    return np.where(variance <= at_limit, np.minimum(at_limit, extrapolated), extrapolated)
 
 
 def _event_sizes(values: np.ndarray, variance: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -131,13 +145,19 @@ def _event_sizes(values: np.ndarray, variance: np.ndarray, rows: np.ndarray) -> 
     sizes = np.zeros(len(values))
     for value in np.unique(values[is_still]):
         distances = np.abs(values[varies] - value)
-        nearest = np.argsort(distances)[:WITNESSES]
-        apart = distances[nearest]
-        # A share p of n rows has the variance p (1 - p) / n.
-        spread = np.where(apart < 1, apart * (1 - apart), apart)
-        with np.errstate(divide="ignore"):
-            sizes[values == value] = np.median(variance[varies][nearest] / spread)
+        sizes[values == value] = _agreed_size(distances, variance[varies])
     return sizes
+
+
+def _agreed_size(distances: np.ndarray, variance: np.ndarray) -> float:
+    """Returns the size of an event, from lanes whose events add up to `distances`; or NaN."""
+    # A share p of n rows has the variance p (1 - p) / n, and so has a percentage in its own units.
+    whole = next((end for end in (1, 100) if distances.max() < end), np.inf)
+    with np.errstate(divide="ignore"):
+        sizes = variance / (distances * (1 - distances / whole))
+    if sizes.max() > MOST_DISAGREEMENT * sizes.min():
+        return np.nan
+    return float(np.median(sizes[np.argsort(distances)[:WITNESSES]]))
 
 
 def _are_ends(values: np.ndarray) -> bool:

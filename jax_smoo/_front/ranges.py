@@ -15,6 +15,8 @@ Limit: TypeAlias = float | tuple[float | None, float | None]
 Limits: TypeAlias = Mapping[str, Limit] | Mapping[int, float] | Mapping[ObjectiveId, Limit] | None
 
 _EXAMPLE = "0.9, or a pair (least, largest) such as (0.5, None)"
+# Below this, float32 holds every whole number.
+_WHOLE_IN_FLOAT32 = 2**24
 
 
 class Range(NamedTuple):
@@ -31,12 +33,26 @@ class Range(NamedTuple):
         with np.errstate(invalid="ignore"):
             return np.fmax(self.least - values, values - self.largest)
 
+    def holds(self, values: np.ndarray) -> np.ndarray:
+        """Returns a mask of the values within. A float32 that reads as an end is at that end."""
+        is_above = (values >= self.least) | (values == _as_float32(self.least))
+        is_below = (values <= self.largest) | (values == _as_float32(self.largest))
+        return is_above & is_below
+
     def __str__(self) -> str:
         if self.least == -math.inf:
             return f"{self.name} <= {self.largest:.6g}"
         if self.largest == math.inf:
             return f"{self.name} >= {self.least:.6g}"
         return f"{self.least:.6g} <= {self.name} <= {self.largest:.6g}"
+
+
+def _as_float32(end: float) -> float:
+    """Returns the float32 that prints as this number, such as a rate of 90 in 100, or else it."""
+    if not abs(end) < _WHOLE_IN_FLOAT32:
+        return end
+    single = np.float32(end)
+    return float(single) if float(str(single)) == end else end
 
 
 def check_limits(limits: Limits, measures: Measures) -> list[Range]:

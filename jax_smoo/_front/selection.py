@@ -134,7 +134,7 @@ def _within_annotations(measures: Measures, limits: list[Range], among: np.ndarr
             continue
         among = _with_values(measures, [limit.column], among)
         known = measures.values[among, limit.column]
-        among = among & (limit.excess(measures) <= 0)
+        among = among & limit.holds(measures.values[:, limit.column])
         if not among.any():
             found = f"from {known.min():.6g} to {known.max():.6g}" if len(known) else "no value"
             raise ValueError(
@@ -147,7 +147,9 @@ def _within_annotations(measures: Measures, limits: list[Range], among: np.ndarr
 def _within_objectives(measures: Measures, limits: list[Range], among: np.ndarray) -> np.ndarray:
     """Returns the mask of the lanes `among` that meet the limits on objectives, or raises."""
     limits = [limit for limit in limits if limit.column < measures.objectives]
-    is_inside = among & (ranges.excess(limits, measures, among) <= 0)
+    is_inside = among.copy()
+    for limit in limits:
+        is_inside &= limit.holds(measures.values[:, limit.column])
     if not is_inside.any():
         best = nondominated(np.where(among[:, None], measures.losses_of_objectives, np.nan))
         excess = ranges.excess(limits, measures, best)

@@ -91,8 +91,9 @@ def solve(
       scale: numbers to divide the objectives by while optimising, or `"auto"` to have pilot runs
         find them. Values are reported unscaled.
       callback: is called with the result so far: at each record of `history`, or else about ten
-        times, and at the end. Its `iterations` says how far that is. If it returns something true,
-        the run ends with that result. Otherwise it changes nothing.
+        times, and at the end. Its `iterations` says where it is from, which under `best_on` is the
+        best point so far. If it returns something true, the run ends with that result. Otherwise it
+        changes nothing.
       progress: show a progress bar; by default only on long runs in a terminal or notebook.
 
     >>> problem = smoo.Problem([lambda x, _: (x + 1) ** 2, lambda x, _: (x - 1) ** 2], 0.0)

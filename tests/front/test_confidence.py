@@ -164,3 +164,33 @@ def test_wrong_arguments():
         front.pick(limits={0: 1}, confidence=95)
     with pytest.raises(ValueError, match="there is none"):
         front.pick(confidence=0.95)
+
+
+def precisions(trials, best, slope):
+    """A lane flags the rows under its threshold t. Its true precision is best - slope * t / 2."""
+
+    def metrics(t, batch):
+        x, y = batch
+        return [jnp.mean(y, where=x < t), t]
+
+    thresholds = np.linspace(0.02, 0.9, 23, dtype=np.float32)
+    weights = np.column_stack([thresholds, 1 - thresholds])
+    front = smoo.Front(thresholds, 0 * weights, np.ones(23, bool), weights)
+    for trial in range(trials):
+        x, luck = np.random.default_rng(trial).random((2, 500))
+        problem = smoo.Problem(metrics, 0.0, (x, luck < best - slope * x), maximize=True)
+        try:
+            found = front.evaluate(problem, resamples=200, key=KEY)
+            lane = found.pick("f1", limits={"f0": 0.9}, confidence=0.95)
+            yield best - slope * thresholds[lane] / 2
+        except ValueError as error:
+            assert "no lane meets" in str(error)  # noqa: PT017
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*is not finite on over")
+@pytest.mark.parametrize(("best", "slope"), [(0.85, 0.8), (0.899, 0), (1, 0.3)])
+def test_a_precision_of_few_rows_does_not_pass_by_luck(best, slope):
+    chosen = np.array(list(precisions(TRIALS, best, slope)))
+    assert (chosen < 0.9).sum() <= MOST_BROKEN
+    assert best < 0.9 or len(chosen) > TRIALS / 2

@@ -151,3 +151,12 @@ def test_lanes_of_other_runs_are_not_joined(swept):
 def test_an_objective_that_returns_more_than_losses(objectives, way_out):
     with pytest.raises(ValueError, match=way_out):
         smoo.Problem(objectives, 0.0)
+
+
+def test_a_float32_rate_just_at_its_limit_meets_it():
+    values = np.float32([[0.7, 0.05], [0.9, 0.1], [0.95, 0.5]])
+    front = smoo.Front(None, values, np.ones(3, bool), values, maximize=(True, False))
+    assert front.pick("f1", limits={"f0": 0.9}) == 1
+    assert front.pick("f0", limits={"f1": 0.1}) == 1
+    assert front.pick("f0", limits={"f1": 0.4999999999}) == 1
+    assert front.pick("f0", limits={"f1": values[1, 1]}) == 1

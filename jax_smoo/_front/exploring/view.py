@@ -76,12 +76,11 @@ class View:
         """Returns the lanes that are left, by the same rule as `filter` in `view.js`."""
         is_left = ~np.isin(content.kinds, self.hidden)
         for c, (least, largest) in self.limits.items():
-            values = content.columns[c].values
+            column = content.columns[c]
+            least = -math.inf if least is None else least
+            largest = math.inf if largest is None else largest
+            is_left &= ranges.Range(c, column.key, least, largest).holds(column.values)
             is_left &= content.kinds != FAILED
-            if least is not None:
-                is_left &= values >= least
-            if largest is not None:
-                is_left &= values <= largest
         return np.flatnonzero(is_left).tolist()
 
     def limits_by_name(self, content: Content) -> dict[str, Limit]:

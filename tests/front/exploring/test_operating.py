@@ -151,3 +151,18 @@ def test_a_spreadsheet_gets_text_as_text_and_every_digit(opened):
     )
     button = user.frame.get_by_text("Save with decimal commas")
     assert b"0;1;1;-0,3333333333333333;1e-300;True" in user.download(button.click)
+
+
+def test_a_float32_at_its_limit_meets_it_and_a_click_after_typing_counts(opened):
+    sizes = np.float32([0.9, 0.8, 0.5, 1])
+    explorer = dataclasses.replace(LINE[:4], params={"w": sizes}).explore()
+    explorer.limits = {"w": (0.5000000001, 0.8)}
+    assert explorer.shortlist == [1]
+    user = opened(explorer)
+    user.sees_rows([1])
+    user.type_limit("w at most", "")
+    user.field("w at least").fill("0.9")
+    user.frame.locator("#row3 td").first.click(delay=100)
+    user.sees_rows([0, 3])
+    user.sees("#lane", "Lane 3, selected")
+    user.sees("#row0 td:nth-child(5)", "0.9")

@@ -28,6 +28,14 @@ export function writtenApart(value, others) {
   return written(value, digits);
 }
 
+// Whether the value is the float32 that prints as this limit, as in `Range.holds` in Python.
+export function readsAs(value, limit) {
+  if (limit === null || value !== Math.fround(limit) || Math.abs(limit) >= 2 ** 24) return false;
+  let digits = 1;
+  while (Math.fround(rounded(value, digits)) !== value) digits++;
+  return rounded(value, digits) === limit;
+}
+
 const sortedValues = new Map();
 
 function neighbours(c, value) {
@@ -48,7 +56,8 @@ function neighbours(c, value) {
 // A lane's value, which looks like no other value of its column, nor like one of these limits.
 export function valueText(c, lane, limits = []) {
   const value = columns[c].values[lane];
-  return writtenApart(value, [...neighbours(c, value), ...limits]);
+  const otherLimits = limits.filter((limit) => !readsAs(value, limit));
+  return writtenApart(value, [...neighbours(c, value), ...otherLimits]);
 }
 
 // Returns null for an empty text, and NaN for one that is no number.

@@ -127,9 +127,10 @@ export function connectTable() {
     selectByKey(new KeyboardEvent("keydown", { key: "Home" }));
   };
   body.onkeydown = selectByKey;
-  body.onclick = (event) => {
+  // A click would come too late: leaving a limit's field replaces the rows before the release.
+  body.onmousedown = (event) => {
     const row = event.target.closest("[data-lane]");
-    if (row) change({ selected: Number(row.dataset.lane) });
+    if (row && event.button === 0) change({ selected: Number(row.dataset.lane) });
   };
   scroller.onscroll = drawRows;
 

@@ -1,5 +1,6 @@
 // The state of the page. All parts change it through `change`, and follow it through `on`.
 import { allLanes, columns, content, hasFailed, kindOf } from "content";
+import { readsAs } from "numbers";
 
 // With more lanes than this, the charts and the table follow a limit only once it is dropped.
 const MOST_LIVE = 2000;
@@ -27,7 +28,9 @@ export function withLimits(c, ends) {
 export function meets(c, lane) {
   const [least, largest] = limitsOf(c);
   const value = columns[c].values[lane];
-  return value >= (least ?? -Infinity) && value <= (largest ?? Infinity);
+  const isAbove = value >= (least ?? -Infinity) || readsAs(value, least);
+  const isBelow = value <= (largest ?? Infinity) || readsAs(value, largest);
+  return isAbove && isBelow;
 }
 
 // `View.shortlist` in `view.py` has the same rule.
