@@ -121,7 +121,7 @@ def picture(run: Run) -> None:
     explorer.selected = front.pick("mass, kg", limits=explorer.limits)
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:
         explorer.save(file := Path(folder, "front.html"))
-        page = browser.new_page(viewport={"width": 1150, "height": 800})
+        page = browser.new_page(viewport={"width": 1150, "height": 1350})
         page.goto(file.as_uri())
         painted(page)
         image = Image.open(io.BytesIO(page.screenshot(full_page=True)))
