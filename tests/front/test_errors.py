@@ -130,7 +130,7 @@ def test_a_group_of_one_row_has_no_error():
     with pytest.warns(RuntimeWarning, match="'f0' is not finite on over 5% of the resamples"):
         front = LANES.evaluate(problem_of(others, (X, np.arange(ROWS) == 0)), **BOOTSTRAP)
     assert np.isnan(front.errors[:, 0]).all()
-    with pytest.raises(ValueError, match="too few rows"):
+    with pytest.raises(ValueError, match="too few cases"):
         front.pick(limits={"f0": 100}, confidence=0.95)
 
 

@@ -56,6 +56,7 @@ REFUSALS = {
     **{(entry, x): r"Call smoo\.pareto" for entry in SWEEPING for x in HARD},
     ("per_objective", "vector"): "must be a list of functions",
     ("jit solve", "stream"): "cannot be transformed with a stream",
+    ("jit solve", "callback"): "cannot run under jit",
     ("weights and frequencies", "weighted_sum"): "does not alternate",
     ("weights and frequencies", "adam"): "does not alternate",
     ("limits", "block_smoo"): "sees one objective in a step",
