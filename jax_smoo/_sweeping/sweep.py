@@ -79,8 +79,8 @@ def sweep(
     in their frequencies and, where `problem.init` is a function, in their start.
 
     Args:
-      problem, solver, key, iterations, epochs, tol, best_on, history, history_data, scale,
-        progress: as for `solve`.
+      problem, solver, key, iterations, epochs, tol, best_on, history, history_data: as for `solve`.
+      scale, progress: as for `solve`.
       frequencies: one frequency vector per row, all of one sum; see `simplex_grid`.
       weights: in their place, rows of non-negative real numbers with any sums; see `log_grid`.
         Given both, the weights say what each lane minimises, and one vector of frequencies how
