@@ -144,7 +144,7 @@ def of_parameters(params: Params, taken: Collection[str]) -> Columns:
     """
     columns = []
     for path, leaf in _arrays(params):
-        stem = "".join(f"[{x}]" if isinstance(x, int) else f".{x}" for x in address_of(path))
+        stem = _path_in_words(path)
         array = np.asarray(leaf)
         # Pandas knows no bfloat16.
         if array.dtype.type.__module__ != "numpy":
@@ -155,6 +155,12 @@ def of_parameters(params: Params, taken: Collection[str]) -> Columns:
 
     is_short = all(name.startswith(".") and name[1:] not in taken for name, _ in columns)
     return [(name[1:] if is_short else f"params{name}", column) for name, column in columns]
+
+
+def _path_in_words(path: KeyPath) -> str:
+    """Returns the path written as in `.layers[0].kernel`."""
+    parts = (keystr((part,), simple=True) for part in path)
+    return "".join(f"[{part}]" if part.isdigit() else f".{part}" for part in parts)
 
 
 def address_of(path: KeyPath) -> Address:

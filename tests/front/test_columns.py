@@ -150,3 +150,8 @@ def test_the_columns_of_a_model():
 def test_too_many_parameters_are_refused():
     with pytest.raises(ValueError, match=r"1,001 columns.*annotate"):
         parameter_columns(np.zeros((2, 1001)))
+
+
+def test_a_key_of_digits_keeps_its_leading_zero():
+    front = smoo.Front({"01": np.zeros(1), "1": np.ones(1)}, [[0, 1]], [True], [[1, 1]])
+    assert list(front.to_frame(params=True))[-2:] == ["params[01]", "params[1]"]
