@@ -17,7 +17,7 @@ from scipy import special, stats
 from jax_smoo._base import checks
 from jax_smoo._front import ranges
 from jax_smoo._front.aims import Aims
-from jax_smoo._front.evidence import Evidence
+from jax_smoo._front.evidence import LimitEvidence
 from jax_smoo._front.measures import Measures
 from jax_smoo._front.ranges import Range
 from jax_smoo._problem.weights import shares
@@ -71,14 +71,14 @@ def qualifying(
         )
     lanes = np.flatnonzero(among)
     limits = _on_objectives(limits, measures)
-    evidence = Evidence(measures, front._bootstrap, limits, lanes)
+    evidence = LimitEvidence(measures, front._bootstrap, limits, lanes)
     # Such a lane is often the safest, and would end the sequence before it began.
     passed_over = lanes[evidence.is_untestable]
     lanes = lanes[~evidence.is_untestable]
     if not len(lanes):
         raise ValueError(_no_lane(limits, confidence) + _untestable(passed_over))
     if len(passed_over):
-        evidence = Evidence(measures, front._bootstrap, limits, lanes)
+        evidence = LimitEvidence(measures, front._bootstrap, limits, lanes)
 
     sequence = _fixed_sequence(front._aims.take(lanes), evidence.scores, confidence)
     if sequence is None:
@@ -132,7 +132,7 @@ def _fixed_sequence(aims: Aims, scores: np.ndarray, confidence: float) -> _Seque
     return _Sequence(order, bars=np.full(len(order), special.ndtri(confidence)))
 
 
-def _sequence_by_scores(evidence: Evidence, confidence: float) -> _Sequence:
+def _sequence_by_scores(evidence: LimitEvidence, confidence: float) -> _Sequence:
     """Returns the lanes by falling score.
 
     Each has to beat what the luckiest of it and all later lanes would score, if none of them were
@@ -173,7 +173,7 @@ def _nearest(
     measures: Measures,
     limits: list[Range],
     lanes: np.ndarray,
-    evidence: Evidence,
+    evidence: LimitEvidence,
     sequence: _Sequence,
 ) -> str:
     """Returns the sentences that name the nearest lane, and the rows that it would take."""

@@ -56,7 +56,7 @@ class _Side(NamedTuple):
         return np.clip(np.nan_to_num(scores, nan=-SURE), -SURE, SURE)
 
 
-class Evidence:
+class LimitEvidence:
     """The evidence of the lanes with these numbers. A lane is as sure as its least sure limit."""
 
     def __init__(

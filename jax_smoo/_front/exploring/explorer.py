@@ -51,8 +51,8 @@ class Explorer:
         self,
         front: "Front",
         show: Callable[[Params], Figure] | None,
-        title: str | None = None,
-        names: Names = None,
+        title: str | None,
+        names: Names,
     ) -> None:
         checks.optional_function("show", show, "params -> Matplotlib figure")
         self._front = front

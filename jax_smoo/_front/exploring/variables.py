@@ -1,7 +1,7 @@
 """The variables that the page shows, under the labels of `explore(names=)`."""
 
 import collections
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias
 
 import jax
@@ -69,26 +69,32 @@ def _labels(names: Names, addresses: list[Address], defaults: list[str]) -> list
         _check_order(list(given.values()), defaults)
         return list(given.values())
 
-    places = [_place_in(given, address) for address in addresses]
-    # A dictionary may leave keys out, but a list that is too short has probably slipped.
-    lists = {address[:-1] for address in given if address and isinstance(address[-1], int)}
-    unnamed = [address for address, place in zip(addresses, places, strict=True) if place is None]
-    is_short = any(address[: len(start)] == start for address in unnamed for start in lists)
-    if is_short or not set(given) <= set(places):
+    if not _fits(given, addresses):
         raise ValueError(
             f"names must have a text for each of the {len(defaults)} variables, which are "
             f"{listing(defaults)}: as a list in that order, or as a tree like the parameters. Got "
             f"{names!r:.200}."
         )
+    return [_label_at(given, address) for address in addresses]
 
-    labels: list[str | None] = []
-    for address, place in zip(addresses, places, strict=True):
-        if place is None or given[place] is None:
-            labels.append(None)
-        else:
-            rest = ", ".join(map(str, address[len(place) :]))
-            labels.append(f"{given[place]}[{rest}]" if rest else given[place])
-    return labels
+
+def _fits(given: Collection[Address], addresses: list[Address]) -> bool:
+    """Returns whether every label has a variable, and no list of labels is too short."""
+    places = [_place_in(given, address) for address in addresses]
+    # A dictionary may leave keys out, but a list that is too short has probably slipped.
+    lists = {address[:-1] for address in given if address and isinstance(address[-1], int)}
+    unnamed = [address for address, place in zip(addresses, places, strict=True) if place is None]
+    is_short = any(address[: len(start)] == start for address in unnamed for start in lists)
+    return not is_short and set(given) <= set(places)
+
+
+def _label_at(given: Mapping[Address, str | None], address: Address) -> str | None:
+    """Returns a variable's own label, or that of its array with a subscript."""
+    place = _place_in(given, address)
+    if place is None or given[place] is None:
+        return None
+    rest = ", ".join(map(str, address[len(place) :]))
+    return f"{given[place]}[{rest}]" if rest else given[place]
 
 
 def _place_in(given: Collection[Address], address: Address) -> Address | None:

@@ -10,11 +10,13 @@ const LEAST_STROKE = 5;
 // In pixels. A limit is the roundest number that lies so near the pointer.
 const SNAP = 1;
 
+const wholeScales = new Map(axes.map((axis) => [axis, Scale.of(axis.c, allLanes)]));
+
 // Returns null where a limit on that side would rule out no lane at all.
 function limitAt(axis, share, side) {
   const reach = SNAP / axis.track.clientHeight;
   const value = roundest(axis.scale.valueAt(share - reach), axis.scale.valueAt(share + reach));
-  const { low, high } = Scale.of(axis.c, allLanes);
+  const { low, high } = wholeScales.get(axis);
   const isOpen = side ? share >= 1 && value >= high : share <= 0 && value <= low;
   return isOpen ? null : value;
 }

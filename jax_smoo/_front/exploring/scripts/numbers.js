@@ -54,7 +54,7 @@ function neighbours(c, value) {
 }
 
 // A lane's value, which looks like no other value of its column, nor like one of these limits.
-export function valueText(c, lane, limits = []) {
+export function valueText(c, lane, limits) {
   const value = columns[c].values[lane];
   const otherLimits = limits.filter((limit) => !readsAs(value, limit));
   return writtenApart(value, [...neighbours(c, value), ...otherLimits]);

@@ -88,6 +88,14 @@ function revealSelected() {
   markSelected();
 }
 
+function selectRow(place) {
+  if (!order.length) return;
+  const nearest = Math.min(order.length - 1, Math.max(0, place));
+  change({ selected: order[nearest], hovered: null });
+  revealSelected();
+  scroller.scrollIntoView({ block: "nearest" });
+}
+
 function selectByKey(event) {
   const place = order.indexOf(view.selected);
   const targets = {
@@ -103,10 +111,7 @@ function selectByKey(event) {
   if (event.key === "Escape") change({ selected: null });
   if (!(event.key in targets) || !order.length) return;
   event.preventDefault();
-  const target = Math.min(order.length - 1, Math.max(0, targets[event.key]));
-  change({ selected: order[target], hovered: null });
-  revealSelected();
-  scroller.scrollIntoView({ block: "nearest" });
+  selectRow(targets[event.key]);
 }
 
 function fitHeight() {
@@ -124,7 +129,7 @@ export function connectTable() {
     if (event.key !== "ArrowDown") return;
     event.preventDefault();
     body.focus({ preventScroll: true });
-    selectByKey(new KeyboardEvent("keydown", { key: "Home" }));
+    selectRow(0);
   };
   body.onkeydown = selectByKey;
   // A click would come too late: leaving a limit's field replaces the rows before the release.
